@@ -1,0 +1,1 @@
+"""Integrals over time, phase, distance and calibration, and draws of those parameters."""

@@ -1,0 +1,44 @@
+"""The times over which Bilby sums when it marginalizes over time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..aliases import Floats
+
+
+@dataclass(frozen=True)
+class TimeWindow:
+    """The part of Bilby's FFT that the prior can reach.
+
+    Entry k shifts the signal by ``(first + k) * step``. Bilby weights it by the prior at
+    `labels[k]`, which is one step later, and so do we.
+    """
+
+    prior: Any
+    step: float
+    first: int
+    labels: Floats
+    jitter: bool
+
+    def weights(self, jitter: float) -> Floats:
+        """The prior mass of each entry."""
+        times = self.labels + jitter
+        inside = (times >= self.prior.minimum) & (times <= self.prior.maximum)
+        return np.where(inside, self.prior.prob(times) * self.step, 0.0)
+
+
+def time_window(
+    prior: Any, start: float, duration: float, sampling_frequency: float, jitter: bool
+) -> TimeWindow:
+    step = 2 / sampling_frequency
+    labels = start + np.linspace(0, duration, int(duration / 2 * sampling_frequency + 1))[1:]
+    # Two steps to spare: one for the jitter, and one for the labels' offset.
+    (reached,) = np.nonzero((labels >= prior.minimum - 2 * step) & (labels <= prior.maximum + 2 * step))
+    if not len(reached):
+        raise ValueError(
+            f"The geocent_time prior, {prior.minimum} to {prior.maximum}, is outside the data, "
+            f"which run from {start} to {start + duration}"
+        )
+    return TimeWindow(prior, step, int(reached[0]), labels[reached], jitter)

@@ -1,0 +1,1 @@
+"""Checked data and noise spectra."""

@@ -1,0 +1,68 @@
+"""The detectors' strain and PSDs, checked and whitened."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..aliases import Floats
+from ..quadrature.grid import WhitenedData
+
+
+def _refuse(name: str, fault: str, frequencies: Floats) -> None:
+    if len(frequencies):
+        raise ValueError(
+            f"{name}: {fault} in {len(frequencies)} of the analysed frequency bins, "
+            f"from {frequencies[0]:g} to {frequencies[-1]:g}"
+        )
+
+
+def check_psd(name: str, psd: Floats, frequencies: Floats) -> None:
+    """An infinite PSD is allowed: it is how Bilby marks bins that a PSD file does not cover."""
+    _refuse(name, "the PSD is NaN, zero or negative", frequencies[~(psd > 0)])
+    if not np.isfinite(psd).any():
+        raise ValueError(f"{name}: no frequency bin in the analysed band has a finite PSD")
+
+
+def check_data(interferometers: Sequence[Any]) -> None:
+    """Raise a ValueError, naming the detector, for data that would give a meaningless value."""
+    if not len(interferometers):
+        raise ValueError("interferometers is empty")
+    for ifo in interferometers:
+        try:
+            strain, mask = ifo.frequency_domain_strain, ifo.frequency_mask
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{ifo.name}: no strain data has been set ({error})") from error
+        frequencies = ifo.frequency_array[mask]
+        _refuse(ifo.name, "the strain is not finite", frequencies[~np.isfinite(strain[mask])])
+        check_psd(ifo.name, ifo.power_spectral_density_array[mask], frequencies)
+
+
+def sensitive_bins(ifo: Any) -> np.ndarray:
+    return ifo.frequency_mask & np.isfinite(ifo.power_spectral_density_array)
+
+
+def analysed_band(interferometers: Sequence[Any], lowest: float, highest: float) -> slice:
+    """The bins from the first to the last at which a detector sees a waveform of that range."""
+    frequencies = interferometers[0].frequency_array
+    seen = np.any([sensitive_bins(ifo) for ifo in interferometers], axis=0)
+    (bins,) = np.nonzero(seen & (frequencies >= lowest) & (frequencies <= highest))
+    if len(bins) < 3:
+        names = ", ".join(ifo.name for ifo in interferometers)
+        raise ValueError(
+            f"The waveform's frequency range, {lowest:g} to {highest:g}, has {len(bins)} bins in "
+            f"the band of {names}. Check minimum_frequency and maximum_frequency"
+        )
+    return slice(int(bins[0]), int(bins[-1]) + 1)
+
+
+def whiten(interferometers: Sequence[Any], band: slice) -> WhitenedData:
+    frequencies = np.array(interferometers[0].frequency_array[band], dtype=float)
+    whitening = np.zeros((len(interferometers), len(frequencies)))
+    strain = np.zeros(whitening.shape, dtype=complex)
+    for index, ifo in enumerate(interferometers):
+        mask = ifo.frequency_mask[band]
+        psd = ifo.power_spectral_density_array[band][mask]
+        whitening[index, mask] = np.sqrt(4 / (ifo.duration * psd))
+        strain[index, mask] = ifo.frequency_domain_strain[band][mask] * whitening[index, mask]
+    return WhitenedData(frequencies, strain, whitening)

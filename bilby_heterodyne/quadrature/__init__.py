@@ -1,0 +1,1 @@
+"""Legendre bands, their spacing, their weights and the compiled sums. Arrays only, no Bilby."""

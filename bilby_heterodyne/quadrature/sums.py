@@ -1,0 +1,194 @@
+"""The compiled sums of one call.
+
+With slow terms z at the nodes and a row of the table for each detector,
+
+    (d|h) = sum(table[row] * z)        (h|h) = Re sum(gram * conj(z[i]) * z[j]).
+
+Both are exact for the piecewise-polynomial waveform through the nodes. So the error in ln L is
+(d - h|error) to first order, and an estimate of the norm of that error controls it.
+
+An overlap here is sum(conj(d) h), the conjugate of Bilby's `d_inner_h`.
+"""
+
+import math
+
+import numpy as np
+
+from ..aliases import Complexes, Floats, Integers
+from ..compiling import compiled, vectorized
+
+TURN = 2 * math.pi
+
+
+@compiled
+def phasor(turns: float) -> complex:
+    """exp(-2j pi turns) to rounding, in a form that a loop can vectorize."""
+    x = -0.25 * TURN * (turns - np.rint(turns))
+    s = x * x
+    sine = 1 - s * (1 / 156) * (1 - s * (1 / 210))
+    for divisor in (1 / 110, 1 / 72, 1 / 42, 1 / 20, 1 / 6):
+        sine = 1 - s * divisor * sine
+    cosine = 1 - s * (1 / 182) * (1 - s * (1 / 240))
+    for divisor in (1 / 132, 1 / 90, 1 / 56, 1 / 30, 1 / 12, 1 / 2):
+        cosine = 1 - s * divisor * cosine
+    quarter = complex(cosine, x * sine)
+    half = quarter * quarter
+    return half * half
+
+
+@vectorized
+def shifted(terms: Complexes, shift: Floats, frequencies: Floats) -> Complexes:
+    """Delay (detectors, nodes) `terms` by each detector's `shift`, in place."""
+    for detector in range(terms.shape[0]):
+        row, delay = terms[detector], shift[detector]
+        for node in range(len(row)):
+            row[node] *= phasor(frequencies[node] * delay)
+    return terms
+
+
+@vectorized
+def divided(strain: Complexes, inverse_carrier: Complexes) -> Complexes:
+    terms = np.empty_like(strain)
+    for detector in range(strain.shape[0]):
+        for node in range(strain.shape[1]):
+            terms[detector, node] = strain[detector, node] * inverse_carrier[node]
+    return terms
+
+
+@compiled
+def fitted_delay(
+    terms: Complexes, frequencies: Floats, weights: Floats, lookback: Integers
+) -> float:
+    """The delay that best fits the unwrapped phase of the dominant harmonic's slow terms."""
+    phase = np.zeros(len(weights))
+    delay = 0.0
+    for node in range(len(weights) - 1):
+        change = 0j
+        for detector in range(terms.shape[0]):
+            change += terms[detector, node + 1] * terms[detector, node].conjugate()
+        step, back = 0.0, lookback[node]
+        if back < node:
+            slope = (phase[node] - phase[back]) / (frequencies[node] - frequencies[back])
+            step = slope * (frequencies[node + 1] - frequencies[node])
+        if change != 0:
+            angle = math.atan2(change.imag, change.real)
+            step = angle + TURN * np.rint((step - angle) * (1 / TURN))
+        phase[node + 1] = phase[node] + step
+        delay += weights[node + 1] * phase[node + 1]
+    return delay
+
+
+@compiled
+def slow_terms(
+    strain: Complexes,
+    arrival: Floats,
+    count: int,
+    frequencies: Floats,
+    inverse_carrier: Complexes,
+    delay_weights: Floats,
+    lookback: Integers,
+    origin: Floats,
+    step: float,
+    first: int,
+    last: int,
+) -> tuple[Complexes, Integers, bool]:
+    """Slow terms, (detectors, nodes), with most of each time shift moved into a table row.
+
+    Also returns those rows, chosen so that `count` consecutive rows exist from each, and whether
+    the arrival times lie within the table. If they do not, nothing from this grid can be trusted.
+    """
+    terms = divided(strain, inverse_carrier)
+    delay = fitted_delay(terms, frequencies, delay_weights, lookback)
+    rows = np.zeros(len(arrival), dtype=np.int64)
+    remainder = np.zeros(len(arrival))
+    last -= count - 1
+    inside = math.isfinite(delay)
+    for detector in range(len(arrival)):
+        shift = arrival[detector] - origin[detector]
+        row = float(first)
+        inside = inside and first <= shift / step <= last
+        if inside:
+            row = min(max(np.rint((shift + delay) / step), first), last)
+        rows[detector], remainder[detector] = int(row) - first, shift - row * step
+    return shifted(terms, remainder, frequencies), rows, inside
+
+
+@vectorized
+def dot(left: Complexes, right: Complexes) -> complex:
+    real = imag = 0.0
+    for node in range(len(left)):
+        product = left[node] * right[node]
+        real += product.real
+        imag += product.imag
+    return complex(real, imag)
+
+
+@vectorized
+def norm(terms: Complexes, pairs: Integers, gram: Complexes) -> float:
+    """(h|h) in one detector."""
+    total = 0.0
+    for pair in range(len(gram)):
+        total += (gram[pair] * terms[pairs[0, pair]].conjugate() * terms[pairs[1, pair]]).real
+    return total
+
+
+@vectorized
+def error_norm(terms: Complexes, nodes: Integers, values: Floats, power: Floats) -> float:
+    """The estimated squared norm of the interpolation error, summed over the detectors."""
+    total = 0.0
+    for detector in range(terms.shape[0]):
+        for stencil in range(nodes.shape[0]):
+            real = imag = 0.0
+            for member in range(nodes.shape[1]):
+                term = terms[detector, nodes[stencil, member]]
+                real += values[stencil, member] * term.real
+                imag += values[stencil, member] * term.imag
+            total += power[detector, stencil] * (real * real + imag * imag)
+    return total
+
+
+@compiled
+def series(
+    terms: Complexes, rows: Integers, count: int, table: Complexes, pairs: Integers, gram: Complexes
+) -> tuple[Complexes, Floats]:
+    """Each detector's overlaps at `count` successive rows, (detectors, count), and its (h|h)."""
+    overlaps = np.empty((len(rows), count), dtype=np.complex128)
+    norms = np.empty(len(rows))
+    for detector in range(len(rows)):
+        norms[detector] = norm(terms[detector], pairs, gram[detector])
+        for row in range(count):
+            overlaps[detector, row] = dot(table[detector, rows[detector] + row], terms[detector])
+    return overlaps, norms
+
+
+@compiled
+def totals(
+    strain: Complexes,
+    arrival: Floats,
+    frequencies: Floats,
+    inverse_carrier: Complexes,
+    delay_weights: Floats,
+    lookback: Integers,
+    origin: Floats,
+    step: float,
+    first: int,
+    last: int,
+    table: Complexes,
+    pairs: Integers,
+    gram: Complexes,
+    stencil_nodes: Integers,
+    stencil_values: Floats,
+    stencil_power: Floats,
+) -> tuple[complex, float, float]:
+    """The network's overlap, (h|h) and squared error norm, in one trip from Python."""
+    terms, rows, inside = slow_terms(
+        strain, arrival, 1, frequencies, inverse_carrier, delay_weights, lookback, origin, step,
+        first, last,
+    )  # fmt: skip
+    if not inside:
+        return 0j, 0.0, math.inf
+    overlap, power = 0j, 0.0
+    for detector in range(len(rows)):
+        overlap += dot(table[detector, rows[detector]], terms[detector])
+        power += norm(terms[detector], pairs, gram[detector])
+    return overlap, power, error_norm(terms, stencil_nodes, stencil_values, stencil_power)

@@ -1,0 +1,1 @@
+"""The search for the peak of the likelihood, and probes around it."""

@@ -1,0 +1,137 @@
+"""What every step of set-up shares: the data, the route, and ways to make a grid from them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..aliases import Complexes, Floats, Integers, Parameters, Signal
+from ..marginalization.calibration import Curves, signal_with_curves
+from ..quadrature.grid import WhitenedData
+from ..quadrature.layout import Carriers, Layout, TimeRows, make_layout
+from ..quadrature.refinement import refine
+from ..quadrature.spacing import pilot_bins
+from ..signal.carriers import make_carriers
+from ..signal.routes import Route
+from .space import Space
+
+#: The most memory that one grid's table over time may take, in bytes.
+TABLE_BYTES = 256e6
+#: A table must have room for this many nodes, or else it covers less of the time prior.
+FEWEST_NODES = 100
+#: What a waveform model raises outside its domain.
+DOMAIN_ERRORS = (RuntimeError, ValueError, ArithmeticError)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The parameters, if any, that only shift, turn or scale the signal."""
+
+    time: str | None
+    phase: str | None
+    distance: str | None
+
+
+@dataclass(frozen=True)
+class Workshop:
+    """
+    view: from sampled parameters to those that the detectors take.
+    step: the spacing of tabulated time shifts.
+    light_time: the most that an arrival time can differ from the time parameter.
+    effort: scales the number of waveforms that the search may use, for costly models.
+    """
+
+    data: WhitenedData
+    route: Route
+    view: Callable[[Parameters], Parameters]
+    curves: Curves | None
+    roles: Roles
+    step: float
+    light_time: float
+    effort: float = 1.0
+
+    def scaled(self, count: int, least: int) -> int:
+        return max(round(count * self.effort), least)
+
+    def sampler(self, frequencies: Sequence[Floats]) -> Callable[[Parameters], Signal | None]:
+        """The signal at these nodes, or None wherever the model fails."""
+        signal_at = signal_with_curves(self.route.at(frequencies), self.curves, frequencies)
+
+        def sample(point: Parameters) -> Signal | None:
+            try:
+                signal = signal_at(point, self.view(point))
+            except DOMAIN_ERRORS:
+                return None
+            return signal if signal is not None and np.isfinite(signal[0].sum()) else None
+
+        return sample
+
+    def carriers(self, point: Parameters) -> Carriers:
+        frequencies = [self.data.frequencies] * len(self.route.harmonics)
+        view = self.view(point)
+        signal = self.route.carrier_at(frequencies)(point, view)
+        signal = signal or self.route.at(frequencies)(point, view)
+        if signal is None:
+            raise ValueError(f"The source model gives no waveform at the reference, {dict(point)}")
+        harmonics = np.split(np.nan_to_num(signal[0], copy=False), len(frequencies), axis=1)
+        return make_carriers(harmonics, signal[1], self.data)
+
+    def time_range(self, space: Space, point: Parameters) -> tuple[float, float]:
+        """The time prior, relative to the point's time."""
+        for index in space.indices([self.roles.time]):
+            time, width = point[space.keys[index]], space.width[index]
+            low, high = space.low[index] - time, space.high[index] - time
+            return (low if np.isfinite(low) else -width), (high if np.isfinite(high) else width)
+        return 0.0, 0.0
+
+    def rows(self, space: Space, point: Parameters) -> TimeRows:
+        """Rows for the whole time prior and any sky position, with room for the fitted delay."""
+        low, high = self.time_range(space, point)
+        margin = 2 * self.light_time + min(max((high - low) / 4, 32 * self.step), 512 * self.step)
+        first = int(np.floor((min(low, 0) - margin) / self.step))
+        last = int(np.ceil((max(high, 0) + margin) / self.step))
+        most = int(TABLE_BYTES / (16 * len(self.data.strain) * FEWEST_NODES))
+        if last - first >= most:
+            first, last = max(first, -most // 2), min(last, most // 2)
+        return TimeRows(self.step, first, last)
+
+    def affordable_nodes(self, rows: TimeRows) -> int:
+        return int(TABLE_BYTES / (16 * len(self.data.strain) * len(rows)))
+
+    def pilot(self, count: int) -> Integers:
+        frequencies = self.data.frequencies
+        return pilot_bins(len(frequencies), frequencies[0] / (frequencies[1] - frequencies[0]), count)
+
+    def starting_layout(self, space: Space, point: Parameters, bands: int) -> Layout:
+        """Quadratic bands, even in log frequency, with `point` as the reference."""
+        edges = [self.pilot(bands + 1)] * len(self.route.harmonics)
+        return make_layout(self.carriers(point), edges, self.rows(space, point), 2, 3)
+
+    def slow_terms(
+        self, layout: Layout, points: Sequence[Parameters], demodulate: bool = True
+    ) -> Complexes:
+        """(points, detectors, nodes), with zeros where the model fails."""
+        sample = self.sampler(layout.harmonic_frequencies)
+        terms = np.zeros((len(points), len(self.data.strain), layout.size), dtype=complex)
+        for row, point in zip(terms, points, strict=True):
+            if (signal := sample(point)) is not None:
+                row[:] = layout.slow_terms(signal)[0] if demodulate else signal[0]
+        return terms if demodulate else terms * layout.inverse_carrier
+
+    def resolve(
+        self,
+        layout: Layout,
+        points: Sequence[Parameters],
+        allowed: Callable[[Floats], Floats],
+        max_nodes: int,
+        coverage: float = 1.0,
+        demodulate: bool = True,
+    ) -> Layout:
+        """Refine until the points' errors have norms within `allowed`, a function of their SNRs."""
+
+        def excess(trial: Layout) -> Floats:
+            terms = self.slow_terms(trial, points, demodulate)
+            snr = np.sqrt(np.einsum("pdn,dn->p", abs(terms) ** 2, trial.node_power))
+            return trial.band_errors(terms) / allowed(np.maximum(snr, 1e-30))[:, np.newaxis] ** 2
+
+        return refine(layout, excess, min(max_nodes, self.affordable_nodes(layout.rows)), coverage)

@@ -1,0 +1,117 @@
+"""Bilby's stock LAL source models, by a direct call of LAL at the nodes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import lal
+import lalsimulation
+import numpy as np
+from bilby.gw import source as bilby_source
+
+from ..aliases import Complexes, Floats, Parameters
+from .lal_parameters import Binary, Reader, make_reader
+from .sources import Polarizations, SourceAtNodes
+
+#: The stock models, and the approximant that each takes when none is named.
+STOCK_MODELS = {
+    bilby_source.lal_binary_black_hole: "IMRPhenomPv2",
+    bilby_source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
+}
+#: LAL is called at one distance, in Mpc, so that a change of distance needs no new waveform.
+DISTANCE = 100.0
+
+
+def stock_arguments(generator: Any) -> dict[str, Any]:
+    """The waveform arguments of a stock model, with the defaults that Bilby gives it."""
+    defaults = {
+        "waveform_approximant": STOCK_MODELS[generator.frequency_domain_source_model],
+        "reference_frequency": 50.0,
+        "minimum_frequency": 20.0,
+        "maximum_frequency": generator.frequency_array[-1],
+        "pn_amplitude_order": 0,
+    }
+    orders = {f"pn_{kind}_order": -1 for kind in ("spin", "tidal", "phase")}
+    return defaults | orders | generator.waveform_arguments
+
+
+def _lal_call(
+    arguments: dict[str, Any], frequencies: Floats
+) -> Callable[[Binary], tuple[Complexes, Complexes]]:
+    # Several models take their taper, time origin or spin evolution from the ends of the sequence.
+    lowest, highest = float(arguments["minimum_frequency"]), float(arguments["maximum_frequency"])
+    before = [lowest] if lowest < frequencies[0] else []
+    after = [highest] if highest > frequencies[-1] else []
+    sequence = lal.CreateREAL8Vector(len(before) + len(frequencies) + len(after))
+    sequence.data = np.r_[before, frequencies, after]
+    inside = slice(len(before), len(before) + len(frequencies))
+
+    options = dict(arguments)
+    if "lal_waveform_dictionary" in options:
+        options["lal_waveform_dictionary"] = lal.DictDuplicate(options["lal_waveform_dictionary"])
+    template = bilby_source.set_waveform_dictionary(options)
+    approximant = lalsimulation.GetApproximantFromString(arguments["waveform_approximant"])
+    reference_frequency = float(arguments["reference_frequency"])
+    distance = DISTANCE * 1e6 * lal.PC_SI
+    generate, duplicate = lalsimulation.SimInspiralChooseFDWaveformSequence, lal.DictDuplicate
+
+    def call(binary: Binary) -> tuple[Complexes, Complexes]:
+        phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
+        # LAL writes derived values into the dictionary, which would leak into the next call.
+        dictionary = duplicate(template)
+        if tide_1 or tide_2:
+            lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(dictionary, tide_1)
+            lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(dictionary, tide_2)
+        plus, cross = generate(
+            phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, reference_frequency, distance, iota,
+            dictionary, approximant, sequence,
+        )  # fmt: skip
+        return plus.data.data[inside], cross.data.data[inside]
+
+    return call
+
+
+def _carrier_binary(binary: Binary) -> Binary:
+    """The binary without precession, whose phase has no wobble for other templates to undo."""
+    _, mass_1, mass_2, _, _, z1, _, _, z2, _, *tides = binary
+    return 0.0, mass_1, mass_2, 0.0, 0.0, z1, 0.0, 0.0, z2, 1.0, *tides
+
+
+@dataclass(frozen=True)
+class LalSource:
+    generator: Any
+    name = "a direct LAL call at the nodes"
+    harmonics = ("all",)
+
+    def at(
+        self, frequencies: Sequence[Floats], edit: Callable[[Binary], Binary] | None = None
+    ) -> SourceAtNodes:
+        arguments = stock_arguments(self.generator)
+        call = _lal_call(arguments, frequencies[0])
+        tidal = "lambda_1" in self.generator.source_parameter_keys
+        settings = self.generator.parameter_conversion, tidal, float(arguments["reference_frequency"])
+        reading: tuple[Any, Reader] = (frozenset(), make_reader(frozenset(), *settings))
+        last: tuple[Binary, dict[str, Complexes]] = ((), {})
+
+        def source(parameters: Parameters) -> Polarizations | None:
+            nonlocal reading, last
+            keys, read = reading
+            if parameters.keys() != keys:
+                keys = frozenset(parameters)
+                read = make_reader(keys, *settings)
+                reading = keys, read
+            try:
+                binary, distance = read(parameters)
+                known = last
+                if binary != known[0]:
+                    plus, cross = call(edit(binary) if edit else binary)
+                    last = known = binary, {"plus": plus, "cross": cross}
+                return known[1], DISTANCE / distance
+            except (RuntimeError, ValueError, ArithmeticError):
+                # Outside the model's domain. The exact likelihood says what Bilby makes of that.
+                return None
+
+        return source
+
+    def carrier_at(self, frequencies: Sequence[Floats]) -> SourceAtNodes:
+        return self.at(frequencies, _carrier_binary)

@@ -1,0 +1,64 @@
+"""The response of any detector, through its own `get_detector_response`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..aliases import Complexes, Floats, Parameters, Signal
+from ..quadrature.sums import shifted
+from .sources import Polarizations
+
+
+def has_site(ifo: Any) -> bool:
+    try:
+        return bool(np.isfinite(ifo.time_delay_from_geocenter(0.0, 0.0, 0.0)))
+    except (AttributeError, TypeError, NotImplementedError):
+        return False
+
+
+def unshifting(
+    interferometers: Sequence[Any], frequencies: Floats
+) -> Callable[[Complexes, Parameters], Signal]:
+    """Split full strain into the time shift that Bilby's detectors would apply, and the rest.
+
+    The split is exact whatever the detector does. It only needs to be near for the rest to be slow.
+    """
+    sites = [has_site(ifo) for ifo in interferometers]
+
+    def split(strain: Complexes, view: Parameters) -> Signal:
+        arrival = np.zeros(len(sites))
+        if "geocent_time" in view:
+            time = view["geocent_time"]
+            for index, ifo in enumerate(interferometers):
+                arrival[index] = time - ifo.start_time
+                if sites[index] and "ra" in view and "dec" in view:
+                    arrival[index] += ifo.time_delay_from_geocenter(view["ra"], view["dec"], time)
+        return shifted(strain, -arrival, frequencies), arrival
+
+    return split
+
+
+@dataclass(frozen=True)
+class OwnResponse:
+    """For detectors whose `get_detector_response` takes `frequencies`."""
+
+    interferometers: Sequence[Any]
+    name = "each detector's own, at the nodes"
+
+    def at(self, frequencies: Sequence[Floats]) -> Callable[[Polarizations, Parameters], Signal]:
+        ends = np.cumsum([len(each) for each in frequencies])
+        parts = [slice(end - len(each), end) for end, each in zip(ends, frequencies, strict=True)]
+        split = unshifting(self.interferometers, np.concatenate(frequencies))
+
+        def respond(polarizations: Polarizations, view: Parameters) -> Signal:
+            modes, scale = polarizations
+            strain = np.empty((len(self.interferometers), ends[-1]), dtype=complex)
+            for nodes, part in zip(frequencies, parts, strict=True):
+                harmonic = {mode: scale * values[part] for mode, values in modes.items()}
+                for row, ifo in zip(strain, self.interferometers, strict=True):
+                    row[part] = ifo.get_detector_response(harmonic, dict(view), frequencies=nodes)
+            return split(strain, view)
+
+        return respond
