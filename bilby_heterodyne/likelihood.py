@@ -7,6 +7,8 @@ from bilby.core.utils import logger, random
 from bilby.gw.detector import InterferometerList
 
 from . import options
+from .accuracy.checking import check_accuracy
+from .accuracy.report import AccuracyReport
 from .aliases import Floats, Parameters, Point
 from .building.build import build
 from .building.problem import full_grid_generator
@@ -179,6 +181,18 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         if not self.time_marginalization and "recalib_index" in parameters:
             parameters = {key: value for key, value in parameters.items() if key != "recalib_index"}
         return float(self._exact.log_likelihood_ratio(parameters=dict(parameters)))
+
+    def check_accuracy(self, samples: Any, max_samples: int = 1000) -> AccuracyReport:
+        """Compare with the exact likelihood at the samples of a Bilby result or a DataFrame.
+
+        All of them are checked up to `max_samples`, and beyond that a seeded subset.
+        """
+        return self._report(samples, max_samples, None)
+
+    def _report(self, samples: Any, max_samples: int, used: Floats | None) -> AccuracyReport:
+        return check_accuracy(
+            self.log_likelihood_ratio, self._exact, self._built, samples, max_samples, used
+        )
 
     def noise_log_likelihood(self) -> float:
         return float(self._exact.noise_log_likelihood())

@@ -26,6 +26,8 @@ from .summary import Summary
 PROBES, PRIOR_PROBES, ROUNDS = 160, 96, 4
 #: The exact likelihood is called at this many points a round, or fewer for millions of bins.
 CHECKS = 64
+#: The margin: the check points' worst and mean errors must be within these shares of `max_error`.
+WORST_SHARE, MEAN_SHARE = 0.4, 0.07
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Built:
     ladder: Ladder | None
     summary: Summary
     problem: Problem
+    scheme: Scheme
     probes: list[Point]
     typical: list[Point]
 
@@ -51,13 +54,10 @@ class Job:
     reference: Reference
     rng: np.random.Generator
 
-    def points(self, vectors: Floats, strength: float = 1.0) -> list[Point]:
-        """Whole points, with calibration drawn from its prior and scaled by `strength`."""
+    def points(self, vectors: Floats) -> list[Point]:
+        """Whole points, with calibration drawn from its prior."""
         space, calibration = self.problem.space, self.problem.calibration
-        middle = calibration.vector(space.fixed)
         drawn = calibration.draw(self.rng, len(vectors))
-        scalable = np.array(["index" not in key for key in calibration.keys], dtype=bool)
-        drawn = np.where(scalable, middle + strength * (drawn - middle), drawn)
         points = [space.point(a) | calibration.point(b) for a, b in zip(vectors, drawn, strict=True)]
         if self.scheme.curves:
             for point in points:
@@ -107,7 +107,7 @@ def _checked_rung(
     max_error, bins = job.settings.max_error, len(job.workshop.data.frequencies)
     count = int(np.clip(4e7 / bins, 8, CHECKS))
     probes, values = _pick(job, posterior, slice(0, None, 2), PROBES)
-    drops, target, worst = peak - values, max_error, np.inf
+    drops, target, history = peak - values, max_error, []
     if job.scheme.times:
         _between_rows(job, probes, drops, posterior)
     for _ in range(ROUNDS):
@@ -121,9 +121,10 @@ def _checked_rung(
             break
         errors = _errors(job, job.ladder([rung], Budget(None, peak, peak)), checks, exact)
         allowed = [allowed_error(peak - value, max_error) for value in np.maximum(exact, values)]
-        last, worst = worst, float(np.max(errors / allowed))
-        # An error that refinement does not shrink is the route's own.
-        if worst <= 0.5 or worst > 0.8 * last:
+        shares = errors / allowed
+        history.append(max(shares.max() / WORST_SHARE, shares.mean() / MEAN_SHARE))
+        # An error that two refinements do not shrink is the route's own.
+        if history[-1] <= 1 or (len(history) > 2 and history[-1] > 0.7 * history[-3]):
             break
         probes, drops = probes + checks, np.r_[drops, peak - values]
         finer = posterior_layout(job.workshop, layout, probes, drops, target := target / 2)
@@ -222,4 +223,4 @@ def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings) 
     if reasons:
         logger.warning(f"Heterodyned likelihood: taking the slower {route.name} route, because " + "; ".join(reasons))
     logger.info(str(summary))
-    return Built(ladder, summary, problem, probes, typical)
+    return Built(ladder, summary, problem, scheme, probes, typical)

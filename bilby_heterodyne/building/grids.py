@@ -89,8 +89,8 @@ def outer_layouts(
     layouts = [layout]
     for points, allowed, coverage in steps:
         layout = workshop.resolve(layout, points, allowed, most, coverage)
-        # A rung that is little finer than the last is not worth its own waveform call.
-        if len(layouts) > 1 and layout.size < 1.6 * layouts[-1].size:
+        # A rung that is little coarser than the next is not worth its own waveform call.
+        if len(layouts) > 1 and layouts[-1].size < 1.5 * layouts[-2].size:
             layouts[-1] = layout
         elif layout.size > layouts[-1].size:
             layouts.append(layout)

@@ -15,7 +15,7 @@ from ..quadrature.layout import Carriers
 #: The envelope follows the amplitude, but falls no faster than this power of frequency.
 STEEPEST_FALL = 2
 #: The carrier's amplitude stays above this fraction of the envelope.
-FLOOR = 0.1
+FLOOR = 0.2
 #: Below this fraction of the envelope the reference's phase is not trusted.
 DEAD = 1e-3
 

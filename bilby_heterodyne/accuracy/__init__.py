@@ -1,0 +1,1 @@
+"""The accuracy report: the likelihood against the exact one, at the samples of a result."""

@@ -1,0 +1,114 @@
+"""Simulated analyses of compact binaries, for the demo, the benchmarks and the tests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import bilby
+import numpy as np
+from bilby.core.prior import Cosine, PowerLaw, PriorDict, Sine, Uniform
+
+from .aliases import Point
+
+MERGER_TIME = 1126259462.41
+VIEW = {"theta_jn": 2.6, "psi": 0.7, "phase": 1.3, "ra": 1.95, "dec": -1.25}
+
+
+def add_signal_and_noise(
+    interferometers: Any, generator: Any, injection: Point | None, seed: int | None
+) -> None:
+    """Give the detectors data on the generator's grid. With no `seed` there is no noise."""
+    rng = np.random.default_rng(seed)
+    span = generator.sampling_frequency, generator.duration, generator.start_time
+    polarizations = generator.frequency_domain_strain(dict(injection)) if injection else None
+    for ifo in interferometers:
+        ifo.set_strain_data_from_zero_noise(*span)
+        psd = ifo.power_spectral_density_array
+        strain = np.zeros(len(psd), dtype=complex)
+        if seed is not None:
+            strain += rng.normal(size=2 * len(psd)).view(complex)
+            strain *= np.sqrt(np.where(ifo.frequency_mask & np.isfinite(psd), psd, 0) * span[1]) / 2
+        if injection:
+            strain += ifo.get_detector_response(polarizations, injection)
+        ifo.set_strain_data_from_frequency_domain_strain(strain, *span)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A binary in Gaussian noise at Bilby's default sensitivities, and priors that hold it.
+
+    source: masses, spins, tides and distance. Its spin names decide whether it precesses.
+    chirp_mass, distance: the priors' ranges, in solar masses and Mpc.
+    """
+
+    approximant: str
+    source: Point
+    chirp_mass: tuple[float, float]
+    distance: tuple[float, float]
+    detectors: Sequence[str] = ("H1", "L1")
+    duration: float = 4
+    sampling_frequency: float = 2048
+    minimum_frequency: float = 20
+    minimum_mass_ratio: float = 0.125
+    maximum_spin: float = 0.9
+    seed: int | None = 1
+
+    @property
+    def injection(self) -> Point:
+        return VIEW | {"geocent_time": MERGER_TIME} | self.source
+
+    def generator(self, model: str = "lal_{}", **arguments: Any) -> Any:
+        """`model` names one of Bilby's source models, with {} for the kind of binary."""
+        kind = "binary_neutron_star" if "lambda_2" in self.source else "binary_black_hole"
+        reference_frequency = max(self.minimum_frequency, 20.0)
+        defaults = {"waveform_approximant": self.approximant, "reference_frequency": reference_frequency}
+        if "sequence" not in model:
+            defaults["minimum_frequency"] = self.minimum_frequency
+        return bilby.gw.WaveformGenerator(
+            duration=self.duration,
+            sampling_frequency=self.sampling_frequency,
+            start_time=round(MERGER_TIME) + 2.0 - self.duration,
+            frequency_domain_source_model=getattr(bilby.gw.source, model.format(kind)),
+            parameter_conversion=getattr(bilby.gw.conversion, f"convert_to_lal_{kind}_parameters"),
+            waveform_arguments=defaults | arguments,
+        )
+
+    def interferometers(self, signal: bool = True) -> Any:
+        interferometers = bilby.gw.detector.InterferometerList(list(self.detectors))
+        for ifo in interferometers:
+            ifo.minimum_frequency = self.minimum_frequency
+            ifo.maximum_frequency = self.sampling_frequency / 2
+        injection = self.injection if signal else None
+        add_signal_and_noise(interferometers, self.generator(), injection, self.seed)
+        return interferometers
+
+    def priors(self) -> Any:
+        priors = {
+            "chirp_mass": Uniform(*self.chirp_mass),
+            "mass_ratio": Uniform(self.minimum_mass_ratio, 1),
+            "luminosity_distance": PowerLaw(2, *self.distance),
+            "geocent_time": Uniform(MERGER_TIME - 0.1, MERGER_TIME + 0.1),
+            "dec": Cosine(),
+            "psi": Uniform(0, np.pi, boundary="periodic"),
+        }
+        for key in self.injection:
+            if key in ("ra", "phase", "phi_12", "phi_jl"):
+                priors[key] = Uniform(0, 2 * np.pi, boundary="periodic")
+            elif key.startswith(("theta_jn", "tilt_")):
+                priors[key] = Sine()
+            elif key.startswith(("a_", "chi_")):
+                priors[key] = Uniform(0 if key[0] == "a" else -self.maximum_spin, self.maximum_spin)
+            elif key.startswith("lambda_"):
+                priors[key] = Uniform(0, 5000)
+        for key, prior in priors.items():
+            prior.name, prior.latex_label = key, None
+        return PriorDict(priors)
+
+
+#: Like GW150914, at a like SNR.
+HEAVY_BINARY = Simulation(
+    "IMRPhenomXAS",
+    {"chirp_mass": 30.9, "mass_ratio": 0.85, "chi_1": 0.1, "chi_2": -0.2, "luminosity_distance": 2000},
+    chirp_mass=(24, 40),
+    distance=(200, 6000),
+)
