@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from .aliases import Complexes, Floats, Integers, Parameters
+from .aliases import Complexes, Floats, Integers, Parameters, Point
 from .marginalization.calibration import curve_norms, signal_with_curves
 from .marginalization.folding import fold, fold_times, relevant_power
 from .marginalization.scheme import Scheme
@@ -57,29 +57,38 @@ class Rung:
     curves: Complexes | None
 
 
+@dataclass(frozen=True)
+class Anchor:
+    """A point, the detectors' view of it, and each one's exact ln L there."""
+
+    point: Point
+    view: Parameters
+    values: Floats
+
+
+def anchored(rung: Rung, route: SparseRoute, scheme: Scheme, anchors: Sequence[Anchor]) -> Rung:
+    """The rung with its `residual` taken as the mean over the anchors."""
+    layout, residuals = rung.grid.layout, []
+    nodes = layout.harmonic_frequencies
+    signal_at = signal_with_curves(route.at(nodes), scheme.curves, nodes)
+    for anchor in anchors:
+        if (signal := signal_at(anchor.point, anchor.view)) is not None:
+            overlaps, norms = rung.grid.series(*layout.slow_terms(signal)[:2], 1)
+            residuals.append(anchor.values - (overlaps[:, 0].real - norms / 2))
+    return replace(rung, residual=np.mean(residuals, axis=0))
+
+
 def make_rung(
-    layout: Layout, data: WhitenedData, route: SparseRoute, scheme: Scheme, reference: "Reference"
+    layout: Layout, data: WhitenedData, route: SparseRoute, scheme: Scheme, anchors: Sequence[Anchor]
 ) -> Rung:
-    grid, last_bin = make_grid(layout, data), None
+    last_bin = None
     if scheme.times and math.isclose(data.frequencies[-1] * scheme.times.step, 1):
         strain = np.zeros_like(data.strain)
         strain[:, -1] = data.strain[:, -1]
         last_bin = time_table(layout, replace(data, strain=strain), np.zeros(1))[:, 0]
-    signal = route.at(layout.harmonic_frequencies)(reference.point, reference.view)
-    assert signal is not None, "the carriers were made from this point"
-    overlaps, norms = grid.series(*layout.slow_terms(signal)[:2], 1)
-    residual = reference.values - (overlaps[:, 0].real - norms / 2)
     curves = scheme.curves.at(layout.frequencies) if scheme.curves else None
-    return Rung(grid, residual, last_bin, curves)
-
-
-@dataclass(frozen=True)
-class Reference:
-    """The reference point, the detectors' view of it, and each one's exact ln L there."""
-
-    point: Parameters
-    view: Parameters
-    values: Floats
+    rung = Rung(make_grid(layout, data), np.zeros(len(data.strain)), last_bin, curves)
+    return anchored(rung, route, scheme, anchors)
 
 
 @dataclass(frozen=True)

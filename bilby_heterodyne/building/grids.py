@@ -27,7 +27,7 @@ def paper_layout(
     settings: Settings,
 ) -> Layout:  # fmt: skip
     """The dynamic spacing that follows the probes to the relative tolerance."""
-    carriers, pilot = workshop.carriers(reference), workshop.pilot(PILOT)
+    carriers, pilot = workshop.carriers(space, reference), workshop.pilot(PILOT)
     rows, harmonics = workshop.rows(space, reference), len(carriers.strain)
     dense = make_layout(carriers, [pilot] * harmonics, rows, 1, 2)
     signals = map(workshop.sampler(dense.harmonic_frequencies), [reference, *probes])

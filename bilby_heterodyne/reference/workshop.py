@@ -66,15 +66,25 @@ class Workshop:
 
         return sample
 
-    def carriers(self, point: Parameters) -> Carriers:
-        frequencies = [self.data.frequencies] * len(self.route.harmonics)
-        view = self.view(point)
+    def _harmonics(self, point: Parameters) -> tuple[list[Complexes], Floats]:
+        frequencies, view = [self.data.frequencies] * len(self.route.harmonics), self.view(point)
         signal = self.route.carrier_at(frequencies)(point, view)
         signal = signal or self.route.at(frequencies)(point, view)
         if signal is None:
             raise ValueError(f"The source model gives no waveform at the reference, {dict(point)}")
-        harmonics = np.split(np.nan_to_num(signal[0], copy=False), len(frequencies), axis=1)
-        return make_carriers(harmonics, signal[1], self.data)
+        return np.split(np.nan_to_num(signal[0], copy=False), len(frequencies), axis=1), signal[1]
+
+    def carriers(self, space: Space, point: Parameters) -> Carriers:
+        harmonics, arrival = self._harmonics(point)
+        sizes = np.array([abs(each[:, self.pilot(100)]).max() for each in harmonics])
+        if (faint := sizes <= 1e-12 * sizes.max()).any():
+            # A symmetry of the reference hides a harmonic. A step off it gives the phase.
+            vector = space.vector(point)
+            step = 1e-5 * space.width * np.linspace(1, 2, len(vector))
+            beside = space.point(vector + np.where(vector + step < space.high, step, -step))
+            others = self._harmonics(beside)[0]
+            harmonics = [others[i] if faint[i] else each for i, each in enumerate(harmonics)]
+        return make_carriers(harmonics, arrival, self.data)
 
     def time_range(self, space: Space, point: Parameters) -> tuple[float, float]:
         """The time prior, relative to the point's time."""
@@ -105,7 +115,7 @@ class Workshop:
     def starting_layout(self, space: Space, point: Parameters, bands: int) -> Layout:
         """Quadratic bands, even in log frequency, with `point` as the reference."""
         edges = [self.pilot(bands + 1)] * len(self.route.harmonics)
-        return make_layout(self.carriers(point), edges, self.rows(space, point), 2, 3)
+        return make_layout(self.carriers(space, point), edges, self.rows(space, point), 2, 3)
 
     def slow_terms(
         self, layout: Layout, points: Sequence[Parameters], demodulate: bool = True

@@ -1,5 +1,6 @@
 """Bilby's stock LAL source models, by a direct call of LAL at the nodes."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -72,22 +73,50 @@ def _lal_call(
 
 
 def _carrier_binary(binary: Binary) -> Binary:
-    """The binary without precession, whose phase has no wobble for other templates to undo."""
+    """The binary without precession, whose phase has no wobble for other templates to undo.
+
+    It is inclined, and its masses differ a little, so that no harmonic vanishes.
+    """
     _, mass_1, mass_2, _, _, z1, _, _, z2, _, *tides = binary
+    if abs(mass_1 - mass_2) < 2e-3 * mass_1:
+        mean = math.sqrt(mass_1 * mass_2)
+        mass_1, mass_2 = mean * 1.001, mean / 1.001
     return 0.0, mass_1, mass_2, 0.0, 0.0, z1, 0.0, 0.0, z2, 1.0, *tides
+
+
+def _lal_calls(
+    arguments: dict[str, Any], groups: dict[str, Any], frequencies: Sequence[Floats]
+) -> Callable[[Binary], tuple[Complexes, Complexes]]:
+    """One call of LAL for each harmonic, at its own nodes."""
+    if not groups:
+        return _lal_call(arguments, frequencies[0])
+    pairs = zip(groups.values(), frequencies, strict=True)
+    calls = [_lal_call(arguments | {"mode_array": modes}, nodes) for modes, nodes in pairs]
+
+    def call(binary: Binary) -> tuple[Complexes, Complexes]:
+        plus, cross = zip(*[each(binary) for each in calls], strict=True)
+        return np.concatenate(plus), np.concatenate(cross)
+
+    return call
 
 
 @dataclass(frozen=True)
 class LalSource:
+    """`groups` are the `harmonics.mode_groups`, or empty to take the waveform whole."""
+
     generator: Any
+    groups: dict[str, Any]
     name = "a direct LAL call at the nodes"
-    harmonics = ("all",)
+
+    @property
+    def harmonics(self) -> tuple[str, ...]:
+        return tuple(self.groups) or ("all",)
 
     def at(
         self, frequencies: Sequence[Floats], edit: Callable[[Binary], Binary] | None = None
     ) -> SourceAtNodes:
         arguments = stock_arguments(self.generator)
-        call = _lal_call(arguments, frequencies[0])
+        call = _lal_calls(arguments, self.groups, frequencies)
         tidal = "lambda_1" in self.generator.source_parameter_keys
         settings = self.generator.parameter_conversion, tidal, float(arguments["reference_frequency"])
         reading: tuple[Any, Reader] = (frozenset(), make_reader(frozenset(), *settings))

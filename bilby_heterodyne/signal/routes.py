@@ -1,6 +1,6 @@
 """Routes from parameters to the strain at the nodes, and the choice of the fastest right one."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -9,10 +9,11 @@ import numpy as np
 from ..aliases import Complexes, Floats, Parameters, Signal
 from ..quadrature.grid import WhitenedData
 from ..quadrature.spacing import pilot_bins
+from .harmonics import mode_groups
 from .lal_source import STOCK_MODELS, LalSource, stock_arguments
 from .projection import CompiledResponse, is_stock_detector
 from .response import OwnResponse, unshifting
-from .sources import Source, SourceAtNodes, SparseSource, is_plain_generator
+from .sources import Source, SourceAtNodes, SparseSource, is_plain_generator, own_harmonics
 
 #: Takes the source's parameters and the detectors' view of them, in which the sky position and
 #: time are geocentric. Returns None where the model has no waveform.
@@ -99,36 +100,49 @@ def waveform_range(generator: Any) -> tuple[float, float]:
     return 0.0, np.inf
 
 
-def _candidates(full: FullRoute, modes: set[str]) -> Iterator[SparseRoute]:
-    generator, interferometers = full.generator, full.interferometers
-    stock = generator.frequency_domain_source_model in STOCK_MODELS
-    source: Source = LalSource(generator) if stock else SparseSource(generator)
-    if modes == {"plus", "cross"} and all(map(is_stock_detector, interferometers)):
-        yield SparseRoute(source, CompiledResponse(interferometers))
-    yield SparseRoute(source, OwnResponse(interferometers))
+def _sources(generator: Any) -> tuple[Source, Source | None]:
+    """The model taken whole, and harmonic by harmonic if it has any."""
+    if generator.frequency_domain_source_model in STOCK_MODELS:
+        groups = mode_groups(stock_arguments(generator))
+        return LalSource(generator, {}), LalSource(generator, groups) if groups else None
+    split = SparseSource(generator, True) if own_harmonics(generator) else None
+    return SparseSource(generator, False), split
 
 
-def _disagreement(
-    route: SparseRoute,
-    nodes: Floats,
-    weights: Floats,
-    trials: Sequence[tuple[Parameters, Parameters, Complexes]],
-) -> str | None:
-    """Why the route does not give the user's strain at the nodes, or None if it does."""
-    try:
-        signal_at = route.at([nodes] * len(route.harmonics))
-        signals = [signal_at(parameters, view) for parameters, view, _ in trials]
-    except Exception as error:  # A user's model may fail in any way on an array it was not made for.
-        return f"raised {type(error).__name__}: {error}"
-    for signal, (_, _, expected) in zip(signals, trials, strict=True):
-        if signal is None:
-            return "gave no waveform"
-        strain = signal[0].reshape(len(expected), -1, len(nodes)).sum(axis=1)
-        strain = strain * np.exp(-2j * np.pi * np.outer(signal[1], nodes))
-        miss, size = (np.linalg.norm(each * weights) for each in (strain - expected, expected))
-        if not miss <= AGREEMENT * size:
-            return f"differed from the full grid by {miss / size:.0%}"
-    return None
+def has_harmonics(generator: Any) -> bool:
+    split = _sources(generator)[1]
+    return split is not None and len(split.harmonics) > 1
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The user's own strain at a few points, to try routes against.
+
+    weights: (detectors, nodes), for the noise-weighted norm.
+    cases: the parameters, their view, and the (detectors, nodes) strain.
+    """
+
+    nodes: Floats
+    weights: Floats
+    cases: list[tuple[Parameters, Parameters, Complexes]]
+
+    def miss(self, route: SparseRoute) -> tuple[float, str]:
+        """The route's worst relative error, and that in words."""
+        try:
+            signal_at = route.at([self.nodes] * len(route.harmonics))
+            signals = [signal_at(parameters, view) for parameters, view, _ in self.cases]
+        except Exception as error:  # A model may fail in any way on an array it was not made for.
+            return np.inf, f"raised {type(error).__name__}: {error}"
+        misses = []
+        for signal, (_, _, expected) in zip(signals, self.cases, strict=True):
+            if signal is None:
+                return np.inf, "gave no waveform"
+            strain = signal[0].reshape(len(expected), -1, len(self.nodes)).sum(axis=1)
+            strain = strain * np.exp(-2j * np.pi * np.outer(signal[1], self.nodes))
+            miss, size = (np.linalg.norm(each * self.weights) for each in (strain - expected, expected))
+            misses.append(miss / max(size, 1e-300))
+        worst = float(np.nan_to_num(misses, nan=np.inf).max())
+        return worst, f"differed from the full grid's by {worst:.2g} of its norm"
 
 
 def choose_route(
@@ -143,17 +157,31 @@ def choose_route(
     pilot = pilot[1:-1] if len(pilot) > 4 else pilot
     nodes = data.frequencies[pilot]
     bins = np.searchsorted(full.interferometers[0].frequency_array, nodes)
-    trials = []
+    cases = []
     for parameters, view in points:
         strain = full.strain(parameters, view, bins)
         assert strain is not None, "the points are chosen to have a waveform"
-        trials.append((parameters, view, strain))
+        cases.append((parameters, view, strain))
     modes = set(full.generator.frequency_domain_strain(dict(points[-1][0])))
-    weights = data.whitening[:, pilot] * np.sqrt(np.gradient(nodes))
-    reasons = []
-    for route in _candidates(full, modes):
-        fault = _disagreement(route, nodes, weights, trials)
-        if fault is None:
-            return route, reasons
-        reasons.append(f"on sparse frequencies it {fault} ({route.description})")
-    return full, reasons[-1:]
+    trials = Trials(nodes, data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), cases)
+    responses: list[CompiledResponse | OwnResponse] = [OwnResponse(full.interferometers)]
+    if modes == {"plus", "cross"} and all(map(is_stock_detector, full.interferometers)):
+        responses.insert(0, CompiledResponse(full.interferometers))
+    whole, split = _sources(full.generator)
+    reasons: list[str] = []
+    for response in responses:
+        miss, fault = trials.miss(SparseRoute(whole, response))
+        if split:
+            parts_miss, parts_fault = trials.miss(SparseRoute(split, response))
+            # A weak harmonic that is left out shows only beside the whole model's own error.
+            if parts_miss <= min(2 * miss + 1e-5, AGREEMENT):
+                return SparseRoute(split, response), reasons
+            if miss <= AGREEMENT:
+                reasons.append(
+                    "the model's harmonics do not add up to its waveform, so one carrier must "
+                    f"follow them all: their sum {parts_fault}"
+                )
+        if miss <= AGREEMENT:
+            return SparseRoute(whole, response), reasons
+        reasons = [f"on sparse frequencies the strain {fault} ({SparseRoute(whole, response).description})"]
+    return full, reasons

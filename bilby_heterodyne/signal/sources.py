@@ -1,6 +1,6 @@
 """Sources: a waveform model's polarizations at the nodes. These go through the user's model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -53,7 +53,7 @@ def model_arguments(generator: Any, parameters: Parameters) -> dict[str, Any]:
 
 
 def remembering(
-    generator: Any, evaluate: Callable[[Parameters, dict[str, Any]], Polarizations | None]
+    generator: Any, evaluate: Callable[[dict[str, Any]], Polarizations | None]
 ) -> SourceAtNodes:
     """Reuse the last waveform while the source model's own parameters stay the same."""
     last: tuple[Any, Polarizations | None] = (None, None)
@@ -62,7 +62,7 @@ def remembering(
         nonlocal last
         arguments, known = model_arguments(generator, parameters), last
         if arguments != known[0]:
-            last = known = (arguments, evaluate(parameters, arguments))
+            last = known = (arguments, evaluate(arguments))
         return known[1]
 
     return source
@@ -77,24 +77,52 @@ def padded(frequencies: Floats, full: Floats) -> tuple[Floats, slice]:
     return np.r_[before, frequencies, after], slice(len(before), len(before) + len(frequencies))
 
 
+def own_harmonics(generator: Any) -> dict[str, Callable[..., Any]]:
+    """The source models that a user's model lists in its attribute `harmonics`."""
+    model = generator.frequency_domain_source_model
+    harmonics = getattr(model, "harmonics", {})
+    if not isinstance(harmonics, Mapping) or not all(map(callable, harmonics.values())):
+        raise ValueError(
+            f"The attribute harmonics of the source model {getattr(model, '__name__', model)} "
+            "must be a dictionary from each harmonic's label to its source model"
+        )
+    return {str(label): part for label, part in harmonics.items()}
+
+
 @dataclass(frozen=True)
 class SparseSource:
-    """The user's source model, called on the nodes in place of the full frequency array."""
+    """The user's source model, or with `split` its harmonics, called on the nodes alone."""
 
     generator: Any
+    split: bool
     name = "the source model at the nodes"
-    harmonics = ("all",)
+
+    @property
+    def _models(self) -> dict[str, Callable[..., Any]]:
+        if self.split:
+            return own_harmonics(self.generator)
+        return {"all": self.generator.frequency_domain_source_model}
+
+    @property
+    def harmonics(self) -> tuple[str, ...]:
+        return tuple(self._models)
 
     def at(self, frequencies: Sequence[Floats]) -> SourceAtNodes:
-        generator = self.generator
-        array, inside = padded(frequencies[0], generator.frequency_array)
+        generator, models = self.generator, self._models.values()
+        arrays = [padded(nodes, generator.frequency_array) for nodes in frequencies]
+        ends = np.cumsum([len(nodes) for nodes in frequencies])
 
-        def evaluate(_: Parameters, arguments: dict[str, Any]) -> Polarizations | None:
-            model = generator.frequency_domain_source_model
-            strain = model(array.copy(), **(arguments | generator.waveform_arguments))
-            if strain is None:
-                return None
-            return {mode: np.array(strain[mode][inside], dtype=complex) for mode in strain}, 1.0
+        def evaluate(arguments: dict[str, Any]) -> Polarizations | None:
+            modes: dict[str, Complexes] = {}
+            for model, (array, inside), end in zip(models, arrays, ends, strict=True):
+                strain = model(array.copy(), **(arguments | generator.waveform_arguments))
+                if strain is None:
+                    return None
+                for mode in strain:
+                    if mode not in modes:
+                        modes[mode] = np.zeros(ends[-1], dtype=complex)
+                    modes[mode][end - (inside.stop - inside.start) : end] = strain[mode][inside]
+            return modes, 1.0
 
         return remembering(generator, evaluate)
 
