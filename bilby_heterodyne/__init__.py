@@ -2,5 +2,7 @@
 
 from .accuracy.report import AccuracyReport
 from .likelihood import HeterodynedGravitationalWaveTransient
+from .noise.dynamic import DynamicSpectrum
+from .noise.posterior import NoisePosterior
 
-__all__ = ["AccuracyReport", "HeterodynedGravitationalWaveTransient"]
+__all__ = ["AccuracyReport", "DynamicSpectrum", "HeterodynedGravitationalWaveTransient", "NoisePosterior"]

@@ -1,6 +1,8 @@
 """Bilby's exact likelihood, with the distance integral done directly in place of its table."""
 
+import copy
 import zipfile
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,35 @@ from .marginalization.folding import fold_each
 
 class ExactTransient(GravitationalWaveTransient):
     """The oracle of set-up, and the answer wherever no grid is good enough."""
+
+    #: For drifting noise: takes a detector's name, the polarizations and the parameters.
+    reshape_waveform: Callable[[str, Any, Parameters], Any] | None = None
+
+    def _compute_full_waveform(
+        self, signal_polarizations: Any, interferometer: Any, parameters: Parameters | None = None
+    ) -> Complexes:
+        parameters = self.given(parameters)
+        if self.reshape_waveform:
+            signal_polarizations = self.reshape_waveform(interferometer.name, signal_polarizations, parameters)
+        return interferometer.get_detector_response(signal_polarizations, parameters)
+
+    def also_marginalizing(self, priors: Parameters) -> "ExactTransient":
+        """A copy that integrates over these priors too, of `phase` and `luminosity_distance`."""
+        twin = copy.copy(self)
+        twin.priors = dict(self.priors or {}) | dict(priors)
+        twin._marginalized_parameters = [*self.marginalized_parameters, *priors]
+        twin.phase_marginalization = self.phase_marginalization or "phase" in priors
+        if prior := priors.get("luminosity_distance"):
+            twin.distance_marginalization, twin._ref_dist = True, prior.rescale(0.5)
+            twin._distance_array = np.linspace(prior.minimum, prior.maximum, 10_000)
+            twin.distance_prior_array = prior.prob(twin._distance_array)
+            twin._setup_distance_marginalization()
+        return twin
+
+    def with_interferometers(self, interferometers: Sequence[Any]) -> "ExactTransient":
+        twin = copy.copy(self)
+        twin.interferometers, twin._noise_log_likelihood_value = list(interferometers), None
+        return twin
 
     def _setup_distance_marginalization(self, lookup_table: Any = None) -> None:
         self.distance_tree = prior_tree(self.priors["luminosity_distance"])

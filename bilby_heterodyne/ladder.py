@@ -78,14 +78,19 @@ def anchored(rung: Rung, route: SparseRoute, scheme: Scheme, anchors: Sequence[A
     return replace(rung, residual=np.mean(residuals, axis=0))
 
 
+def last_bin_weights(layout: Layout, data: WhitenedData, scheme: Scheme) -> Complexes | None:
+    """See `Rung`."""
+    if not (scheme.times and math.isclose(data.frequencies[-1] * scheme.times.step, 1)):
+        return None
+    strain = np.zeros(data.strain.shape, dtype=complex)
+    strain[:, -1] = data.strain[:, -1]
+    return time_table(layout, replace(data, strain=strain), np.zeros(1))[:, 0]
+
+
 def make_rung(
     layout: Layout, data: WhitenedData, route: SparseRoute, scheme: Scheme, anchors: Sequence[Anchor]
 ) -> Rung:
-    last_bin = None
-    if scheme.times and math.isclose(data.frequencies[-1] * scheme.times.step, 1):
-        strain = np.zeros_like(data.strain)
-        strain[:, -1] = data.strain[:, -1]
-        last_bin = time_table(layout, replace(data, strain=strain), np.zeros(1))[:, 0]
+    last_bin = last_bin_weights(layout, data, scheme)
     curves = scheme.curves.at(layout.frequencies) if scheme.curves else None
     rung = Rung(make_grid(layout, data), np.zeros(len(data.strain)), last_bin, curves)
     return anchored(rung, route, scheme, anchors)
@@ -163,16 +168,20 @@ class Ladder:
         scheme: Scheme,
         budget: Budget,
         view: Callable[[Parameters], Parameters] | None,
+        memory: int = 1,
     ) -> None:
-        """`view` gives the parameters as the detectors take them, if that is not as sampled."""
-        self.route, self.rungs, self.scheme, self.budget = route, tuple(rungs), scheme, budget
-        self.view = view
+        """`view` gives the parameters as the detectors take them, if that is not as sampled.
+
+        Each rung keeps the last `memory` waveforms, for points that differ only extrinsically.
+        """
+        self.route, self.rungs, self.scheme, self.budget = route, list(rungs), scheme, budget
+        self.view, self.memory = view, memory
         #: Calls of `log_likelihood_ratio` answered by each rung, and last by none.
         self.usage = [0] * (len(rungs) + 1)
         self._signals: list[SignalAtNodes] = []
         for rung in rungs:
             nodes = rung.grid.layout.harmonic_frequencies
-            self._signals.append(signal_with_curves(route.at(nodes), scheme.curves, nodes))
+            self._signals.append(signal_with_curves(route.at(nodes, memory), scheme.curves, nodes))
         self._source = route.source.at([each[:2] for each in rungs[0].grid.layout.harmonic_frequencies])
         self._simple = [
             (index, self._signals[index], rung.grid.arrays, float(rung.residual.sum()))
@@ -183,7 +192,7 @@ class Ladder:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # LAL's objects cannot be pickled, and take microseconds to make again.
-        return Ladder, (self.route, self.rungs, self.scheme, self.budget, self.view)
+        return Ladder, (self.route, self.rungs, self.scheme, self.budget, self.view, self.memory)
 
     def log_likelihood_ratio(self, parameters: Parameters) -> float | None:
         if self._summed:
@@ -210,11 +219,26 @@ class Ladder:
         self.usage[-1] += 1
         return None
 
+    def with_marginal_peak(self, points: Sequence[Point]) -> "Ladder | None":
+        """The ladder with its budget measured from the best of these points, as they are sampled.
+
+        None if the table over time holds none of them.
+        """
+        free = Ladder(self.route, self.rungs[:1], self.scheme, replace(self.budget, max_error=None), self.view)
+        values = [free.log_likelihood_ratio(self.scheme.as_sampled(point)) for point in points]
+        if not (known := [value for value in values if value is not None]):
+            return None
+        budget = replace(self.budget, marginal_peak=max(known))
+        return Ladder(self.route, self.rungs, self.scheme, budget, self.view, self.memory)
+
     def has_waveform(self, parameters: Parameters) -> bool:
         try:
             return self._source(parameters) is not None
         except (KeyError, RuntimeError, ValueError):  # The user's generator will raise its own.
             return False
+
+    def _rung(self, index: int) -> Rung:
+        return self.rungs[index]
 
     def _scale(self, parameters: Parameters) -> float:
         return float(parameters["luminosity_distance"]) if len(self.scheme.tree) else 1.0
@@ -223,10 +247,10 @@ class Ladder:
         self, parameters: Parameters, view: Parameters, delay: float, count: int
     ) -> Iterator[tuple[int, Complexes, Integers, float]]:
         """For each rung: its index, the slow terms, their rows, and the error's squared norm."""
-        for index, (rung, signal_at) in enumerate(zip(self.rungs, self._signals, strict=True)):
+        for index, signal_at in enumerate(self._signals):
             if (signal := signal_at(parameters, view)) is None:
                 return
-            layout = rung.grid.layout
+            layout = self._rung(index).grid.layout
             slow, rows, inside = layout.slow_terms((signal[0], signal[1] + delay), count)
             if not inside:
                 return

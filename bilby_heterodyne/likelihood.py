@@ -1,5 +1,8 @@
 """The Bilby likelihood. It wires the parts together and holds no numerics."""
 
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +14,17 @@ from .accuracy.checking import check_accuracy
 from .accuracy.report import AccuracyReport
 from .aliases import Floats, Parameters, Point
 from .building.build import build
-from .building.problem import full_grid_generator
+from .building.drifting import read_spectra
+from .building.problem import check_size, full_grid_generator
 from .exact import ExactTransient
 from .ladder import Ladder, curve_average
-from .noise.data import check_data
+from .marginalization.scheme import read_scheme
+from .noise.data import check_data, with_noise
 from .reconstruction import reconstruct
 from .reference.guess import check_guessed_time, read_guess
+from .renoising import Noise, RenoisedLadder, read_psds
 from .signal.deferred import DeferredPolarizations, DeferringGenerator
+from .signal.routes import waveform_range
 
 
 class HeterodynedGravitationalWaveTransient(ExactTransient):
@@ -44,6 +51,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         The error in ln L not to be exceeded over the posterior. None gives the paper's grid alone.
     seed
         Seeds the search and the probes. No global random state is used.
+    dynamic_spectra
+        A `DynamicSpectrum` by detector name, for noise that is not stationary.
 
     Attributes
     ----------
@@ -76,19 +85,24 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         samples_per_band: int | None = None,
         max_error: float | None = options.DEFAULT_MAX_ERROR,
         seed: int = options.DEFAULT_SEED,
+        dynamic_spectra: Any = None,
     ) -> None:
         settings = options.read_settings(
             update_fiducial_parameters, order, tolerance, chi_squared, samples_per_band, max_error,
             seed,
         )  # fmt: skip
-        check_data(interferometers)
+        curves = options.read_integer("number_of_response_curves", number_of_response_curves, 1000, 1)
+        check_size(interferometers, waveform_generator, curves * bool(calibration_marginalization))
+        spectra = options.unwrap(dynamic_spectra) or {}
+        check_data(interferometers, spectra if isinstance(spectra, Mapping) else ())
         interferometers = InterferometerList(interferometers)
+        drifts = read_spectra(interferometers, spectra)
         guess = read_guess(fiducial_parameters, list(priors or {}))
         check_guessed_time(guess, priors or {}, interferometers.start_time, interferometers.duration)
         before = dict(priors or {}), [getattr(ifo, "calibration_model", None) for ifo in interferometers]
         self._ladder: Ladder | None = None
         try:
-            self._exact = ExactTransient(
+            exact = ExactTransient(
                 interferometers,
                 full_grid_generator(waveform_generator),
                 time_marginalization=time_marginalization,
@@ -98,31 +112,64 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
                 priors=priors,
                 distance_marginalization_lookup_table=distance_marginalization_lookup_table,
                 calibration_lookup_table=calibration_lookup_table,
-                number_of_response_curves=number_of_response_curves,
+                number_of_response_curves=curves,
                 starting_index=options.read_integer("starting_index", starting_index, 0, minimum=0),
                 jitter_time=jitter_time,
                 reference_frame=reference_frame,
                 time_reference=time_reference,
             )
-            self._built = build(self._exact, priors, guess, settings)
+            self._built = build(exact, priors, guess, settings, drifts)
         except BaseException:
             _restore(priors, interferometers, *before)
             raise
         # The exact twin did Bilby's own set-up, and this object shares the outcome.
-        vars(self).update(vars(self._exact))
+        vars(self).update(vars(exact))
+        self._first_exact = exact
+        self._current_exact: ExactTransient | None = exact
+        self._noise: Noise | None = None
+        self._drawn: Callable[[Parameters], Point | None] | None = None
         self._ladder = self._built.ladder
-        self._waveform_arguments = dict(self._exact.waveform_generator.waveform_arguments)
+        self._generator = exact.waveform_generator
+        self._waveform_arguments = dict(self._generator.waveform_arguments)
         self.fiducial_parameters = dict(self._built.summary.fiducial_parameters)
 
     @property
+    def _exact(self) -> ExactTransient:
+        """The exact twin. After `update_noise` it is made anew, but only if it is needed."""
+        if self._current_exact is None:
+            assert self._noise is not None
+            ifos = map(with_noise, self._first_exact.interferometers, self._noise.psds)
+            self._current_exact = self._first_exact.with_interferometers(list(ifos))
+        return self._current_exact
+
+    def update_noise(self, psds: Mapping[str, Floats]) -> None:
+        """Change the PSDs of the named detectors, to arrays on their full frequency grid.
+
+        Only the stored coefficients are computed again. The caller's interferometers keep their
+        PSDs, and `self.interferometers` become copies with the new ones.
+        """
+        if names := self._built.summary.dynamic_spectra:
+            raise ValueError(f"update_noise cannot be used with the dynamic_spectra of {', '.join(names)}")
+        ifos = self._first_exact.interferometers
+        checked = read_psds(ifos, psds)
+        self._noise, self._current_exact = (self._noise or Noise.of(ifos)).updated(checked), None
+        if ladder := self._current_ladder():
+            base = ladder.base if isinstance(ladder, RenoisedLadder) else ladder
+            band = base.rungs[0].grid.layout.carriers.frequencies
+            if self._noise.sees_beyond(band, waveform_range(self._generator)):
+                self._abandon("a new PSD became finite outside the band of the grid")
+            else:
+                self._ladder = RenoisedLadder(base, self._noise.whitened(band), self._built.reference)
+
+    @property
     def waveform_generator(self) -> Any:
-        generator = self._exact.waveform_generator
+        generator = self._generator
         return DeferringGenerator(generator, self._has_waveform) if self._ladder else generator
 
     @waveform_generator.setter
     def waveform_generator(self, generator: Any) -> None:
-        if type(generator) is not DeferringGenerator and generator is not self._exact.waveform_generator:
-            self._exact.waveform_generator = generator
+        if type(generator) is not DeferringGenerator and generator is not self._generator:
+            self._generator = self._exact.waveform_generator = self._first_exact.waveform_generator = generator
             self._abandon("the waveform generator was replaced")
 
     @property
@@ -131,7 +178,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
 
     @interferometers.setter
     def interferometers(self, interferometers: Any) -> None:
-        self._exact.interferometers = interferometers
+        self._first_exact = self._current_exact = self._exact.with_interferometers(interferometers)
+        self._noise = None
         self._abandon("the interferometers were replaced")
 
     def _abandon(self, reason: str) -> None:
@@ -143,7 +191,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         self._ladder = None
 
     def _current_ladder(self) -> Ladder | None:
-        if self._ladder and self._exact.waveform_generator.waveform_arguments != self._waveform_arguments:
+        if self._ladder and self._generator.waveform_arguments != self._waveform_arguments:
             self._abandon("waveform_arguments changed")
         return self._ladder
 
@@ -195,6 +243,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         )
 
     def noise_log_likelihood(self) -> float:
+        if self._noise:
+            return self._noise.log_likelihood
         return float(self._exact.noise_log_likelihood())
 
     def calculate_snrs(
@@ -235,16 +285,29 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
 
     def generate_posterior_sample_from_marginalized_likelihood(self, parameters: Any = None) -> Point:
         parameters = dict(self.parameters) if parameters is None else parameters
-        ladder = self._current_ladder()
-        point = None
-        if ladder and self.marginalized_parameters:
-            point = reconstruct(ladder, parameters, random.rng)
-        if point is None:
-            return self._exact.generate_posterior_sample_from_marginalized_likelihood(
-                parameters=parameters
-            )
+        point = (self._drawn and self._drawn(parameters)) or self._drawn_back(parameters, random.rng)
         parameters.update(point)
         return point
+
+    def _drawn_back(self, parameters: Parameters, rng: np.random.Generator) -> Point:
+        ladder = self._current_ladder()
+        if ladder and self.marginalized_parameters and (point := reconstruct(ladder, parameters, rng)):
+            return point
+        exact = self._exact
+        return exact.generate_posterior_sample_from_marginalized_likelihood(parameters=dict(parameters))
+
+    def _variant(self, priors: Parameters, memory: int) -> "HeterodynedGravitationalWaveTransient":
+        """A copy for our sampler, which also marginalizes over `priors` and keeps more waveforms."""
+        twin, ladder = copy.copy(self), self._current_ladder()
+        exact = self._first_exact.also_marginalizing(priors)
+        vars(twin).update(vars(exact), _first_exact=exact, _current_exact=exact)
+        twin._built = built = replace(self._built, scheme=read_scheme(exact))
+        if ladder and (base := built.ladder):
+            ladder = Ladder(base.route, base.rungs, built.scheme, base.budget, base.view, memory)
+            twin._ladder = ladder.with_marginal_peak([built.reference.point, *built.typical[:16]])
+        if self._noise:
+            twin.update_noise({})
+        return twin
 
 
 def _restore(priors: Any, interferometers: Any, old_priors: Point, models: list[Any]) -> None:

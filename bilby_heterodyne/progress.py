@@ -13,3 +13,8 @@ Item = TypeVar("Item")
 def progress(items: Iterable[Item], description: str) -> Iterable[Item]:
     quiet = not logger.isEnabledFor(logging.INFO)
     return tqdm(items, desc=description, delay=1.0, leave=False, disable=quiet)
+
+
+def progress_bar(description: str, total: int) -> tqdm:
+    quiet = not logger.isEnabledFor(logging.INFO)
+    return tqdm(desc=description, total=total, mininterval=2, miniters=0, disable=quiet)

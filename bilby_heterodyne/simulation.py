@@ -33,6 +33,13 @@ def add_signal_and_noise(
         ifo.set_strain_data_from_frequency_domain_strain(strain, *span)
 
 
+def named(priors: dict[str, Any]) -> Any:
+    """A PriorDict whose priors have their keys as names, and Bilby's labels for those."""
+    for key, prior in priors.items():
+        prior.name, prior.latex_label = key, None
+    return PriorDict(priors)
+
+
 @dataclass(frozen=True)
 class Simulation:
     """A binary in Gaussian noise at Bilby's default sensitivities, and priors that hold it.
@@ -100,15 +107,13 @@ class Simulation:
                 priors[key] = Uniform(0 if key[0] == "a" else -self.maximum_spin, self.maximum_spin)
             elif key.startswith("lambda_"):
                 priors[key] = Uniform(0, 5000)
-        for key, prior in priors.items():
-            prior.name, prior.latex_label = key, None
-        return PriorDict(priors)
+        return named(priors)
 
 
 #: Like GW150914, at a like SNR.
 HEAVY_BINARY = Simulation(
     "IMRPhenomXAS",
-    {"chirp_mass": 30.9, "mass_ratio": 0.85, "chi_1": 0.1, "chi_2": -0.2, "luminosity_distance": 2000},
+    {"chirp_mass": 30.9, "mass_ratio": 0.85, "chi_1": 0.1, "chi_2": -0.2, "luminosity_distance": 1400},
     chirp_mass=(24, 40),
-    distance=(200, 6000),
+    distance=(100, 4000),
 )

@@ -12,8 +12,9 @@ from ..ladder import Anchor, Ladder
 from ..marginalization.scheme import Scheme, read_scheme
 from ..options import Settings
 from ..reference.probes import fisher_probes
-from ..signal.routes import FullRoute, has_harmonics
+from ..signal.routes import FullRoute, count_harmonics
 from .checking import Job, checked_ladder
+from .drifting import Drifts, whiten_along_reference, whiten_for_search
 from .peak import better_of, explore, find_peaks
 from .problem import Problem, open_workshop, pose_problem
 from .summary import Summary
@@ -23,6 +24,7 @@ from .summary import Summary
 class Built:
     """
     ladder: None where the exact likelihood answers everything.
+    fisher: the Fisher matrix at the reference, in units of the widths of the problem's space.
     probes: the paper's, along the Fisher eigendirections.
     typical: points that spread like the posterior.
     """
@@ -31,6 +33,8 @@ class Built:
     summary: Summary
     problem: Problem
     scheme: Scheme
+    reference: Anchor
+    fisher: Floats
     probes: list[Point]
     typical: list[Point]
 
@@ -41,11 +45,13 @@ def _products(exact: ExactTransient, reference: Point) -> tuple[Complexes, Float
     return products
 
 
-def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings) -> Built:
+def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings, drifts: Drifts) -> Built:
     rng = np.random.default_rng(settings.seed)
     scheme, problem = read_scheme(exact), pose_problem(exact, priors, guess)
+    if drifts:
+        whiten_for_search(exact, drifts, problem.space)
     workshop, reasons = open_workshop(exact, scheme, problem, rng)
-    if scheme.phase and has_harmonics(exact.waveform_generator):
+    if scheme.phase and count_harmonics(exact.waveform_generator) > 1:
         logger.warning(
             "Phase marginalization is not valid for a waveform with higher harmonics. The values "
             "are Bilby's, but the posterior will be biased: set phase_marginalization=False"
@@ -53,7 +59,10 @@ def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings) 
     space, route = problem.space, workshop.route
     update = problem.has_priors and (settings.update_fiducial_parameters or not problem.guess)
     peaks = find_peaks(workshop, problem, scheme, update, rng)
+    if drifts:
+        workshop = whiten_along_reference(exact, drifts, workshop, space, space.point(peaks[0]))
     ladder, errors, probes, typical = None, np.zeros(0), [], []
+    fisher = np.zeros((len(space.keys), len(space.keys)))
     if isinstance(route, FullRoute):
         point = space.point(peaks[0])
         point = better_of(exact, problem, point) if update else point
@@ -64,7 +73,8 @@ def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings) 
         overlaps, norms = _products(exact, point)
         anchors = [Anchor(point, exact.view(point), overlaps.real - norms / 2)]
         job = Job(exact, workshop, route, problem, scheme, settings, point, posterior, anchors, rng)
-        vectors = fisher_probes(posterior.objective, space.vector(point), settings.chi_squared)
+        fisher = posterior.objective.fisher(space.vector(point))
+        vectors = fisher_probes(posterior.objective, space.vector(point), fisher, settings.chi_squared)
         probes = [space.point(vector) for vector in vectors]
         typical = [space.point(vector) for vector in np.concatenate(posterior.chain[::-8])]
         ladder, errors, failures = checked_ladder(job, probes)
@@ -77,6 +87,7 @@ def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings) 
         route=route.name,
         route_description=route.description,
         fallback_reasons=reasons,
+        dynamic_spectra=list(drifts),
         harmonics=list(route.harmonics),
         fiducial_parameters={key: float(value) for key, value in (point | jitter).items()},
         reference_snr=float(np.sqrt(norms.sum())),
@@ -92,4 +103,5 @@ def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings) 
         because = "; ".join(reasons)
         logger.warning(f"Heterodyned likelihood: slower ({route.name} route), because {because}")
     logger.info(str(summary))
-    return Built(ladder, summary, problem, scheme, probes, typical)
+    reference = Anchor(point, exact.view(point), overlaps.real - norms / 2)
+    return Built(ladder, summary, problem, scheme, reference, fisher, probes, typical)

@@ -1,7 +1,7 @@
 """Making the ladder, and checking it against the exact likelihood at points it was not built on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -165,16 +165,12 @@ def checked_ladder(job: Job, probes: list[Point]) -> tuple[Ladder, Floats, list[
     if max_error is not None:
         rungs += _outer_rungs(job, first.grid.layout, peak, max_error)
 
-    budget, reasons = Budget(max_error, peak, peak), []
+    ladder, reasons = job.ladder(rungs, Budget(max_error, peak, peak)), []
     if scheme.stand_ins or scheme.curves:
-        uncontrolled = job.ladder([first], Budget(None, peak, peak))
-        points = [job.reference, *(check.point for check in checks[:16])]
-        values = [uncontrolled.log_likelihood_ratio(scheme.as_sampled(each)) for each in points]
-        if known := [value for value in values if value is not None]:
-            budget = replace(budget, marginal_peak=max(known))
-        else:
+        measured = ladder.with_marginal_peak([job.reference, *(each.point for each in checks[:16])])
+        if measured is None:
             reasons.append("the geocent_time prior is too wide to tabulate")
-    ladder = job.ladder(rungs, budget)
+        ladder = measured or ladder
     errors = abs(_errors(ladder, checks))
     if max_error is not None:
         allowed = [allowed_error(peak - check.values.sum(), max_error) for check in checks]

@@ -2,10 +2,9 @@
 
 import copy
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import lal
 import numpy as np
 from bilby.core.prior import Constraint
 from bilby.gw import source
@@ -13,12 +12,14 @@ from bilby.gw import source
 from ..aliases import Parameters, Point
 from ..exact import ExactTransient
 from ..marginalization.scheme import Scheme
+from ..memory import require_memory
 from ..noise.data import analysed_band, whiten
 from ..reference.guess import stand_in_prior, translate_guess
+from ..reference.roles import find_roles
 from ..reference.space import Space, make_space
 from ..reference.workshop import DOMAIN_ERRORS, Roles, Workshop
-from ..signal.response import has_site
-from ..signal.routes import FullRoute, choose_route, waveform_range
+from ..signal.response import site_light_time
+from ..signal.routes import FullRoute, choose_route, count_harmonics, waveform_range
 
 #: bilby_pipe swaps these in for any likelihood whose path contains "relative".
 PLAIN_MODELS = {
@@ -64,6 +65,13 @@ def full_grid_generator(generator: Any) -> Any:
     plain._cache = {"parameters": None, "waveform": None, "model": None}
     plain._times_and_frequencies = copy.copy(generator._times_and_frequencies)
     return plain
+
+
+def check_size(interferometers: Any, generator: Any, curves: int) -> None:
+    for ifo in interferometers[:1]:
+        if ifo.duration and ifo.sampling_frequency:
+            harmonics = count_harmonics(full_grid_generator(generator))
+            require_memory(ifo.duration, ifo.sampling_frequency, len(interferometers), harmonics, curves)
 
 
 def _missing_parameter(exact: ExactTransient, space: Space) -> str | None:
@@ -161,14 +169,10 @@ def open_workshop(
     data = whiten(ifos, _band(exact, points))
     full = FullRoute(exact.waveform_generator, ifos)
     route, reasons = choose_route(full, data, [(point, exact.view(point)) for point in points])
-    keys = problem.space.keys
-    roles = Roles(
-        next((key for key in (f"{exact.time_reference}_time", "geocent_time") if key in keys), None),
-        next((key for key in ("delta_phase", "phase") if key in keys), None),
-        "luminosity_distance" if "luminosity_distance" in keys else None,
-    )
-    radius = max((np.linalg.norm(ifo.vertex) for ifo in ifos if has_site(ifo)), default=0.0)
-    light_time = float(radius / lal.C_SI) * (1 if "geocent" in exact.time_reference else 2)
+    light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in exact.time_reference else 2)
     step = scheme.times.step if scheme.times else float(1 / data.frequencies[-1])
     effort = _effort(exact, points[0]) if route is full else 1.0
-    return Workshop(data, route, exact.view, scheme.curves, roles, step, light_time, effort), reasons
+    roles = Roles(None, None, None)
+    workshop = Workshop(data, route, exact.view, scheme.curves, roles, step, light_time, effort)
+    roles = find_roles(workshop, problem.space, points[-2:], f"{exact.time_reference}_time")
+    return replace(workshop, roles=roles), reasons

@@ -16,6 +16,7 @@ class Summary:
     route: str
     route_description: str
     fallback_reasons: list[str]
+    dynamic_spectra: list[str]
     harmonics: list[str]
     fiducial_parameters: Point
     reference_snr: float

@@ -1,11 +1,13 @@
 """The detectors' strain and PSDs, checked and whitened."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+from bilby.gw.detector import PowerSpectralDensity
 
-from ..aliases import Floats
+from ..aliases import Complexes, Floats
 from ..quadrature.grid import WhitenedData
 
 
@@ -19,13 +21,17 @@ def _refuse(name: str, fault: str, frequencies: Floats) -> None:
 
 def check_psd(name: str, psd: Floats, frequencies: Floats) -> None:
     """An infinite PSD is allowed: it is how Bilby marks bins that a PSD file does not cover."""
-    _refuse(name, "the PSD is NaN, zero or negative", frequencies[~(psd > 0)])
-    if not np.isfinite(psd).any():
+    if not (least := psd.min()) > 0:
+        _refuse(name, "the PSD is NaN, zero or negative", frequencies[~(psd > 0)])
+    if least == np.inf:
         raise ValueError(f"{name}: no frequency bin in the analysed band has a finite PSD")
 
 
-def check_data(interferometers: Sequence[Any]) -> None:
-    """Raise a ValueError, naming the detector, for data that would give a meaningless value."""
+def check_data(interferometers: Sequence[Any], own_spectra: Collection[str] = ()) -> None:
+    """Raise a ValueError, naming the detector, for data that would give a meaningless value.
+
+    The PSDs of the detectors in `own_spectra` will not be used.
+    """
     if not len(interferometers):
         raise ValueError("interferometers is empty")
     for ifo in interferometers:
@@ -35,7 +41,10 @@ def check_data(interferometers: Sequence[Any]) -> None:
             raise ValueError(f"{ifo.name}: no strain data has been set ({error})") from error
         frequencies = ifo.frequency_array[mask]
         _refuse(ifo.name, "the strain is not finite", frequencies[~np.isfinite(strain[mask])])
-        check_psd(ifo.name, ifo.power_spectral_density_array[mask], frequencies)
+        if not len(frequencies):
+            raise ValueError(f"{ifo.name}: no bin lies between minimum_frequency and maximum_frequency")
+        if ifo.name not in own_spectra:
+            check_psd(ifo.name, ifo.power_spectral_density_array[mask], frequencies)
 
 
 def sensitive_bins(ifo: Any) -> np.ndarray:
@@ -66,3 +75,16 @@ def whiten(interferometers: Sequence[Any], band: slice) -> WhitenedData:
         whitening[index, mask] = np.sqrt(4 / (ifo.duration * psd))
         strain[index, mask] = ifo.frequency_domain_strain[band][mask] * whitening[index, mask]
     return WhitenedData(frequencies, strain, whitening)
+
+
+def with_noise(ifo: Any, psd: Floats, strain: Complexes | None = None) -> Any:
+    """A copy of the detector with this PSD, and perhaps this strain, on its full frequency grid."""
+    twin = copy.copy(ifo)
+    twin.power_spectral_density = PowerSpectralDensity(
+        frequency_array=ifo.frequency_array, psd_array=np.where(ifo.frequency_mask, psd, np.inf)
+    )
+    twin.strain_data = copy.copy(ifo.strain_data)
+    twin.strain_data.window_factor = 1  # Bilby can be told to scale a PSD by this, and `psd` is final.
+    if strain is not None:
+        twin.strain_data.frequency_domain_strain = strain
+    return twin

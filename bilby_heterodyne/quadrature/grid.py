@@ -1,6 +1,7 @@
 """A layout with its stored coefficients: everything that a call needs of the data."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
 
@@ -20,11 +21,19 @@ class WhitenedData:
     frequencies: (bins,), evenly spaced.
     strain: (detectors, bins), whitened.
     whitening: (detectors, bins), sqrt(4 / (duration PSD)), and zero outside a detector's band.
+    drift: (harmonics, detectors, bins), a further factor on each harmonic where the noise is not
+        stationary, since each passes through a frequency at its own time. Otherwise empty.
     """
 
     frequencies: Floats
     strain: Complexes
     whitening: Floats
+    drift: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
+
+    def scale(self, harmonic: int, detector: int) -> Floats:
+        """What whitens this harmonic of a template."""
+        whitening = self.whitening[detector]
+        return whitening * self.drift[harmonic, detector] if len(self.drift) else whitening
 
 
 @dataclass(frozen=True)
@@ -64,25 +73,24 @@ class Grid:
         return (half + half.T) / 2
 
 
-def table_bytes(layout: Layout) -> int:
-    return 16 * len(layout.carriers.arrival) * len(layout.rows) * layout.size
-
-
-def time_table(layout: Layout, data: WhitenedData, shifts: Floats) -> Complexes:
+def time_table(
+    layout: Layout, data: WhitenedData, shifts: Floats, detectors: Sequence[int] | None = None
+) -> Complexes:
     """(detectors, len(shifts), nodes) weights of (d|h), at those shifts from the reference."""
     carriers = layout.carriers
-    table = np.zeros((len(carriers.arrival), len(shifts), layout.size), dtype=complex)
+    detectors = detectors or range(len(carriers.arrival))
+    table = np.zeros((len(detectors), len(shifts), layout.size), dtype=complex)
     for harmonic, bands in enumerate(layout.bands):
         recursion = recursion_coefficients(np.diff(bands.edges), bands.order)
         members = bands.members + layout.offsets[harmonic]
-        for detector, arrival in enumerate(carriers.arrival):
+        for own, detector in zip(table, detectors, strict=True):
             moments = time_moments(
-                data.strain[detector], data.whitening[detector], carriers.strain[harmonic],
-                data.frequencies, arrival + shifts, bands.edges, *recursion,
+                data.strain[detector], data.scale(harmonic, detector), carriers.strain[harmonic],
+                data.frequencies, carriers.arrival[detector] + shifts, bands.edges, *recursion,
             )  # fmt: skip
             for sample in range(members.shape[1]):
                 weights = np.einsum("bn,bnr->rb", bands.fit[..., sample], moments)
-                _add_columns(table[detector], members[:, sample], weights)
+                _add_columns(own, members[:, sample], weights)
     return table
 
 
@@ -110,7 +118,8 @@ def _gram_block(
         nodes.append(bands.members[band] + layout.offsets[harmonic])
     carriers = tuple(layout.carriers.strain[harmonic] for harmonic in harmonics)
     arguments = carriers, tuple(centred), tuple(rising), tuple(falling)
-    moments = np.array([pair_moments(cuts, (each, each), *arguments) for each in data.whitening])
+    scales = (tuple(data.scale(each, d) for each in harmonics) for d in range(len(data.strain)))
+    moments = np.array([pair_moments(cuts, pair, *arguments) for pair in scales])
     weights = fits[0].transpose(0, 2, 1) @ moments @ fits[1]
     left, right = np.broadcast_arrays(nodes[0][:, :, np.newaxis], nodes[1][:, np.newaxis])
     upper = left <= right

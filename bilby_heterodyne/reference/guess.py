@@ -20,6 +20,7 @@ from .space import PERIODS
 #: Parameters of a compact binary, in any of Bilby's bases.
 PHYSICAL = re.compile(
     r"(mass_[12]|chirp_mass|total_mass)(_source)?|(symmetric_)?mass_ratio|(a|chi|lambda)_[12]"
+    r"|chi_[12]_in_plane"
     r"|(cos_)?(tilt_[12]|theta_jn)|phi_(12|jl)|(delta_)?(phase|lambda_tilde)|ra|dec|psi|zenith"
     r"|azimuth|luminosity_distance|redshift|(geocent|[A-Z]\d)_time"
 )

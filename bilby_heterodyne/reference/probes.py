@@ -7,7 +7,7 @@ from ..progress import progress
 from .objective import Objective
 
 
-def fisher_probes(objective: Objective, reference: Floats, chi_squared: float) -> Floats:
+def fisher_probes(objective: Objective, reference: Floats, fisher: Floats, chi_squared: float) -> Floats:
     """(probes, keys), either way along each eigendirection, with (dh|dh) = `chi_squared`.
 
     A direction that the data barely constrain stops at the edge of the prior instead.
@@ -22,7 +22,7 @@ def fisher_probes(objective: Objective, reference: Floats, chi_squared: float) -
             return np.inf
         return float(objective.grid.inner_products((terms - found[0])[np.newaxis])[0, 0])
 
-    values, vectors = np.linalg.eigh(objective.fisher(reference))
+    values, vectors = np.linalg.eigh(fisher)
     probes = []
     for value, direction in zip(np.repeat(values, 2), np.kron(vectors.T, [[1], [-1]]), strict=True):
         short, long, length = 0.0, 1.0, min(np.sqrt(chi_squared / max(value, 1e-300)), 0.5)

@@ -65,11 +65,10 @@ def _sky_positions(
 
 
 def _orientations(
-    objective: Objective, vectors: Floats, tries: int, rng: np.random.Generator
+    objective: Objective, vectors: Floats, angles: list[int], tries: int, rng: np.random.Generator
 ) -> Peaks:
     """For each vector, the best of some random orientations, coherently in all detectors."""
-    space = objective.space
-    angles, results = space.indices(ORIENTATION), []
+    space, results = objective.space, []
     for vector in progress(vectors, "Searching the sky"):
         trials = np.tile(vector, (tries, 1))
         trials[:, angles] = space.draw(rng, tries)[:, angles]
@@ -96,8 +95,9 @@ def search(workshop: Workshop, space: Space, guess: Parameters, rng: np.random.G
     neighbours[:, placed] = positions[0, placed]
     objective = working_objective(workshop, space, neighbours)
 
-    oriented = _orientations(objective, positions, workshop.scaled(12, 3), rng)
-    extrinsic = sorted({*space.indices(SKY + ORIENTATION), *objective.aligned_keys})
+    angles = space.indices(ORIENTATION) + found.loose
+    oriented = _orientations(objective, positions, angles, workshop.scaled(12, 3), rng)
+    extrinsic = sorted({*space.indices(SKY), *angles, *objective.aligned_keys})
     starts = oriented.vectors[: workshop.scaled(24, 2)]
     starts = climb_all(objective, starts, extrinsic, workshop.scaled(12, 4)).vectors
     starts = starts[: workshop.scaled(8, 1)]

@@ -62,24 +62,37 @@ class Space:
 
         return self._columnwise(transform, unit) if self.keys else unit
 
+    @cached_property
+    def _constrained(self) -> bool:
+        return bool(self.priors.constraint_keys and self.keys)
+
+    def meets_constraints(self, vectors: Floats) -> np.ndarray:
+        def check(columns: Any) -> Any:
+            held = {key: np.full_like(columns[0], value)[()] for key, value in self.fixed.items()}
+            return self.priors.evaluate_constraints(dict(zip(self.keys, columns, strict=True)) | held)
+
+        if not (self._constrained and len(vectors)):
+            return np.ones(len(vectors), dtype=bool)
+        return self._columnwise(check, vectors) > 0
+
     def log_prior(self, vectors: Floats) -> Floats:
         """(points,), unnormalized, and -inf where a constraint fails."""
 
         def density(columns: Any) -> Any:
-            sample = dict(zip(self.keys, columns, strict=True))
-            if self.priors.constraint_keys:
-                sample |= {key: np.full_like(columns[0], value)[()] for key, value in held.items()}
-            return self.priors.ln_prob(sample, axis=0, normalized=False)
+            sample = self.fixed | dict(zip(self.keys, columns, strict=True))
+            total = np.zeros_like(columns[0])
+            for key in self.keys:
+                required = getattr(self.priors[key], "required_variables", ())
+                total = total + self.priors[key].ln_prob(sample[key], **{k: sample[k] for k in required})
+            return total
 
         if not self.keys:
             return np.zeros(len(vectors))
-        held = {key: value for key, value in self.fixed.items() if key in self.priors}
-        values = np.full(len(vectors), -np.inf)
-        inside = np.all((vectors >= self.low) & (vectors <= self.high), axis=1)
-        if inside.any():
-            with np.errstate(all="ignore"):
-                values[inside] = self._columnwise(density, vectors[inside])
-        return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
+        with np.errstate(all="ignore"):
+            values = self._columnwise(density, vectors).reshape(len(vectors))
+        inside = np.flatnonzero(values > -np.inf)
+        allowed = inside[self.meets_constraints(vectors[inside])]
+        return np.where(np.isin(np.arange(len(values)), allowed), values, -np.inf)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """(count, keys) from the prior, within its constraints."""

@@ -10,6 +10,7 @@ from ..aliases import Floats, Parameters
 from ..progress import progress
 from ..quadrature.grid import Grid, make_grid
 from ..quadrature.sums import norm
+from .guess import PHYSICAL
 from .space import Space
 from .workshop import Workshop
 
@@ -22,14 +23,17 @@ POPULATION, GENERATIONS = 48, 50
 @dataclass(frozen=True)
 class Survey:
     """
-    vectors: (population, keys), best first, with the time of the best in the loudest detector.
+    vectors: (population, keys), best first. Their time and distance are not fitted.
     snr_squared: (detectors, times), the best template's matched filter.
     arrivals: (detectors, times), the arrival times of those samples.
+    loose: the indices of parameters with unknown names that hardly matter to the survey, as
+        angles of the source's orientation do not.
     """
 
     vectors: Floats
     snr_squared: Floats
     arrivals: Floats
+    loose: list[int]
 
 
 def _matched_filter(workshop: Workshop, space: Space, grid: Grid, vectors: Floats) -> Floats:
@@ -104,8 +108,15 @@ def survey(workshop: Workshop, space: Space, guess: Parameters, rng: np.random.G
         )  # fmt: skip
         vectors[:, moving] = result.population[np.argsort(result.population_energies)]
 
+    def is_loose(index: int) -> bool:
+        trials = np.tile(vectors[0], (9, 1))
+        trials[1:, index] = space.draw(rng, 8)[:, index]
+        scores = score(trials)
+        return bool(np.median(scores[1:]) > 0.8 * scores[0])
+
+    loose = [i for i in moving if not PHYSICAL.fullmatch(space.keys[i]) and is_loose(i)]
     snr_squared = _matched_filter(workshop, space, grid, vectors[:1])[..., 0]
     row = int(_coincident(snr_squared, reach).argmax())
     near = slice(max(row - 2 * reach - 4, 0), row + 2 * reach + 5)
     arrivals = layout.carriers.arrival[:, np.newaxis] + layout.rows.shifts
-    return Survey(vectors, snr_squared[:, near], arrivals[:, near])
+    return Survey(vectors, snr_squared[:, near], arrivals[:, near], loose)

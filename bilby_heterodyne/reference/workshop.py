@@ -11,14 +11,16 @@ from ..quadrature.grid import WhitenedData
 from ..quadrature.layout import Carriers, Layout, TimeRows, make_layout
 from ..quadrature.refinement import refine
 from ..quadrature.spacing import pilot_bins
-from ..signal.carriers import make_carriers
-from ..signal.routes import Route
+from ..signal.carriers import make_carriers, polar_form, smooth_carrier
+from ..signal.routes import FullRoute, Route
 from .space import Space
 
 #: The most memory that one grid's table over time may take, in bytes.
 TABLE_BYTES = 256e6
 #: A table must have room for this many nodes, or else it covers less of the time prior.
 FEWEST_NODES = 100
+#: The reference is evaluated on this many bins at a time.
+CHUNK = 1 << 17
 #: What a waveform model raises outside its domain.
 DOMAIN_ERRORS = (RuntimeError, ValueError, ArithmeticError)
 
@@ -66,25 +68,30 @@ class Workshop:
 
         return sample
 
-    def _harmonics(self, point: Parameters) -> tuple[list[Complexes], Floats]:
-        frequencies, view = [self.data.frequencies] * len(self.route.harmonics), self.view(point)
-        signal = self.route.carrier_at(frequencies)(point, view)
-        signal = signal or self.route.at(frequencies)(point, view)
-        if signal is None:
-            raise ValueError(f"The source model gives no waveform at the reference, {dict(point)}")
-        return np.split(np.nan_to_num(signal[0], copy=False), len(frequencies), axis=1), signal[1]
+    def _polar_form(self, point: Parameters) -> tuple[Floats, Floats, Floats]:
+        frequencies, view = self.data.frequencies, self.view(point)
+
+        def signal_at(nodes: list[Floats]) -> Signal:
+            signal = self.route.carrier_at(nodes)(point, view) or self.route.at(nodes)(point, view)
+            if signal is None:
+                raise ValueError(f"The source model gives no waveform at the reference, {dict(point)}")
+            return signal
+
+        chunk = len(frequencies) if isinstance(self.route, FullRoute) else CHUNK
+        return polar_form(signal_at, frequencies, len(self.route.harmonics), chunk)
 
     def carriers(self, space: Space, point: Parameters) -> Carriers:
-        harmonics, arrival = self._harmonics(point)
-        sizes = np.array([abs(each[:, self.pilot(100)]).max() for each in harmonics])
-        if (faint := sizes <= 1e-12 * sizes.max()).any():
+        amplitude, steps, arrival = self._polar_form(point)
+        if (faint := amplitude.max(axis=1) <= 1e-12 * amplitude.max()).any():
             # A symmetry of the reference hides a harmonic. A step off it gives the phase.
             vector = space.vector(point)
             step = 1e-5 * space.width * np.linspace(1, 2, len(vector))
-            beside = space.point(vector + np.where(vector + step < space.high, step, -step))
-            others = self._harmonics(beside)[0]
-            harmonics = [others[i] if faint[i] else each for i, each in enumerate(harmonics)]
-        return make_carriers(harmonics, arrival, self.data)
+            beside = self._polar_form(space.point(vector + np.where(vector + step < space.high, step, -step)))
+            amplitude[faint], steps[faint] = beside[0][faint], beside[1][faint]
+        strain = np.empty(amplitude.shape, dtype=complex)
+        for harmonic, row in enumerate(strain):
+            row[:] = smooth_carrier(amplitude[harmonic], steps[harmonic], self.data.frequencies)
+        return make_carriers(strain, arrival, self.data)
 
     def time_range(self, space: Space, point: Parameters) -> tuple[float, float]:
         """The time prior, relative to the point's time."""

@@ -4,11 +4,12 @@ The raw reference is zero past its cut-off and has nulls, where other templates 
 A carrier follows it while it is strong, and goes on smoothly where it is not.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
 import numpy as np
 
-from ..aliases import Complexes, Floats
+from ..aliases import Complexes, Floats, Signal
+from ..compiling import compiled
 from ..quadrature.grid import WhitenedData
 from ..quadrature.layout import Carriers
 
@@ -20,13 +21,26 @@ FLOOR = 0.2
 DEAD = 1e-3
 
 
-def smooth_carrier(strain: Complexes, frequencies: Floats) -> Complexes:
-    """One carrier, (bins,), for a harmonic's unshifted (detectors, bins) strain."""
-    power, change = np.zeros(len(frequencies)), np.zeros(len(frequencies) - 1, dtype=complex)
-    for row in strain:
-        power += row.real**2 + row.imag**2
-        change += row[1:] * row[:-1].conj()
-    amplitude = np.sqrt(power)
+def polar_form(
+    signal_at: Callable[[list[Floats]], Signal], frequencies: Floats, harmonics: int, chunk: int
+) -> tuple[Floats, Floats, Floats]:
+    """The network's amplitudes, (harmonics, bins), its phase steps from bin to bin, and arrivals.
+
+    `signal_at` gives the reference at one array of frequencies a harmonic, `chunk` bins at a time.
+    """
+    amplitude, steps = np.empty((harmonics, len(frequencies))), np.empty((harmonics, len(frequencies) - 1))
+    for start in range(0, len(frequencies) - 1, chunk):
+        part = frequencies[start : start + chunk + 1]
+        strain, arrival = signal_at([part] * harmonics)
+        strain = np.nan_to_num(strain, copy=False).reshape(len(arrival), harmonics, len(part))
+        amplitude[:, start : start + len(part)] = np.linalg.norm(strain, axis=0)
+        change = np.sum(strain[..., 1:] * strain[..., :-1].conj(), axis=0)
+        steps[:, start : start + len(part) - 1] = np.angle(change)
+    return amplitude, steps, arrival
+
+
+def smooth_carrier(amplitude: Floats, steps: Floats, frequencies: Floats) -> Complexes:
+    """One harmonic's carrier, (bins,), from its row of `polar_form`. `amplitude` is overwritten."""
     tilt = np.maximum(frequencies, frequencies[1] - frequencies[0]) ** STEEPEST_FALL
     envelope = np.maximum.accumulate(amplitude * tilt) / tilt
     alive = amplitude > DEAD * envelope
@@ -35,21 +49,34 @@ def smooth_carrier(strain: Complexes, frequencies: Floats) -> Complexes:
         return np.full(len(frequencies), max(amplitude.max(), 1e-25), dtype=complex)
     amplitude[: trusted[0]] = envelope[: trusted[0]] = amplitude[trusted[0]]
 
-    steps = np.unwrap(np.angle(change[trusted]))
+    steps = np.unwrap(steps[trusted])
     # Where the amplitude passes through zero, the sign belongs in the slow term.
     jumps = abs(np.diff(steps)) > np.pi / 2
     steady = np.r_[True, ~(jumps[1:] & jumps[:-1]), True][: len(steps)]
-    steps = np.interp(np.arange(len(change)), trusted[steady], np.unwrap(steps[steady]))
+    steps = np.interp(np.arange(len(frequencies) - 1), trusted[steady], np.unwrap(steps[steady]))
     # A running product keeps full precision, where a summed phase of 1e7 would not.
-    turns = np.cumprod(np.r_[1, np.exp(1j * steps)])
-    return np.hypot(amplitude, FLOOR * envelope) * turns
+    carrier = np.ones(len(frequencies), dtype=complex)
+    carrier.real[1:], carrier.imag[1:] = np.cos(steps), np.sin(steps)
+    np.cumprod(carrier, out=carrier)
+    carrier *= np.hypot(amplitude, FLOOR * envelope)
+    return carrier
 
 
-def make_carriers(harmonics: Iterable[Complexes], arrival: Floats, data: WhitenedData) -> Carriers:
-    """`harmonics` yields each harmonic's unshifted (detectors, bins) reference strain."""
-    strain = np.array([smooth_carrier(each, data.frequencies) for each in harmonics])
-    cumulative = np.zeros((len(strain), len(arrival), len(data.frequencies) + 1))
-    for rows, carrier in zip(cumulative, strain, strict=True):
-        for row, whitening in zip(rows, data.whitening, strict=True):
-            np.cumsum((abs(carrier) * whitening) ** 2, out=row[1:])
-    return Carriers(data.frequencies, strain, cumulative, arrival)
+@compiled
+def cumulative_power(carriers: Complexes, whitening: Floats, drift: Floats) -> Floats:
+    """See `Carriers` and `WhitenedData`."""
+    power = np.empty((len(carriers), len(whitening), carriers.shape[1] + 1))
+    for harmonic, carrier in enumerate(carriers):
+        for detector, scales in enumerate(whitening):
+            row, total = power[harmonic, detector], 0.0
+            row[0] = 0.0
+            for k in range(len(carrier)):
+                scale = scales[k] * drift[harmonic, detector, k] if len(drift) else scales[k]
+                total += (carrier[k].real * scale) ** 2 + (carrier[k].imag * scale) ** 2
+                row[k + 1] = total
+    return power
+
+
+def make_carriers(strain: Complexes, arrival: Floats, data: WhitenedData) -> Carriers:
+    power = cumulative_power(strain, data.whitening, data.drift)
+    return Carriers(data.frequencies, strain, power, arrival)

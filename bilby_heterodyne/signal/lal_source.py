@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import lal
@@ -29,7 +30,7 @@ def stock_arguments(generator: Any) -> dict[str, Any]:
         "waveform_approximant": STOCK_MODELS[generator.frequency_domain_source_model],
         "reference_frequency": 50.0,
         "minimum_frequency": 20.0,
-        "maximum_frequency": generator.frequency_array[-1],
+        "maximum_frequency": (generator.sampling_frequency or np.inf) / 2,
         "pn_amplitude_order": 0,
     }
     orders = {f"pn_{kind}_order": -1 for kind in ("spin", "tidal", "phase")}
@@ -113,17 +114,21 @@ class LalSource:
         return tuple(self.groups) or ("all",)
 
     def at(
-        self, frequencies: Sequence[Floats], edit: Callable[[Binary], Binary] | None = None
+        self, frequencies: Sequence[Floats], memory: int = 1, edit: Callable[[Binary], Binary] | None = None
     ) -> SourceAtNodes:
         arguments = stock_arguments(self.generator)
         call = _lal_calls(arguments, self.groups, frequencies)
         tidal = "lambda_1" in self.generator.source_parameter_keys
         settings = self.generator.parameter_conversion, tidal, float(arguments["reference_frequency"])
         reading: tuple[Any, Reader] = (frozenset(), make_reader(frozenset(), *settings))
-        last: tuple[Binary, dict[str, Complexes]] = ((), {})
+
+        @lru_cache(memory)
+        def polarizations(binary: Binary) -> dict[str, Complexes]:
+            plus, cross = call(edit(binary) if edit else binary)
+            return {"plus": plus, "cross": cross}
 
         def source(parameters: Parameters) -> Polarizations | None:
-            nonlocal reading, last
+            nonlocal reading
             keys, read = reading
             if parameters.keys() != keys:
                 keys = frozenset(parameters)
@@ -131,11 +136,7 @@ class LalSource:
                 reading = keys, read
             try:
                 binary, distance = read(parameters)
-                known = last
-                if binary != known[0]:
-                    plus, cross = call(edit(binary) if edit else binary)
-                    last = known = binary, {"plus": plus, "cross": cross}
-                return known[1], DISTANCE / distance
+                return polarizations(binary), DISTANCE / distance
             except (RuntimeError, ValueError, ArithmeticError):
                 # Outside the model's domain. The exact likelihood says what Bilby makes of that.
                 return None
@@ -143,4 +144,4 @@ class LalSource:
         return source
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> SourceAtNodes:
-        return self.at(frequencies, _carrier_binary)
+        return self.at(frequencies, edit=_carrier_binary)

@@ -11,11 +11,17 @@ from ..quadrature.sums import shifted
 from .sources import Polarizations
 
 
-def has_site(ifo: Any) -> bool:
+def site_delay(ifo: Any, time: float) -> Floats:
+    """(3,), the detector's delays for sources along the equatorial axes. Zero if it has no site."""
+    axes = [(0.0, 0.0), (np.pi / 2, 0.0), (0.0, np.pi / 2)]
     try:
-        return bool(np.isfinite(ifo.time_delay_from_geocenter(0.0, 0.0, 0.0)))
-    except (AttributeError, TypeError, NotImplementedError):
-        return False
+        return np.nan_to_num([float(ifo.time_delay_from_geocenter(*axis, time)) for axis in axes])
+    except (AttributeError, TypeError, ValueError, NotImplementedError):
+        return np.zeros(3)
+
+
+def site_light_time(ifo: Any) -> float:
+    return float(np.linalg.norm(site_delay(ifo, 1e9)))
 
 
 def unshifting(
@@ -25,7 +31,7 @@ def unshifting(
 
     The split is exact whatever the detector does. It only needs to be near for the rest to be slow.
     """
-    sites = [has_site(ifo) for ifo in interferometers]
+    sites = [site_light_time(ifo) > 0 for ifo in interferometers]
 
     def split(strain: Complexes, view: Parameters) -> Signal:
         arrival = np.zeros(len(sites))
@@ -54,11 +60,11 @@ class OwnResponse:
 
         def respond(polarizations: Polarizations, view: Parameters) -> Signal:
             modes, scale = polarizations
-            strain = np.empty((len(self.interferometers), ends[-1]), dtype=complex)
+            strain, own = np.empty((len(self.interferometers), ends[-1]), dtype=complex), dict(view)
             for nodes, part in zip(frequencies, parts, strict=True):
                 harmonic = {mode: scale * values[part] for mode, values in modes.items()}
                 for row, ifo in zip(strain, self.interferometers, strict=True):
-                    row[part] = ifo.get_detector_response(harmonic, dict(view), frequencies=nodes)
+                    row[part] = ifo.get_detector_response(harmonic, own, frequencies=nodes)
             return split(strain, view)
 
         return respond

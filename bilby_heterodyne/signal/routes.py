@@ -42,8 +42,8 @@ class SparseRoute:
     def harmonics(self) -> tuple[str, ...]:
         return self.source.harmonics
 
-    def at(self, frequencies: Sequence[Floats]) -> SignalAtNodes:
-        return self._joined(self.source.at(frequencies), frequencies)
+    def at(self, frequencies: Sequence[Floats], memory: int = 1) -> SignalAtNodes:
+        return self._joined(self.source.at(frequencies, memory), frequencies)
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> SignalAtNodes:
         return self._joined(self.source.carrier_at(frequencies), frequencies)
@@ -109,9 +109,9 @@ def _sources(generator: Any) -> tuple[Source, Source | None]:
     return SparseSource(generator, False), split
 
 
-def has_harmonics(generator: Any) -> bool:
-    split = _sources(generator)[1]
-    return split is not None and len(split.harmonics) > 1
+def count_harmonics(generator: Any) -> int:
+    whole, split = _sources(generator)
+    return len((split or whole).harmonics)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Sources: a waveform model's polarizations at the nodes. These go through the user's model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -23,8 +24,11 @@ class Source(Protocol):
     def harmonics(self) -> tuple[str, ...]:
         """The harmonics' labels, with the dominant one first."""
 
-    def at(self, frequencies: Sequence[Floats]) -> SourceAtNodes:
-        """The source at ascending frequencies, one array a harmonic."""
+    def at(self, frequencies: Sequence[Floats], memory: int = 1) -> SourceAtNodes:
+        """The source at ascending frequencies, one array a harmonic.
+
+        It reuses any of its last `memory` waveforms while the source's own parameters are the same.
+        """
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> SourceAtNodes:
         """Like `at`, but free to change the point for one that makes smoother carriers."""
@@ -44,28 +48,6 @@ def is_plain_generator(generator: Any) -> bool:
     return generator.frequency_domain_source_model is not None and has_stock_methods(
         generator, WaveformGenerator, [*steps, "_format_parameters"]
     )
-
-
-def model_arguments(generator: Any, parameters: Parameters) -> dict[str, Any]:
-    """The parameters that the generator would hand to its source model."""
-    converted, _ = generator.parameter_conversion(dict(parameters))
-    return {key: converted[key] for key in sorted(generator.source_parameter_keys)}
-
-
-def remembering(
-    generator: Any, evaluate: Callable[[dict[str, Any]], Polarizations | None]
-) -> SourceAtNodes:
-    """Reuse the last waveform while the source model's own parameters stay the same."""
-    last: tuple[Any, Polarizations | None] = (None, None)
-
-    def source(parameters: Parameters) -> Polarizations | None:
-        nonlocal last
-        arguments, known = model_arguments(generator, parameters), last
-        if arguments != known[0]:
-            last = known = (arguments, evaluate(arguments))
-        return known[1]
-
-    return source
 
 
 def padded(frequencies: Floats, full: Floats) -> tuple[Floats, slice]:
@@ -107,15 +89,18 @@ class SparseSource:
     def harmonics(self) -> tuple[str, ...]:
         return tuple(self._models)
 
-    def at(self, frequencies: Sequence[Floats]) -> SourceAtNodes:
+    def at(self, frequencies: Sequence[Floats], memory: int = 1) -> SourceAtNodes:
         generator, models = self.generator, self._models.values()
         arrays = [padded(nodes, generator.frequency_array) for nodes in frequencies]
         ends = np.cumsum([len(nodes) for nodes in frequencies])
 
-        def evaluate(arguments: dict[str, Any]) -> Polarizations | None:
+        keys = sorted(generator.source_parameter_keys)
+
+        def evaluate(values: tuple[Any, ...]) -> Polarizations | None:
+            arguments = dict(zip(keys, values, strict=True)) | generator.waveform_arguments
             modes: dict[str, Complexes] = {}
             for model, (array, inside), end in zip(models, arrays, ends, strict=True):
-                strain = model(array.copy(), **(arguments | generator.waveform_arguments))
+                strain = model(array.copy(), **arguments)
                 if strain is None:
                     return None
                 for mode in strain:
@@ -124,6 +109,15 @@ class SparseSource:
                     modes[mode][end - (inside.stop - inside.start) : end] = strain[mode][inside]
             return modes, 1.0
 
-        return remembering(generator, evaluate)
+        remembered = lru_cache(memory)(evaluate)
+
+        def source(parameters: Parameters) -> Polarizations | None:
+            converted, _ = generator.parameter_conversion(dict(parameters))
+            values = tuple([converted[key] for key in keys])
+            # A conversion may hand its model arrays, which cannot be looked up.
+            hashable = all(isinstance(value, Hashable) for value in values)
+            return remembered(values) if hashable else evaluate(values)
+
+        return source
 
     carrier_at = at

@@ -1,0 +1,219 @@
+"""LISA's TDI channels A, E and T as Bilby interferometers, and massive black-hole binaries in them.
+
+Waveforms, the response and the noise curves are lisabeta's. The parameters keep Bilby's names,
+because its exact likelihood insists on them:
+
+    mass_1, mass_2       redshifted, in solar masses (or sample chirp_mass and mass_ratio)
+    chi_1, chi_2         aligned spins
+    luminosity_distance  Mpc
+    theta_jn, phase      inclination and orbital phase
+    ra, dec              J2000
+    psi                  polarization angle, in lisabeta's ecliptic convention
+    geocent_time         the merger's arrival at the centre of the constellation, in seconds since
+                         the start of lisabeta's orbits
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import bilby
+import numpy as np
+from bilby.core.prior import Cosine, PowerLaw, PriorDict, Sine, Uniform
+
+from .aliases import Complexes, Floats, Parameters
+from .memory import require_memory
+from .simulation import add_signal_and_noise, named
+
+try:
+    from lisabeta import pyconstants
+    from lisabeta.lisa import lisa, lisatools, pyLISAnoise
+except ImportError as error:
+    raise ImportError(
+        "bilby_heterodyne.lisa needs lisabeta. Install the extra bilby_heterodyne[lisa] "
+        "(pip install '.[lisa]' in a clone), or pip install lisabeta"
+    ) from error
+
+__all__ = [
+    "Channel",
+    "binary_black_hole",
+    "binary_black_hole_harmonics",
+    "channels",
+    "inject",
+    "priors",
+    "waveform_generator",
+]
+
+CHANNELS = ("A", "E", "T")
+OBLIQUITY = math.radians(23.4392911)
+MODES = {"|m|=2": [(2, 2), (3, 2)], "|m|=3": [(3, 3)], "|m|=1": [(2, 1)], "|m|=4": [(4, 4)]}
+#: lisabeta is called on at most this many frequencies at once, which bounds its memory.
+CHUNK = 1 << 17
+
+
+class Channel(bilby.gw.detector.Interferometer):
+    """One TDI channel. The source model holds the response, so this only places it in time."""
+
+    def __init__(
+        self, name: str, power_spectral_density: Any, minimum_frequency: float, maximum_frequency: float
+    ) -> None:
+        site = dict.fromkeys(["latitude", "longitude", "elevation", "xarm_azimuth"], 0.0)
+        super().__init__(
+            name, power_spectral_density, minimum_frequency, maximum_frequency,
+            length=2.5e6, yarm_azimuth=60.0, **site,
+        )  # fmt: skip
+
+    def time_delay_from_geocenter(self, ra: float, dec: float, time: float) -> float:
+        return 0.0
+
+    def get_detector_response(
+        self, waveform_polarizations: Any, parameters: Parameters, frequencies: Floats | None = None
+    ) -> Complexes:
+        strain = waveform_polarizations[self.name]
+        if frequencies is None:
+            frequencies, strain = self.frequency_array, strain * self.frequency_mask
+        elapsed = parameters["geocent_time"] - self.strain_data.start_time
+        return strain * np.exp((-2j * np.pi * elapsed) * frequencies)
+
+
+def _ecliptic(ra: float, dec: float) -> tuple[float, float]:
+    x, y, z = math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)
+    cosine, sine = math.cos(OBLIQUITY), math.sin(OBLIQUITY)
+    y, z = cosine * y + sine * z, cosine * z - sine * y
+    return math.atan2(y, x), math.atan2(z, math.hypot(x, y))
+
+
+def _tdi(
+    frequency_array: Floats,
+    approximant: str,
+    modes: Sequence[tuple[int, int]],
+    minimum_frequency: float = 1e-5,
+    **p: float,
+) -> dict[str, Complexes]:
+    longitude, latitude = _ecliptic(p["ra"], p["dec"])
+    at_barycentre = float(lisatools.tSSBfromLframe(p["geocent_time"], longitude, latitude))
+    binary = {
+        "m1": p["mass_1"], "m2": p["mass_2"], "chi1": p["chi_1"], "chi2": p["chi_2"],
+        "dist": p["luminosity_distance"], "inc": p["theta_jn"], "phi": p["phase"], "psi": p["psi"],
+        "lambda": longitude, "beta": latitude, "Deltat": 0.0,
+    }  # fmt: skip
+    strain = np.zeros((3, len(frequency_array)), dtype=complex)
+    first = int(np.searchsorted(frequency_array, minimum_frequency))
+    for start in range(first, len(frequency_array), CHUNK):
+        frequencies = np.ascontiguousarray(frequency_array[start : start + CHUNK], dtype=float)
+        made = lisa.GenerateLISATDI_SMBH(
+            binary, gridfreq=frequencies, t0=at_barycentre / pyconstants.YRSID_SI, modes=list(modes),
+            approximant=approximant, scale_freq_hm=False, TDI="TDIAET", TDIrescaled=False,
+        )  # fmt: skip
+        # The merger is put at time zero in the constellation. The channel moves it from there.
+        turning = 2 * np.pi * (at_barycentre - p["geocent_time"]) * frequencies
+        for harmonic in (made[mode] for mode in modes):
+            phase = harmonic["phase"] + harmonic["phaseRdelay"] + turning
+            carrier = harmonic["amp"] * np.exp(1j * phase)
+            for row, key in zip(strain, ("transferL1", "transferL2", "transferL3"), strict=True):
+                row[start : start + CHUNK] += carrier * harmonic[key]
+    # lisabeta's Fourier convention is the conjugate of Bilby's.
+    return dict(zip(CHANNELS, np.conjugate(strain, out=strain), strict=True))
+
+
+def binary_black_hole(
+    frequency_array: Floats, mass_1: float, mass_2: float, chi_1: float, chi_2: float,
+    luminosity_distance: float, theta_jn: float, phase: float, ra: float, dec: float, psi: float,
+    geocent_time: float, **kwargs: Any,
+) -> dict[str, Complexes]:  # fmt: skip
+    """The dominant harmonic (IMRPhenomXAS) in each channel, with the full moving response.
+
+    Its one waveform argument is `minimum_frequency`, 1e-5 Hz by default.
+    """
+    p = {key: value for key, value in locals().items() if key != "kwargs"}
+    return _tdi(approximant="IMRPhenomX", modes=[(2, 2)], **p, **kwargs)
+
+
+def binary_black_hole_harmonics(
+    frequency_array: Floats, mass_1: float, mass_2: float, chi_1: float, chi_2: float,
+    luminosity_distance: float, theta_jn: float, phase: float, ra: float, dec: float, psi: float,
+    geocent_time: float, **kwargs: Any,
+) -> dict[str, Complexes]:  # fmt: skip
+    """Like `binary_black_hole`, with the five modes of IMRPhenomXHM."""
+    p = {key: value for key, value in locals().items() if key != "kwargs"}
+    modes = [mode for group in MODES.values() for mode in group]
+    return _tdi(approximant="IMRPhenomXHM", modes=modes, **p, **kwargs)
+
+
+binary_black_hole_harmonics.harmonics = {  # type: ignore[attr-defined]
+    label: partial(_tdi, approximant="IMRPhenomXHM", modes=modes) for label, modes in MODES.items()
+}
+
+
+def _component_masses(parameters: Parameters) -> tuple[dict[str, Any], list[str]]:
+    converted = bilby.gw.conversion.generate_component_masses(dict(parameters))
+    return converted, [key for key in converted if key not in parameters]
+
+
+def channels(
+    duration: float,
+    sampling_frequency: float,
+    start_time: float = 0.0,
+    minimum_frequency: float = 1e-4,
+    maximum_frequency: float | None = None,
+    names: Sequence[str] = CHANNELS,
+) -> Any:
+    """First-generation TDI channels with no data yet, in seconds and hertz.
+
+    The noise is that of the Science Requirements Document, with the Galactic foreground.
+    """
+    if unknown := [name for name in names if name not in CHANNELS]:
+        raise ValueError(f"LISA has no channel {unknown[0]}: choose from {', '.join(CHANNELS)}")
+    require_memory(duration, sampling_frequency, len(names))
+    frequencies = bilby.core.utils.create_frequency_series(sampling_frequency, duration)[1:]
+    noise = pyLISAnoise.evaluate_AET_psd(
+        frequencies, LISAnoise=pyLISAnoise.LISAnoiseSciRDv1, TDI="TDIAET", TDIrescaled=False
+    )
+    made = []
+    for name in names:
+        psd = np.where(noise[f"TDI{name}"] > 0, noise[f"TDI{name}"], np.inf)
+        density = bilby.gw.detector.PowerSpectralDensity(frequency_array=frequencies, psd_array=psd)
+        made.append(Channel(name, density, minimum_frequency, maximum_frequency or frequencies[-1]))
+        made[-1].set_strain_data_from_zero_noise(sampling_frequency, duration, start_time)
+    return bilby.gw.detector.InterferometerList(made)
+
+
+def waveform_generator(interferometers: Any, higher_harmonics: bool = False) -> Any:
+    """A Bilby waveform generator for these channels."""
+    first = interferometers[0]
+    return bilby.gw.WaveformGenerator(
+        first.duration, first.sampling_frequency, first.start_time,
+        binary_black_hole_harmonics if higher_harmonics else binary_black_hole,
+        parameter_conversion=_component_masses,
+        waveform_arguments={"minimum_frequency": min(ifo.minimum_frequency for ifo in interferometers)},
+    )  # fmt: skip
+
+
+def inject(interferometers: Any, generator: Any, parameters: Parameters, seed: int | None = None) -> None:
+    """Set the channels' data to this signal, in Gaussian noise if there is a `seed`."""
+    add_signal_and_noise(interferometers, generator, dict(parameters), seed)
+
+
+def priors(
+    chirp_mass: tuple[float, float],
+    merger_time: float,
+    time_window: float = 1200.0,
+    luminosity_distance: tuple[float, float] = (1e3, 2e5),
+) -> Any:
+    """Broad priors for a binary that merges within `time_window` seconds of `merger_time`."""
+    made = {
+        "chirp_mass": Uniform(*chirp_mass),
+        "mass_ratio": Uniform(0.1, 1),
+        "chi_1": Uniform(-0.99, 0.99),
+        "chi_2": Uniform(-0.99, 0.99),
+        # Flat, since a Euclidean volume means little at these redshifts.
+        "luminosity_distance": PowerLaw(0, *luminosity_distance),
+        "theta_jn": Sine(),
+        "phase": Uniform(0, 2 * np.pi, boundary="periodic"),
+        "ra": Uniform(0, 2 * np.pi, boundary="periodic"),
+        "dec": Cosine(),
+        "psi": Uniform(0, np.pi, boundary="periodic"),
+        "geocent_time": Uniform(merger_time - time_window, merger_time + time_window),
+    }
+    return named(made)

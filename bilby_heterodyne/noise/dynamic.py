@@ -1,0 +1,205 @@
+"""Locally stationary noise: a dynamic spectrum S(f, t), and whitening by it.
+
+S is split into its mean over time, which holds the lines and is applied bin by bin, and a smooth
+drift about that mean, which is applied to Wilson-Daubechies-Meyer wavelet coefficients.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import gaussian_filter
+from wdm_transform.transforms import from_time_to_wdm, from_wdm_to_time
+
+from ..aliases import Complexes, Floats
+
+MEYER = {"a": 1 / 3, "d": 1.0, "dt": 1.0}
+#: The transform's cost grows as the square of the number of time pixels.
+MOST_TIMES = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicSpectrum:
+    """A one-sided PSD that changes with time. It is linear between the points given.
+
+    times: (times,), GPS seconds, ascending. They must span the data.
+    frequencies: (frequencies,), hertz, ascending. They must span the analysed band.
+    psd: (times, frequencies), strain^2 / Hz.
+    """
+
+    times: Floats
+    frequencies: Floats
+    psd: Floats
+
+    @classmethod
+    def from_strain(
+        cls, interferometer: Any, time_resolution: float, frequency_resolution: float | None = None
+    ) -> "DynamicSpectrum":
+        """Estimate how an interferometer's noise drifts about its own PSD.
+
+        The whitened wavelet power is smoothed by Gaussians with these full widths at half
+        maximum, in seconds and hertz. By default one drift is common to all frequencies.
+        """
+        ifo, widths = interferometer, {"time_resolution": time_resolution}
+        if frequency_resolution is not None:
+            widths["frequency_resolution"] = frequency_resolution
+        for name, width in widths.items():
+            if not 0 < width < np.inf:
+                raise ValueError(f"{name} must be positive, not {width!r}")
+        psd = ifo.power_spectral_density_array
+        mask = ifo.frequency_mask & np.isfinite(psd) & (psd > 0)
+        white = np.zeros(len(psd), dtype=complex)
+        white[mask] = ifo.frequency_domain_strain[mask] * np.sqrt(2 / (ifo.duration * psd[mask]))
+        if not (mask.any() and np.isfinite(white).all() and white.any()):
+            raise ValueError(f"{ifo.name}: the strain is empty or not finite in the analysed band")
+        tiles = _tiling(ifo, time_resolution / 8)
+        power = tiles.transform(white) ** 2
+        # By Parseval's theorem, so that unit white noise has unit power in a pixel.
+        power = power[:, 1:-1] * (2 * np.sum(abs(white) ** 2) / power.sum())
+        # What unit white noise in the analysed bins alone would put in each layer.
+        layer = np.rint(ifo.frequency_array / tiles.frequencies[1]).astype(int)
+        filled = (np.bincount(layer, mask) / np.bincount(layer))[1:-1]
+        expected = np.broadcast_to(filled, power.shape)
+        step, layer_width = ifo.duration / len(power), tiles.frequencies[1]
+        sigma = [time_resolution / step / 2.355, (frequency_resolution or 0) / layer_width / 2.355]
+        power, expected = (gaussian_filter(each, sigma, mode="reflect") for each in (power, expected))
+        if frequency_resolution is None:
+            power, expected = (np.broadcast_to(x.sum(1, keepdims=True), x.shape) for x in (power, expected))
+        seen = expected[0] > 0.05 * expected[0].max()
+        drift = power[:, seen] / expected[:, seen]
+        count = int(min(4 * ifo.duration / time_resolution, len(power))) + 2
+        times, frequencies = np.linspace(0, ifo.duration, count), ifo.frequency_array[mask]
+        rows = drift[np.rint(times / step).astype(int).clip(0, len(drift) - 1)]
+        drift = np.array([np.interp(frequencies, tiles.frequencies[1:-1][seen], row) for row in rows])
+        return cls(ifo.start_time + times, frequencies, drift * psd[mask])
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """`count` time pixels by layers centred on `frequencies`."""
+
+    count: int
+    duration: float
+    frequencies: Floats
+
+    @property
+    def times(self) -> Floats:
+        """(count, layers), the pixels' centres after the start of the data."""
+        pixel = np.tile(np.arange(self.count)[:, np.newaxis], len(self.frequencies))
+        # The two edge layers step twice as far, and so go round the data twice.
+        pixel[:, [0, -1]] = 2 * pixel[:, [0, -1]] % self.count
+        return pixel * (self.duration / self.count)
+
+    def transform(self, spectrum: Complexes) -> Floats:
+        layers = len(self.frequencies) - 1
+        coefficients = from_time_to_wdm(np.fft.irfft(spectrum), nt=self.count, nf=layers, **MEYER)
+        return np.reshape(coefficients, (self.count, layers + 1))
+
+    def inverse(self, coefficients: Floats) -> Complexes:
+        return np.fft.rfft(np.ravel(from_wdm_to_time(coefficients, **MEYER)))
+
+
+def _tiling(ifo: Any, pixel_duration: float) -> Tiling:
+    """The tiling nearest to this pixel duration that the number of samples allows."""
+    samples = 2 * (len(ifo.frequency_array) - 1)
+    counts = np.arange(4, min(MOST_TIMES, samples // 8) + 1, 2)
+    counts = counts[samples % (2 * counts) == 0]
+    if not len(counts):
+        raise ValueError(
+            f"{ifo.name}: {samples} samples cannot be tiled with wavelets. Choose a duration and "
+            "sampling frequency whose product is a multiple of a power of two, 256 or more"
+        )
+    count = int(counts[np.argmin(abs(np.log(counts * pixel_duration / ifo.duration)))])
+    layers = np.linspace(0, ifo.frequency_array[-1], samples // count + 1)
+    return Tiling(count, ifo.duration, layers)
+
+
+def _checked(ifo: Any, spectrum: Any) -> tuple[Floats, Floats, Floats]:
+    """The part of the spectrum that spans the data, with times from their start."""
+
+    def refuse(fault: str) -> ValueError:
+        return ValueError(f"{ifo.name}: the dynamic spectrum {fault}")
+
+    try:
+        times, frequencies, psd = (
+            np.asarray(getattr(spectrum, name), dtype=float) for name in ("times", "frequencies", "psd")
+        )
+    except (AttributeError, TypeError, ValueError) as error:
+        raise refuse("must be a DynamicSpectrum of numeric times, frequencies and psd") from error
+    band = ifo.frequency_array[ifo.frequency_mask]
+    # A sample's length to spare, so that the data's own time array will do.
+    end = ifo.start_time + ifo.duration - 1.001 / ifo.sampling_frequency
+    spans = {"times": (times, ifo.start_time, end), "frequencies": (frequencies, band[0], band[-1])}
+    parts = []
+    for name, (axis, low, high) in spans.items():
+        if axis.ndim != 1 or len(axis) < 2 or not np.all(np.diff(axis) > 0):
+            raise refuse(f"needs two or more {name}, in ascending order")
+        if axis[0] > low or axis[-1] < high:
+            raise refuse(
+                f"does not cover the data: its {name} run from {axis[0]:.13g} to {axis[-1]:.13g}, "
+                f"and must span {low:.13g} to {high:.13g}"
+            )
+        parts.append(slice(np.searchsorted(axis, low, "right") - 1, np.searchsorted(axis, high) + 1))
+    if psd.shape != (len(times), len(frequencies)):
+        raise refuse(f"has a psd of shape {psd.shape}, not {(len(times), len(frequencies))}")
+    times, frequencies, psd = times[parts[0]], frequencies[parts[1]], psd[parts[0], parts[1]]
+    # As in a stationary PSD, a frequency that is infinite at all times is left out.
+    bad = ~((psd > 0) & (np.isfinite(psd) | np.isinf(psd).all(axis=0)))
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise refuse(
+            f"must be positive and finite, but its psd is {psd[row, column]:g} at time "
+            f"{times[row]:.13g} and frequency {frequencies[column]:g}"
+        )
+    return times - ifo.start_time, frequencies, psd
+
+
+@dataclass(frozen=True)
+class DriftingNoise:
+    """One detector's noise, on its full frequency grid.
+
+    mean_psd: (bins,), infinite outside the analysed band.
+    white: (bins,), the data divided by sqrt(S(f, t)) in the wavelet domain.
+    """
+
+    frequencies: Floats
+    mean_psd: Floats
+    white: Complexes
+    _drift: RegularGridInterpolator
+
+    def drift(self, times: Any, frequencies: Floats) -> Floats:
+        """S(f, t) over its mean, at times after the start of the data."""
+        return _look_up(self._drift, times, frequencies)
+
+
+def _look_up(table: RegularGridInterpolator, times: Any, frequencies: Floats) -> Floats:
+    inside = (np.clip(x, axis[0], axis[-1]) for x, axis in zip((times, frequencies), table.grid, strict=True))
+    return table(tuple(np.broadcast_arrays(*inside)))
+
+
+def drifting_noise(ifo: Any, spectrum: Any) -> DriftingNoise:
+    times, frequencies, psd = _checked(ifo, spectrum)
+    mean = psd.mean(axis=0)
+    drift = np.divide(psd, mean, out=np.ones_like(psd), where=np.isfinite(mean))
+    # Shape the pixels so that the drift changes equally little along both sides.
+    rates = [
+        np.mean(abs(np.diff(np.log(drift), axis=axis)).sum(axis=axis)) / np.ptp(grid) + 1e-30
+        for axis, grid in enumerate((times, frequencies))
+    ]
+    tiles = _tiling(ifo, np.sqrt(rates[1] / (2 * rates[0])) + 1e-30)
+    # Average over each layer, so that data and templates see the same drift.
+    layer = np.rint(frequencies / tiles.frequencies[1]).astype(int)
+    _, first, counts = np.unique(layer, return_index=True, return_counts=True)
+    centres = np.add.reduceat(frequencies, first) / counts
+    smooth = RegularGridInterpolator((times, centres), np.add.reduceat(drift, first, axis=1) / counts)
+
+    mask, mean_psd = ifo.frequency_mask, np.full(len(ifo.frequency_array), np.inf)
+    with np.errstate(invalid="ignore"):
+        between = np.interp(ifo.frequency_array[mask], frequencies, mean)
+    mean_psd[mask] = np.nan_to_num(between, nan=np.inf, posinf=np.inf)
+    white = np.where(mask, ifo.frequency_domain_strain, 0) / np.sqrt(mean_psd)
+    scale = np.sqrt(_look_up(smooth, tiles.times, tiles.frequencies))
+    # Only the change is transformed back, so that a constant spectrum leaves the data as they are.
+    white += tiles.inverse(tiles.transform(white) * (1 / scale - 1))
+    return DriftingNoise(ifo.frequency_array, mean_psd, np.where(np.isfinite(mean_psd), white, 0), smooth)

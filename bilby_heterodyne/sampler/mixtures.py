@@ -1,0 +1,99 @@
+"""Independence proposals: a Gaussian mixture for each temperature, fitted to its past samples.
+
+They live where the prior is a unit normal. Each temperature also borrows from its neighbours and
+from the prior, which carries walkers across the abrupt change from noise to signal.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..aliases import Floats
+
+MOST_COMPONENTS, MOST_HOT_COMPONENTS = 20, 6
+#: A little wider than the samples, since a proposal that is too narrow traps walkers in its tails.
+WIDENING = 1.08
+NEIGHBOUR_SHARE, PRIOR_SHARE = 0.08, 0.02
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """
+    offset: (keys,), turns each periodic parameter so that its seam lies where few samples do.
+    means: (components, keys). factors, inverses: (components, keys, keys), Cholesky factors of
+        the covariances, and their inverses.
+    weights: (temperatures, components).
+    """
+
+    offset: Floats
+    means: Floats
+    factors: Floats
+    inverses: Floats
+    weights: Floats
+
+    def draw(self, levels: np.ndarray, rng: np.random.Generator) -> Floats:
+        """A point of the cube for each temperature index in `levels`."""
+        cumulative = np.cumsum(self.weights[levels], axis=1)
+        chosen = np.sum(cumulative < rng.uniform(size=(len(levels), 1)) * cumulative[:, -1:], axis=1)
+        normal = rng.normal(size=(len(levels), len(self.offset), 1))
+        return (ndtr(self.means[chosen] + (self.factors[chosen] @ normal)[..., 0]) + self.offset) % 1
+
+    def log_density(self, cube: Floats, levels: np.ndarray) -> Floats:
+        """The proposal's density in the cube, less a constant."""
+        x = _normal(cube, self.offset)
+        count, size = self.means.shape
+        white = (x @ self.inverses.reshape(-1, size).T).reshape(len(x), count, size)
+        white -= (self.inverses @ self.means[..., np.newaxis])[..., 0]
+        logs = np.log(np.einsum("cii->ci", self.inverses)).sum(axis=1) - np.einsum("pck,pck->pc", white, white) / 2
+        weights = self.weights[levels]
+        logs = np.where(weights > 0, logs, -np.inf)
+        top = logs.max(axis=1, keepdims=True)
+        return np.log(np.sum(weights * np.exp(logs - top), axis=1)) + top[:, 0] + np.sum(x * x, axis=1) / 2
+
+
+def _normal(cube: Floats, offset: Floats) -> Floats:
+    return ndtri(((cube - offset) % 1).clip(1e-15, 1 - 1e-15))
+
+
+def _fit(x: Floats, most: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    """Weights, means and Cholesky factors for (points, keys) samples."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import GaussianMixture
+
+    size, distinct = x.shape[1], len(np.unique(x, axis=0))
+    centre, scale = x.mean(axis=0), x.std(axis=0) + 1e-12
+    if distinct < 3 * size:
+        return np.ones(1), centre[np.newaxis], np.diag(scale)[np.newaxis]
+    components = int(np.clip(distinct // (15 * size + 30), 1, most))
+    seed = int(rng.integers(2**31))
+    model = GaussianMixture(components, reg_covar=1e-10, max_iter=40, tol=5e-3, random_state=seed)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        model.fit((x - centre) / scale)
+    # A component with few points is too thin, so each borrows a little from the others.
+    counts = (model.weights_ * distinct)[:, np.newaxis, np.newaxis]
+    shared = np.einsum("c,cij->ij", model.weights_, model.covariances_)
+    covariances = (counts * model.covariances_ + size / 2 * shared) / (counts + size / 2)
+    factors = scale[:, np.newaxis] * np.linalg.cholesky(covariances)
+    return model.weights_, centre + scale * model.means_, WIDENING * factors
+
+
+def fit_mixtures(archive: list[Floats], periodic: np.ndarray, rng: np.random.Generator) -> Mixtures:
+    """`archive` holds (points, keys) samples of the cube for each temperature. The last is the prior."""
+    size, offset = len(periodic), np.zeros(len(periodic))
+    for index in np.flatnonzero(periodic):
+        counts = np.histogram(archive[0][:, index], 24, (0, 1))[0]
+        offset[index] = (np.argmin(counts + np.roll(counts, 1) + np.roll(counts, -1)) + 0.5) / 24
+    fits = [
+        _fit(_normal(cube, offset), MOST_HOT_COMPONENTS if level else MOST_COMPONENTS, rng)
+        for level, cube in enumerate(archive[:-1])
+    ]
+    fits.append((np.ones(1), np.zeros((1, size)), np.eye(size)[np.newaxis]))
+    count = len(fits)
+    shares = np.eye(count) + NEIGHBOUR_SHARE * (np.eye(count, k=1) + np.eye(count, k=-1))
+    shares[:, -1] += PRIOR_SHARE
+    shares[-1] = np.eye(count)[-1]
+    weights = np.concatenate([np.outer(share, fit[0]) for share, fit in zip(shares.T, fits, strict=True)], 1)
+    means, factors = (np.concatenate([fit[part] for fit in fits]) for part in (1, 2))
+    return Mixtures(offset, means, factors, np.linalg.inv(factors), weights)

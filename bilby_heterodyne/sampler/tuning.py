@@ -1,0 +1,117 @@
+"""Where the walkers start, and how the temperatures and proposals learn from a round of steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..aliases import Floats
+from .mixtures import fit_mixtures
+from .target import HOPELESS, Target
+from .tempering import Record, Replica, Tuning, walker_levels
+
+#: Temperatures are spaced so that this share of swaps is refused.
+REJECTION, MOST_TEMPERATURES = 0.55, 48
+#: Past samples kept for the posterior's temperature, and for each of the others.
+COLD_ARCHIVE, HOT_ARCHIVE = 6000, 1200
+
+
+def _fisher(target: Target) -> Floats | None:
+    """The likelihood's Fisher matrix in the cube, with what is marginalized integrated out."""
+    if not target.heterodyned:
+        return None
+    built, keys = target.likelihood._built, target.space.keys
+    own = built.problem.space
+    shared = [key for key in keys if key in own.keys]
+    if not shared or not built.fisher.any():
+        return None
+    reference, steps = built.reference.point, 1e-4 * own.width[own.indices(shared)]
+    moved = [reference | {key: reference[key] + sign * step} for key, step in zip(shared, steps, strict=True) for sign in (1, -1)]
+    cube = target.to_cube(moved, np.random.default_rng(0)).reshape(len(shared), 2, len(keys))
+    columns = target.space.indices(shared)
+    slopes = (abs(cube[:, 0] - cube[:, 1])[range(len(shared)), columns] / 2e-4).clip(0.03, 30)
+    curvature, directions = np.linalg.eigh(built.fisher)
+    covariance = (directions / (np.maximum(curvature, 0) + 1)) @ directions.T
+    covariance = covariance[np.ix_(own.indices(shared), own.indices(shared))] * np.outer(slopes, slopes)
+    fisher = np.zeros((len(keys), len(keys)))
+    fisher[np.ix_(columns, columns)] = np.linalg.pinv(covariance, rcond=1e-15, hermitian=True)
+    return fisher
+
+
+def _tuning(target: Target, betas: Floats, samples: list[Floats], shares: Floats, rng: np.random.Generator) -> Tuning:
+    sizes = [COLD_ARCHIVE] + [HOT_ARCHIVE] * (len(betas) - 1)
+    kept = [each[rng.permutation(len(each))[:size]] for each, size in zip(samples, sizes, strict=True)]
+    archive = np.array([each[rng.integers(len(each), size=HOT_ARCHIVE)] for each in kept])
+    if (fisher := _fisher(target)) is not None:
+        curvature, directions = np.linalg.eigh(fisher)
+        # The cube's own curvature limits jumps in directions that the data leave free.
+        axes = directions.T / np.sqrt(np.outer(betas, np.maximum(curvature, 0)) + 12)[..., np.newaxis]
+    else:  # The samples' covariance stands in for the inverse Fisher matrix.
+        variance, directions = np.linalg.eigh([np.atleast_2d(np.cov(each.T)) for each in archive])
+        axes = directions.transpose(0, 2, 1) * np.sqrt(np.maximum(variance, 1e-14))[..., np.newaxis]
+    shares[-1] = 1.0  # At beta = 0 the mixture is the prior itself.
+    return Tuning(betas, archive, axes, fit_mixtures(kept, target.space.periodic, rng), shares)
+
+
+def start(
+    target: Target, replicas: int, temperatures: int | None, rng: np.random.Generator
+) -> tuple[Tuning, list[Replica]]:
+    """Cold walkers start where set-up found the posterior, if it did, and hot ones in the prior."""
+    size, function = len(target.space.keys), target.function()
+    known = []
+    if target.heterodyned:
+        built = target.likelihood._built
+        known = [built.scheme.as_sampled(point) for point in [built.reference.point, *built.typical]]
+    cube = np.r_[target.to_cube(known, rng), rng.uniform(size=(400 if known else 4000, size))]
+    values = target.evaluate(cube, function)
+    for _ in range(50):  # Constraints may leave little of the cube.
+        if np.sum(values[len(known) :] > HOPELESS) >= 100:
+            break
+        more = rng.uniform(size=(4000, size))
+        cube, values = np.r_[cube, more], np.r_[values, target.evaluate(more, function)]
+    drawn = np.arange(len(cube)) >= len(known)
+    if not np.any(values[drawn] > HOPELESS):
+        raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
+
+    depth = max(values.max() - np.median(values[drawn & (values > HOPELESS)]), 4.0)
+    count = temperatures or int(np.clip(np.log(depth) * np.sqrt(size / 2) / 1.3 + 3, 4, MOST_TEMPERATURES))
+    betas = np.r_[np.geomspace(1, 1 / depth, count - 1), 0.0]
+    cube, values, drawn = (each[np.isfinite(values)] for each in (cube, values, drawn))
+    chosen = []
+    for beta in betas:
+        # The posterior fills about exp(-2 size) of the prior. The noise keeps many points in play.
+        odds = beta * values - 2 * size * ~drawn + rng.gumbel(size=len(values))
+        chosen.append(np.argsort(-odds)[: max(100, 4 * size)])
+    levels = walker_levels(count)
+    picks = [[rng.choice(chosen[level][:64]) for level in levels] for _ in range(replicas)]
+    tuning = _tuning(target, betas, [cube[each] for each in chosen], np.full(count, 0.2), rng)
+    return tuning, [Replica(cube[each], values[each], {}) for each in picks]
+
+
+def retune(
+    target: Target,
+    tuning: Tuning,
+    replicas: list[Replica],
+    records: list[Record],
+    temperatures: int | None,
+    rng: np.random.Generator,
+) -> tuple[Tuning, list[Replica]]:
+    """Space the temperatures for equal swap rates, and fit the proposals to the round's samples."""
+    old, levels = tuning.betas, walker_levels(len(tuning.betas))
+    refused = np.maximum(1 - np.mean([record.swaps for record in records], axis=0), 0.02)
+    barrier = np.r_[0, np.cumsum(refused)]
+    count = temperatures or int(np.clip(np.ceil(barrier[-1] / REJECTION) + 1, 3, MOST_TEMPERATURES))
+    places = np.linspace(0, barrier[-1], count)
+    # Geometric between the old temperatures, but linear in the last gap, which ends at zero.
+    betas = np.exp(np.interp(places, barrier[:-1], np.log(old[:-1])))
+    betas *= np.interp(places, barrier[-2:], [1, 0])
+    nearest = np.rint(np.interp(places, barrier, np.arange(len(old)))).astype(int)
+
+    cube = np.concatenate([record.cube for record in records[len(records) // 4 :]])
+    samples = [cube[:, levels == level].reshape(-1, cube.shape[-1]) for level in nearest]
+    accepted, tried = np.sum([record.mixture for record in records], axis=0)
+    shares = np.clip(0.15 + 4 * accepted / np.maximum(tried, 1), 0.15, 0.7)[nearest]
+    rows = np.concatenate(
+        [np.flatnonzero(levels == level)[:size] for level, size in zip(nearest, np.bincount(walker_levels(count)), strict=True)]
+    )
+    replicas = [replace(each, cube=each.cube[rows], values=each.values[rows]) for each in replicas]
+    return _tuning(target, betas, samples, shares, rng), replicas
