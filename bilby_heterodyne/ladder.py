@@ -178,13 +178,13 @@ class Ladder:
         self.view, self.memory = view, memory
         #: Calls of `log_likelihood_ratio` answered by each rung, and last by none.
         self.usage = [0] * (len(rungs) + 1)
-        self._signals: list[SignalAtNodes] = []
+        self.signals: list[SignalAtNodes] = []
         for rung in rungs:
             nodes = rung.grid.layout.harmonic_frequencies
-            self._signals.append(signal_with_curves(route.at(nodes, memory), scheme.curves, nodes))
+            self.signals.append(signal_with_curves(route.at(nodes, memory), scheme.curves, nodes))
         self._source = route.source.at([each[:2] for each in rungs[0].grid.layout.harmonic_frequencies])
         self._simple = [
-            (index, self._signals[index], rung.grid.arrays, float(rung.residual.sum()))
+            (index, self.signals[index], rung.grid.arrays, float(rung.residual.sum()))
             for index, rung in enumerate(rungs)
         ]
         self._summed = bool(scheme.times or scheme.curves)
@@ -247,7 +247,7 @@ class Ladder:
         self, parameters: Parameters, view: Parameters, delay: float, count: int
     ) -> Iterator[tuple[int, Complexes, Integers, float]]:
         """For each rung: its index, the slow terms, their rows, and the error's squared norm."""
-        for index, signal_at in enumerate(self._signals):
+        for index, signal_at in enumerate(self.signals):
             if (signal := signal_at(parameters, view)) is None:
                 return
             layout = self._rung(index).grid.layout

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 
 def diagnostics(report: Any) -> Figure:
@@ -38,4 +39,7 @@ def diagnostics(report: Any) -> Figure:
         axes.plot(report.probe_frequencies, part(report.probe_terms).T, linewidth=0.9)
         label = f"{name} part of the probes' slow terms in {report.probe_detector}"
         axes.set(xscale="log", xlabel="Frequency [Hz]", title=label, ylabel=r"$\Delta\zeta$")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:g}")
     return figure

@@ -12,6 +12,7 @@ from ..ladder import Anchor, Ladder
 from ..marginalization.scheme import Scheme, read_scheme
 from ..options import Settings
 from ..reference.probes import fisher_probes
+from ..reference.workshop import Roles
 from ..signal.routes import FullRoute, count_harmonics
 from .checking import Job, checked_ladder
 from .drifting import Drifts, whiten_along_reference, whiten_for_search
@@ -33,6 +34,7 @@ class Built:
     summary: Summary
     problem: Problem
     scheme: Scheme
+    roles: Roles
     reference: Anchor
     fisher: Floats
     probes: list[Point]
@@ -104,4 +106,4 @@ def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings, 
         logger.warning(f"Heterodyned likelihood: slower ({route.name} route), because {because}")
     logger.info(str(summary))
     reference = Anchor(point, exact.view(point), overlaps.real - norms / 2)
-    return Built(ladder, summary, problem, scheme, reference, fisher, probes, typical)
+    return Built(ladder, summary, problem, scheme, workshop.roles, reference, fisher, probes, typical)

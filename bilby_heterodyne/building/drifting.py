@@ -66,7 +66,7 @@ class HarmonicWhitening:
         assert parts is not None, "the whole waveform exists, and set-up checked its parts"
         changed = {mode: np.array(strain) for mode, strain in whole.items()}
         for mode, strain in parts[0].items():
-            changed[mode][band] += parts[1] * np.sum((factors - 1) * strain.reshape(factors.shape), 0)
+            changed[mode][band] += parts[1][mode] * np.sum((factors - 1) * strain.reshape(factors.shape), 0)
         return changed
 
 

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from ..aliases import Floats
 
-MOST_COMPONENTS, MOST_HOT_COMPONENTS = 20, 6
+MOST_COMPONENTS, MOST_HOT_COMPONENTS = 20, 8
 #: A little wider than the samples, since a proposal that is too narrow traps walkers in its tails.
 WIDENING = 1.08
 NEIGHBOUR_SHARE, PRIOR_SHARE = 0.08, 0.02
@@ -57,16 +57,16 @@ def _normal(cube: Floats, offset: Floats) -> Floats:
     return ndtri(((cube - offset) % 1).clip(1e-15, 1 - 1e-15))
 
 
-def _fit(x: Floats, most: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-    """Weights, means and Cholesky factors for (points, keys) samples."""
+def _fit(x: Floats, independent: float, most: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    """Weights, means and Cholesky factors for (points, keys) samples, worth `independent` ones."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
 
-    size, distinct = x.shape[1], len(np.unique(x, axis=0))
+    size, distinct = x.shape[1], min(len(np.unique(x, axis=0)), 2 * independent)
     centre, scale = x.mean(axis=0), x.std(axis=0) + 1e-12
-    if distinct < 3 * size:
+    if len(np.unique(x, axis=0)) < 3 * size:
         return np.ones(1), centre[np.newaxis], np.diag(scale)[np.newaxis]
-    components = int(np.clip(distinct // (15 * size + 30), 1, most))
+    components = int(np.clip(distinct // (size * (size + 3) + 10), 1, most))
     seed = int(rng.integers(2**31))
     model = GaussianMixture(components, reg_covar=1e-10, max_iter=40, tol=5e-3, random_state=seed)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -79,14 +79,17 @@ def _fit(x: Floats, most: int, rng: np.random.Generator) -> tuple[Floats, Floats
     return model.weights_, centre + scale * model.means_, WIDENING * factors
 
 
-def fit_mixtures(archive: list[Floats], periodic: np.ndarray, rng: np.random.Generator) -> Mixtures:
-    """`archive` holds (points, keys) samples of the cube for each temperature. The last is the prior."""
+def fit_mixtures(archive: list[Floats], independent: Floats, periodic: np.ndarray, rng: np.random.Generator) -> Mixtures:
+    """`archive` holds (points, keys) samples of the cube for each temperature. The last is the prior.
+
+    `independent` is how many independent samples each set is worth.
+    """
     size, offset = len(periodic), np.zeros(len(periodic))
     for index in np.flatnonzero(periodic):
         counts = np.histogram(archive[0][:, index], 24, (0, 1))[0]
         offset[index] = (np.argmin(counts + np.roll(counts, 1) + np.roll(counts, -1)) + 0.5) / 24
     fits = [
-        _fit(_normal(cube, offset), MOST_HOT_COMPONENTS if level else MOST_COMPONENTS, rng)
+        _fit(_normal(cube, offset), independent[level], MOST_HOT_COMPONENTS if level else MOST_COMPONENTS, rng)
         for level, cube in enumerate(archive[:-1])
     ]
     fits.append((np.ones(1), np.zeros((1, size)), np.eye(size)[np.newaxis]))

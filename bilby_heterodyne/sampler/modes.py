@@ -25,7 +25,10 @@ class Modes:
     sites: Floats
 
     def _mirror_sky(self, p: dict[str, Floats], rng: np.random.Generator) -> Floats:
-        """Move to another position with the same delays. Returns ln of the Jacobian."""
+        """Move to another position with the same delays. Returns ln of the Jacobian.
+
+        The walkers' sheared time keeps the arrival times in place.
+        """
         count = len(p["ra"])
         ring = np.cos(p["dec"])
         old = np.column_stack([ring * np.cos(p["ra"]), ring * np.sin(p["ra"]), np.sin(p["dec"])])
@@ -36,8 +39,6 @@ class Modes:
             angles = rng.uniform(-np.pi, np.pi, count) * rng.choice([0.1, 1], count)
             new = Rotation.from_rotvec(np.outer(angles, axes[0])).apply(old)
         p["ra"], p["dec"] = np.arctan2(new[:, 1], new[:, 0]), np.arcsin(new[:, 2].clip(-1, 1))
-        if "geocent_time" in p:
-            p["geocent_time"] = p["geocent_time"] + (old - new) @ self.sites[0]
         return np.log(ring / np.cos(p["dec"]))
 
     def jump(self, cube: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -53,7 +54,7 @@ class Modes:
         else:
             if "ra" in p and "dec" in p and len(self.sites):
                 log_factor += self._mirror_sky(p, rng)
-            for key in {"psi", "phase", "delta_phase", "azimuth"} & set(p):
+            for key in {"psi", "azimuth"} & set(p):
                 p[key] = np.full(count, np.nan)
             flip = rng.uniform(size=count) < 0.5
             for key, middle in (("theta_jn", np.pi / 2), ("cos_theta_jn", 0.0)):
@@ -77,7 +78,7 @@ def known_modes(target: Target) -> Modes | None:
     if not target.heterodyned:
         return None
     space, likelihood = target.space, target.likelihood
-    keys = [key for key in (*ANGLES, "geocent_time") if is_independent(space, key)]
+    keys = [key for key in ANGLES if is_independent(space, key)]
     # Wrapping is its own reverse only over a prior that spans no more than one period.
     keys = [key for key in keys if (space.high - space.low)[space.keys.index(key)] <= PERIODS.get(key, np.inf)]
     time = (likelihood.fiducial_parameters | space.fixed).get("geocent_time", likelihood.interferometers.start_time)

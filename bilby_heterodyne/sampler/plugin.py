@@ -18,7 +18,7 @@ from ..options import read_flag, read_integer, read_positive
 from ..progress import progress_bar
 from .gibbs import noise_block
 from .output import DrawnAlready, independent_samples
-from .run import Chains, Task, Worker, completion, stretch
+from .run import Chains, Goal, Task, Worker, resumed, stretch
 from .state import State, read_checkpoint, write_checkpoint
 from .statistics import evidence
 from .target import make_target
@@ -123,20 +123,21 @@ class Heterodyne_MCMC(MCMCSampler):
         target = make_target(self.likelihood, self.priors, bool(self.use_ratio))
         # The noise model is the same for every seed, so that a checkpoint need not hold it.
         block, first_values, periodograms = noise_block(target, 0) if noise else (None, {}, {})
-        worker = Worker(target, block)
+        worker, goal = Worker(target, block), Goal(nsamples, ntemps, noise)
         if read_flag("resume", given["resume"], True):
             self._state = read_checkpoint(self._checkpoint, identity)
         if self._state is None:
             tuning, replicas = start(target, max(npool, 2), ntemps, np.random.default_rng(seed))
             replicas = [replace(replica, noise=first_values) for replica in replicas]
             spent = time.perf_counter() - began
-            self._state = State(identity, seed, 0, 1, tuning, replicas, [], [], 0, 0, spent)
+            self._state = State(identity, seed, 0, 1, 0.0, tuning, replicas, [], [], 0, 0, spent)
         else:
             logger.info(f"Resuming from {self._checkpoint}")
+            self._state = resumed(self._state, target, goal)
         if npool > 1:
             self.pool = multiprocessing.Pool(npool, _adopt, (worker,))
         try:
-            state = self._sample(worker, nsamples, ntemps, interval)
+            state = self._sample(worker, goal, interval)
         finally:
             if self.pool:
                 self.pool.terminate()
@@ -145,20 +146,17 @@ class Heterodyne_MCMC(MCMCSampler):
         self._fill_result(state, worker, periodograms)
         return self.result
 
-    def _sample(self, worker: Worker, nsamples: int, ntemps: int | None, interval: float) -> State:
+    def _sample(self, worker: Worker, goal: Goal, interval: float) -> State:
         def run_all(tasks: list[Task]) -> Any:
             return self.pool.map(_work, tasks, 1) if self.pool else map(worker, tasks)
 
         assert self._state is not None
-        written, done = time.monotonic(), completion(self._state, nsamples, bool(worker.noise))
-        with progress_bar("heterodyne_mcmc", nsamples) as bar:
-            while done < 1:
-                self._state = state = stretch(self._state, worker, ntemps, run_all)
-                stretches = len(state.records) // len(state.replicas)
-                if stretches % (1 + stretches // 30) == 0:  # Measuring a long chain takes time too.
-                    done = completion(state, nsamples, bool(worker.noise))
-                bar.set_postfix_str("sampling" if state.round is None else f"tuning round {state.round}", False)
-                bar.update(int(min(done, 1) * nsamples) - bar.n)
+        written = time.monotonic()
+        with progress_bar("heterodyne_mcmc", goal.nsamples) as bar:
+            while self._state.done < 1:
+                self._state = state = stretch(self._state, worker.target, goal, run_all)
+                bar.set_postfix_str(f"round {state.round}, {state.calls} calls", refresh=False)
+                bar.update(int(min(state.done, 1) * goal.nsamples) - bar.n)
                 if time.monotonic() > written + interval:
                     self.write_current_state()
                     written = time.monotonic()
@@ -167,7 +165,7 @@ class Heterodyne_MCMC(MCMCSampler):
 
     def _fill_result(self, state: State, worker: Worker, periodograms: dict[str, Any]) -> None:
         result, keys, chains = self.result, self.search_parameter_keys, Chains.of(state)
-        tau = chains.autocorrelation_time(bool(worker.noise))
+        tau = float(chains.autocorrelation_times(bool(worker.noise)).max())
         plain = replace(worker, target=make_target(self.likelihood, self.priors, bool(self.use_ratio), hide=False))
         samples = independent_samples(state, chains, tau, worker, plain)
         shift = self.likelihood.noise_log_likelihood() if worker.target.ratio and not self.use_ratio else 0.0
@@ -188,7 +186,9 @@ class Heterodyne_MCMC(MCMCSampler):
             "steps": len(chains.cube),
         }
         if not worker.noise:
-            log_evidence, result.log_evidence_err = evidence(chains.values, chains.levels, state.tuning.betas)
+            log_evidence, error = evidence(chains.values, chains.levels, state.tuning.betas)
+            # Drifts slower than a round show only in the difference from the round before.
+            result.log_evidence_err = float(np.hypot(error, (log_evidence - state.previous[1][0]) / 2))
             result.log_evidence = log_evidence + shift
             return
         logger.info("No evidence is given: hot chains that share the cold chain's PSD cannot give one")

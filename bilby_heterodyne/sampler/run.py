@@ -1,4 +1,7 @@
-"""The course of a run: rounds of tuning until two agree, then steps until there are enough samples."""
+"""The course of a run: rounds of doubling length, each with proposals tuned on the one before.
+
+The run ends in the first round that has enough independent samples and agrees with the last.
+"""
 
 import time
 from collections.abc import Callable, Iterable
@@ -11,20 +14,21 @@ from bilby.core.utils import logger
 from ..aliases import Floats
 from .gibbs import NoiseBlock
 from .state import State
-from .statistics import autocorrelation_time, evidence, mean_with_error
+from .statistics import autocorrelation_times, evidence, mean_with_error
 from .target import Target
-from .tempering import COLD, Record, Replica, Tuning, advance, walker_levels
+from .tempering import Record, Replica, Tuning, advance, walker_levels
 from .tuning import retune
 
 #: Steps in a stretch. Noise updates, checkpoints and the pool's tasks come between stretches.
 STRETCH = 30
-#: Round n has 2^n stretches.
-FEWEST_ROUNDS, MOST_ROUNDS = 3, 8
-#: Autocorrelation times that the last round of tuning, and the run itself, must span.
-TUNING_SPAN, SAMPLING_SPAN = 8, 30
-FEWEST_STEPS = 240
+#: Round n has 2^n stretches. Those before this one only tune.
+FIRST_SAMPLING_ROUND = 3
+#: A round that has come this far by its end goes on, since a new one would take longer.
+GOOD_ENOUGH = 0.45
+#: The round whose samples are kept must span this many autocorrelation times, and steps.
+SPAN, FEWEST_STEPS = 25, 240
 
-Task = tuple[Tuning, Replica, bool, list[int]]
+Task = tuple[Tuning, Replica, list[int]]
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,11 @@ class Worker:
     noise: NoiseBlock | None
 
     def __call__(self, task: Task) -> tuple[Replica, Record]:
-        tuning, replica, keep_hot, seed = task
+        tuning, replica, seed = task
         rng, draws = np.random.default_rng(seed), {}
         if self.noise:
             replica, draws = self.noise.update(self.target, replica, rng)
-        replica, record = advance(self.target, tuning, replica, STRETCH, keep_hot, rng)
+        replica, record = advance(self.target, tuning, replica, STRETCH, rng)
         return replica, replace(record, noise=draws)
 
 
@@ -54,7 +58,7 @@ class Chains:
     @classmethod
     def of(cls, state: State) -> "Chains":
         count, records = len(state.replicas), state.records
-        cube = [np.concatenate([each.cube[:, :COLD] for each in records[i::count]]) for i in range(count)]
+        cube = [np.concatenate([each.cold for each in records[i::count]]) for i in range(count)]
         values = [np.concatenate([each.values for each in records[i::count]]) for i in range(count)]
         levels = np.tile(walker_levels(len(state.tuning.betas)), count)
         return cls(np.concatenate(cube, axis=1), np.concatenate(values, axis=1), levels)
@@ -63,47 +67,64 @@ class Chains:
     def cold_values(self) -> Floats:
         return self.values[:, self.levels == 0]
 
-    def autocorrelation_time(self, noise: bool) -> float:
+    def autocorrelation_times(self, noise: bool) -> Floats:
         """With `noise`, ln L follows the PSD and says nothing of the source's mixing."""
         values = [] if noise else [self.cold_values[..., np.newaxis]]
-        return autocorrelation_time(np.concatenate([self.cube, *values], axis=2))
+        return autocorrelation_times(np.concatenate([self.cube, *values], axis=2))
 
 
-def _end_round(state: State, worker: Worker, temperatures: int | None) -> State:
-    assert state.round is not None
-    chains = Chains.of(state)
-    steps, tau = len(chains.cube), chains.autocorrelation_time(bool(worker.noise))
+@dataclass(frozen=True)
+class Goal:
+    nsamples: int
+    temperatures: int | None
+    noise: bool
+
+
+def _figures(state: State, chains: Chains, noise: bool) -> list[tuple[float, float]]:
     figures = [mean_with_error(chains.cold_values)]
-    if not worker.noise:
-        figures.append(evidence(chains.values, chains.levels, state.tuning.betas))
-    steady = all(
-        abs(new[0] - old[0]) < max(0.4, 2.5 * np.hypot(new[1], old[1]))
-        for new, old in zip(figures, state.previous, strict=False)
-    )
-    settled = state.round >= FEWEST_ROUNDS and steady and steps >= TUNING_SPAN * tau
+    return figures if noise else [*figures, evidence(chains.values, chains.levels, state.tuning.betas)]
+
+
+def _review(state: State, target: Target, goal: Goal) -> State:
+    """Measure the round so far. If it is far from enough at its end, tune again and start anew."""
+    chains = Chains.of(state)
+    (steps, walkers, _), taus = chains.cube.shape, chains.autocorrelation_times(goal.noise)
+    tau = taus.max()
+    done = min(int(steps / tau) * walkers / goal.nsamples, steps / max(SPAN * tau, FEWEST_STEPS))
+    if state.round < FIRST_SAMPLING_ROUND:
+        done = 0.0
+    over = steps >= STRETCH << state.round
+    if done < 1 and (not over or (done > GOOD_ENOUGH and steps < 4 * STRETCH << state.round)):
+        return replace(state, done=done)
+    figures = _figures(state, chains, goal.noise)
     logger.info(
-        f"Tuning round {state.round}: {steps} steps, {len(state.tuning.betas)} temperatures, "
+        f"Round {state.round}: {steps} steps at {len(state.tuning.betas)} temperatures, "
         f"autocorrelation time {tau:.1f}, mean ln L {figures[0][0]:.2f}"
-        + ("" if worker.noise else f", ln Z {figures[1][0]:.2f} +/- {figures[1][1]:.2f}")
+        + ("" if goal.noise else f", ln Z {figures[1][0]:.2f} +/- {figures[1][1]:.2f}")
     )
-    if not settled and state.round == MOST_ROUNDS:
-        logger.warning("heterodyne_mcmc did not settle while tuning: compare with a second seed")
+    pairs = zip(figures, state.previous, strict=False)
+    if done >= 1 and all(abs(a[0] - b[0]) < max(0.5, 3 * np.hypot(a[1], b[1])) for a, b in pairs):
+        return replace(state, done=done)
     rng = np.random.default_rng([state.seed, state.stretches])
-    tuning, replicas = retune(worker.target, state.tuning, state.replicas, state.records, temperatures, rng)
+    tuning, replicas = retune(target, state.tuning, state.replicas, state.records, taus, goal.temperatures, rng)
     return replace(
-        state, round=None if settled or state.round == MOST_ROUNDS else state.round + 1,
-        tuning=tuning, replicas=replicas, records=[], previous=figures,
-        tuning_steps=state.tuning_steps + steps,
+        state, round=state.round + 1, tuning=tuning, replicas=replicas, records=[], previous=figures,
+        tuning_steps=state.tuning_steps + steps, done=0.0,
     )  # fmt: skip
 
 
+def resumed(state: State, target: Target, goal: Goal) -> State:
+    """A finished run goes on if more samples are now wanted."""
+    return _review(state, target, goal) if state.done >= 1 else state
+
+
 def stretch(
-    state: State, worker: Worker, temperatures: int | None, run_all: Callable[[list[Task]], Iterable[Any]]
+    state: State, target: Target, goal: Goal, run_all: Callable[[list[Task]], Iterable[Any]]
 ) -> State:
-    """The state one stretch later. `run_all` applies the worker to a list of tasks."""
+    """The state one stretch later. `run_all` applies a `Worker` to a list of tasks."""
     began = time.perf_counter()
     tasks = [
-        (state.tuning, replica, state.round is not None, [state.seed, state.stretches, index + 1])
+        (state.tuning, replica, [state.seed, state.stretches, index + 1])
         for index, replica in enumerate(state.replicas)
     ]
     replicas, records = map(list, zip(*run_all(tasks), strict=True))
@@ -111,17 +132,7 @@ def stretch(
         state, stretches=state.stretches + 1, replicas=replicas, records=state.records + records,
         calls=state.calls + sum(record.calls for record in records),
     )  # fmt: skip
-    if state.round is not None and len(state.records) == len(replicas) << state.round:
-        state = _end_round(state, worker, temperatures)
+    # Measuring a long chain takes time too.
+    if len(state.records) // len(replicas) % max(2, (1 << state.round) // 8) == 0:
+        state = _review(state, target, goal)
     return replace(state, seconds=state.seconds + time.perf_counter() - began)
-
-
-def completion(state: State, nsamples: int, noise: bool) -> float:
-    """How much of the sampling is done, from 0 to 1 or more."""
-    stretches = len(state.records) // len(state.replicas)
-    if state.round is not None or stretches < 2:
-        return 0.0
-    chains = Chains.of(state)
-    steps, walkers, _ = chains.cube.shape
-    tau = chains.autocorrelation_time(noise)
-    return min(int(steps / tau) * walkers / nsamples, steps / max(SAMPLING_SPAN * tau, FEWEST_STEPS))

@@ -17,7 +17,7 @@ class State:
     """
     identity: what the run is of. A checkpoint of anything else is refused.
     stretches: how many have been run. With the seed it fixes the next one's random numbers.
-    round: the tuning round under way, or None once the samples count.
+    round: the one under way. done: how much of the goal it has reached, from 0 to 1 or more.
     records: this round's, for each stretch one a replica.
     previous: the last round's figures and their errors, which this round's must agree with.
     """
@@ -25,7 +25,8 @@ class State:
     identity: dict[str, Any]
     seed: int
     stretches: int
-    round: int | None
+    round: int
+    done: float
     tuning: Tuning
     replicas: list[Replica]
     records: list[Record]
@@ -58,7 +59,7 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> State | None:
         raise ValueError(f"The checkpoint {path} is from a later release of bilby_heterodyne")
     if changed := [key for key in identity if stored["identity"].get(key) != identity[key]]:
         raise ValueError(f"The checkpoint {path} is of a run with other {' and '.join(changed)}. {advice}")
-    stored["tuning"] = Tuning(**stored["tuning"] | {"mixtures": Mixtures(**stored["tuning"]["mixtures"])})
+    stored["tuning"] = Tuning(**stored["tuning"] | {"mixtures": [Mixtures(**each) for each in stored["tuning"]["mixtures"]]})
     stored["replicas"] = [Replica(**each) for each in stored["replicas"]]
     stored["records"] = [Record(**each) for each in stored["records"]]
     return State(**stored)

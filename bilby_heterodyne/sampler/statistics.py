@@ -11,22 +11,20 @@ from ..aliases import Floats
 BATCHES = 8
 
 
-def autocorrelation_time(chain: Floats) -> float:
-    """Steps for each independent sample of a walker, from (steps, walkers, quantities).
+def autocorrelation_times(chain: Floats) -> Floats:
+    """Steps for each independent sample of a walker, (quantities,), from (steps, walkers, quantities).
 
     Swaps shuffle states among walkers, which makes each one's own record look better mixed than
     it is. So the scatter of the whole ensemble's mean is measured too, and the worse is taken.
     """
     spread = chain.std(axis=(0, 1))
-    chain = (chain - chain.mean(axis=(0, 1)))[..., spread > 0] / spread[spread > 0]
-    if not chain.shape[2]:
-        return float(len(chain))
+    chain = (chain - chain.mean(axis=(0, 1))) / np.where(spread > 0, spread, 1)
     mean = chain.mean(axis=1, keepdims=True)
     with np.errstate(invalid="ignore", divide="ignore"):
         alone = integrated_time(chain, tol=0)
         together = integrated_time(mean, tol=0) * mean.var(axis=(0, 1)) * chain.shape[1]
     # A walker that never moved has no autocorrelation to measure.
-    return float(np.nan_to_num(np.r_[alone, together, 1.0], nan=len(chain)).max())
+    return np.where(spread > 0, np.nan_to_num(np.maximum(alone, together), nan=len(chain)), 1).clip(1)
 
 
 def _integral_between(colder: Floats, hotter: Floats, gap: float) -> float:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..likelihood import HeterodynedGravitationalWaveTransient as Heterodyned
 from ..reference.space import Space, make_space
 from ..signal.lal_source import LalSource
 from ..signal.sources import has_stock_methods
+from .shear import Aligner, make_aligner
 
 #: Stands for ln L where the model has no waveform, and keeps products with it finite.
 HOPELESS = -1e150
@@ -45,11 +47,14 @@ def _only_scales(likelihood: Heterodyned, key: str, change: Callable[[float], tu
     return True
 
 
+def _constrains(space: Space, *words: str) -> bool:
+    return any(word in key for key in space.priors.constraint_keys for word in words)
+
+
 def _exactly_marginalizable(likelihood: Heterodyned, space: Space) -> dict[str, Any]:
     """The priors of phase and distance, where integrating them out changes no result."""
     found: dict[str, Any] = {}
-    words = ("source", "redshift", "distance", "phase")
-    if any(word in key for key in space.priors.constraint_keys for word in words):
+    if _constrains(space, "source", "redshift", "distance", "phase"):
         return found
     for key in ("phase", "luminosity_distance"):
         if not (is_independent(space, key) and key in likelihood._built.problem.space.keys):
@@ -73,6 +78,7 @@ class Target:
         out while sampling and drawn back at the end.
     ratio: whether values are ln L ratios.
     heterodyned: whether `likelihood` is the sampler's own copy of our likelihood.
+    aligner: turns the walkers' time and phase into the model's.
     """
 
     likelihood: Any
@@ -80,6 +86,7 @@ class Target:
     hidden: tuple[str, ...]
     ratio: bool
     heterodyned: bool
+    aligner: Aligner | None = None
 
     def function(self) -> Callable[[Parameters], float]:
         likelihood = self.likelihood
@@ -94,7 +101,17 @@ class Target:
         return with_state
 
     def points(self, cube: Floats) -> list[Point]:
-        return [self.space.point(vector) for vector in self.space.rescale(cube)]
+        return [self._point(vector) for vector in self.space.rescale(cube)]
+
+    def _point(self, vector: Floats) -> Point:
+        point = self.space.point(vector)
+        return self.aligner.apply(point) if self.aligner else point
+
+    @cached_property
+    def periodic(self) -> np.ndarray:
+        periodic = self.space.periodic.copy()
+        periodic[self.aligner.columns if self.aligner else []] = True
+        return periodic
 
     def evaluate(self, cube: Floats, function: Callable[[Parameters], float]) -> Floats:
         """(points,), and -inf outside the cube or the constraints. `function` is `function()`."""
@@ -103,11 +120,11 @@ class Target:
         if len(inside):
             vectors = space.rescale(cube[inside])
             allowed = space.meets_constraints(vectors)
-            found = np.array([function(space.point(vector)) for vector in vectors[allowed]], dtype=float)
+            found = np.array([function(self._point(vector)) for vector in vectors[allowed]], dtype=float)
             values[inside[allowed]] = np.where(found > HOPELESS, found, HOPELESS)
         return values
 
-    def to_cube(self, points: list[Point], rng: np.random.Generator) -> Floats:
+    def to_cube(self, points: list[Point], rng: np.random.Generator, sheared: bool = True) -> Floats:
         """Where the points lie in the cube. What they lack, or a joint prior hides, is random."""
         space, cube = self.space, rng.uniform(size=(len(points), len(self.space.keys)))
         for key in space.priors.sorted_keys_without_fixed_parameters:
@@ -118,25 +135,45 @@ class Target:
                 required = getattr(prior, "required_variables", [])
                 if all(name in point for name in [key, *required]):
                     row[column] = prior.cdf(point[key], **{name: point[name] for name in required})
-        return np.nan_to_num(cube, nan=0.5).clip(1e-9, 1 - 1e-9)
+        cube = np.nan_to_num(cube, nan=0.5).clip(1e-9, 1 - 1e-9)
+        if self.aligner and sheared:
+            return self.to_cube([self.aligner.apply(space.point(each), -1) for each in space.rescale(cube)], rng, False)
+        return cube
 
-    @property
+    @cached_property
+    def calibration(self) -> list[int]:
+        return [index for index, key in enumerate(self.space.keys) if key.startswith("recalib_")]
+
+    @cached_property
+    def blocks(self) -> list[list[int]]:
+        """Groups of parameters that are nearly independent of the rest, and get a mixture each.
+
+        The first is all but calibration. The extrinsic ones, if any, are the second.
+        """
+        everything = range(len(self.space.keys))
+        source = [index for index in everything if index not in self.calibration]
+        intrinsic = [index for index in source if index not in self.extrinsic]
+        split = [self.extrinsic, intrinsic] if self.extrinsic and intrinsic else []
+        return [source or list(everything), *split]
+
+    @cached_property
     def extrinsic(self) -> list[int]:
-        """The parameters that can change with no new waveform."""
+        """The source's parameters that can change with no new waveform."""
         ladder = self.likelihood._ladder if self.heterodyned else None
         if ladder is None:
             return []
         keys = {key for key in self.space.keys if key in EXTRINSIC or key.endswith("_time")}
-        keys |= {key for key in self.space.keys if key.startswith("recalib_")}
-        if "delta_phase" in self.space.keys:
-            keys.discard("psi")
-        if not isinstance(ladder.route.source, LalSource):
+        if not isinstance(source := ladder.route.source, LalSource):
             keys -= self.likelihood.waveform_generator.source_parameter_keys
+        elif source.separable:
+            keys |= {"theta_jn", "cos_theta_jn", "phase", "delta_phase"}
+        elif "delta_phase" in self.space.keys:
+            keys.discard("psi")
         return sorted(self.space.indices(keys))
 
 
 def make_target(likelihood: Any, priors: Any, use_ratio: bool, hide: bool = True) -> Target:
-    """With `hide`, phase and distance are integrated out wherever that is exact."""
+    """With `hide`, phase and distance are integrated out, and time and phase sheared, where exact."""
     space = make_space(priors, priors.conversion_function)
     methods = ["log_likelihood_ratio", "log_likelihood", "noise_log_likelihood"]
     if not (isinstance(likelihood, Heterodyned) and has_stock_methods(likelihood, Heterodyned, methods)):
@@ -147,4 +184,6 @@ def make_target(likelihood: Any, priors: Any, use_ratio: bool, hide: bool = True
     own = likelihood._variant(hidden, MEMORY)
     if hidden:
         space = space.holding({key: own._built.scheme.stand_ins[key] for key in hidden})
-    return Target(own, space, tuple(hidden), True, True)
+    independent = [key for key in space.keys if is_independent(space, key)]
+    aligner = make_aligner(own, space, independent, MEMORY) if hide and not _constrains(space, "time", "phase") else None
+    return Target(own, space, tuple(hidden), True, True, aligner)

@@ -10,9 +10,14 @@ from .modes import known_modes
 from .target import Target
 
 #: Walkers at the posterior's own temperature, and at each of the others.
-COLD, HOT = 16, 3
-#: The chances of the local moves: differential evolution, Fisher, the prior, and known modes.
-LOCAL_MOVES = np.array([0.55, 0.2, 0.13, 0.12])
+COLD, HOT = 24, 3
+#: Hot walkers' places only serve to tune proposals, and are kept at every so many steps.
+HOT_STRIDE = 3
+#: The local moves, and their chances for each kind of block.
+DIFFERENTIAL, FISHER, PRIOR, MODES = range(4)
+GENERAL_MOVES = np.array([0.6, 0.24, 0.08, 0.08])
+EXTRINSIC_MOVES = np.array([0.6, 0.0, 0.1, 0.3])
+CALIBRATION_MOVES = np.array([0.2, 0.0, 0.8, 0.0])
 
 
 @dataclass(frozen=True)
@@ -22,14 +27,15 @@ class Tuning:
     betas: (temperatures,), inverse temperatures from 1 down to 0.
     archive: (temperatures, points, keys), past samples for differential evolution.
     axes: (temperatures, keys, keys), rows that are one-sigma jumps along Fisher eigendirections.
-    mixture_shares: (temperatures,), how often to try the mixture.
+    mixtures: one for each of the target's blocks.
+    acceptance: (blocks, temperatures), how often their proposals were accepted in the last round.
     """
 
     betas: Floats
     archive: Floats
     axes: Floats
-    mixtures: Mixtures
-    mixture_shares: Floats
+    mixtures: list[Mixtures]
+    acceptance: Floats
 
 
 @dataclass(frozen=True)
@@ -45,13 +51,15 @@ class Replica:
 class Record:
     """What a replica did in one stretch of steps.
 
-    cube: (steps, walkers kept, keys). values: (steps, walkers).
+    cold: (steps, COLD, keys). thinned: (steps / HOT_STRIDE, walkers, keys). Both are in the cube.
+    values: (steps, walkers).
     swaps: (temperatures - 1,), mean chances of acceptance.
-    mixture: (2, temperatures), the mixture's proposals accepted and tried.
+    mixture: (2, blocks, temperatures), the mixtures' proposals accepted and tried.
     noise: (draws, parameters) by detector. The walkers moved under the last draw.
     """
 
-    cube: Floats
+    cold: Floats
+    thinned: Floats
     values: Floats
     swaps: Floats
     mixture: Floats
@@ -71,8 +79,8 @@ class Stepper:
         self.target, self.tuning, self.rng = target, tuning, rng
         self.cube, self.values = replica.cube.copy(), replica.values.copy()
         self.levels = walker_levels(len(tuning.betas))
-        self.function, self.modes, self.extrinsic = target.function(), known_modes(target), target.extrinsic
-        self.swaps, self.mixture = np.zeros(len(tuning.betas) - 1), np.zeros((2, len(tuning.betas)))
+        self.function, self.modes = target.function(), known_modes(target)
+        self.swaps, self.mixture = np.zeros(len(tuning.betas) - 1), np.zeros((2, *tuning.acceptance.shape))
         self.calls = 0
 
     def _differential(self, levels: np.ndarray, subset: np.ndarray) -> Floats:
@@ -80,65 +88,87 @@ class Stepper:
         archive, rng, count = self.tuning.archive, self.rng, len(levels)
         pair = archive[levels, rng.integers(archive.shape[1], size=(2, count))]
         difference = pair[0] - pair[1]
-        difference -= np.rint(difference) * self.target.space.periodic
+        difference -= np.rint(difference) * self.target.periodic
         scale = 1.7 / np.sqrt(np.maximum(subset.sum(axis=1), 1)) * 10 ** rng.uniform(-1.1, 0.1, count)
         # The whole difference carries a walker from one mode to another.
         scale[rng.uniform(size=count) < 0.1] = 1.0
         return difference * subset * scale[:, np.newaxis]
 
-    def _subsets(self, count: int, share: Floats | float) -> np.ndarray:
-        """Random sets of keys, none of them empty."""
-        draws = self.rng.uniform(size=(count, self.cube.shape[1]))
+    def _subsets(self, count: int, share: Floats | float, columns: list[int]) -> np.ndarray:
+        """(count, keys) masks of random sets of `columns`, none of them empty."""
+        draws = np.full((count, self.cube.shape[1]), 2.0)
+        draws[:, columns] = self.rng.uniform(size=(count, len(columns)))
         return draws <= np.maximum(share, draws.min(axis=1, keepdims=True))
 
-    def _accept(self, rows: np.ndarray, trials: Floats, log_factor: Floats) -> np.ndarray:
-        trials = np.where(self.target.space.periodic, trials % 1, trials)
+    def _accept(self, trials: Floats, log_factor: Floats) -> np.ndarray:
+        trials = np.where(self.target.periodic, trials % 1, trials)
         trials[~(log_factor > -np.inf)] = -1
         values = self.target.evaluate(trials, self.function)
         self.calls += int(np.isfinite(values).sum())
         with np.errstate(invalid="ignore"):
-            gain = self.tuning.betas[self.levels[rows]] * (values - self.values[rows]) + log_factor
-        accepted = np.isfinite(values) & (gain > -self.rng.exponential(size=len(rows)))
-        self.cube[rows[accepted]], self.values[rows[accepted]] = trials[accepted], values[accepted]
+            gain = self.tuning.betas[self.levels] * (values - self.values) + log_factor
+        accepted = np.isfinite(values) & (gain > -self.rng.exponential(size=len(values)))
+        self.cube[accepted], self.values[accepted] = trials[accepted], values[accepted]
         return accepted
 
-    def move(self) -> None:
-        """One proposal for every walker."""
-        tuning, rng, levels, (count, size) = self.tuning, self.rng, self.levels, self.cube.shape
-        kinds = np.searchsorted(np.cumsum(LOCAL_MOVES)[:-1], rng.uniform(size=count))
-        kinds[rng.uniform(size=count) < tuning.mixture_shares[levels]] = -1
-        if self.modes is None:
-            kinds[kinds == 3] = 0
-        trials, log_factor = self.cube.copy(), np.zeros(count)
-        if len(rows := np.flatnonzero(kinds == -1)):
-            trials[rows] = tuning.mixtures.draw(levels[rows], rng)
-            both = tuning.mixtures.log_density(np.r_[self.cube[rows], trials[rows]], np.tile(levels[rows], 2))
-            log_factor[rows] = both[: len(rows)] - both[len(rows) :]
-        if len(rows := np.flatnonzero(kinds == 0)):
-            share = rng.choice([1, 1, 0.5, 0.2], (len(rows), 1))
-            trials[rows] += self._differential(levels[rows], self._subsets(len(rows), share))
-        if len(rows := np.flatnonzero(kinds == 1)):
-            lengths = rng.normal(size=(len(rows), size)) * self._subsets(len(rows), 2 / size)
-            lengths *= 10 ** rng.uniform(-0.7, 0.2, (len(rows), 1))
-            trials[rows] += np.einsum("wi,wik->wk", lengths, tuning.axes[levels[rows]])
-        if len(rows := np.flatnonzero(kinds == 2)):
-            redrawn = self._subsets(len(rows), 0.05)
-            trials[rows] = np.where(redrawn, rng.uniform(size=redrawn.shape), trials[rows])
-        if self.modes and len(rows := np.flatnonzero(kinds == 3)):
-            trials[rows], log_factor[rows] = self.modes.jump(trials[rows], rng)
-        accepted = self._accept(np.arange(count), trials, log_factor)
-        for row, chosen in zip(self.mixture, (accepted & (kinds == -1), kinds == -1), strict=True):
-            row += np.bincount(levels, chosen)
+    def _from_mixture(self, block: int, rows: np.ndarray) -> tuple[Floats, Floats]:
+        """The walkers with one block drawn afresh, and ln of the Hastings factors."""
+        mixtures, columns, levels = self.tuning.mixtures[block], self.target.blocks[block], self.levels[rows]
+        trials = self.cube[rows]
+        old, new = trials[:, columns], mixtures.draw(levels, self.rng)
+        trials[:, columns] = new
+        both = mixtures.log_density(np.concatenate([old, new]), np.concatenate([levels, levels]))
+        return trials, both[: len(rows)] - both[len(rows) :]
 
-    def move_extrinsically(self) -> None:
-        """A cheap proposal for the walkers above the prior, which needs no new waveform."""
-        (rows,) = np.nonzero(self.tuning.betas[self.levels] > 0)
-        subset = np.zeros((len(rows), self.cube.shape[1]), dtype=bool)
-        share = self.rng.choice([1, 0.6, 0.3], (len(rows), 1))
-        subset[:, self.extrinsic] = self.rng.uniform(size=(len(rows), len(self.extrinsic))) < share
-        rows, subset = rows[subset.any(axis=1)], subset[subset.any(axis=1)]
-        trials = self.cube[rows] + self._differential(self.levels[rows], subset)
-        self._accept(rows, trials, np.zeros(len(rows)))
+    def _local(self, kind: int, rows: np.ndarray, columns: list[int]) -> tuple[Floats, Floats]:
+        """A local move. Differential evolution and the prior keep to `columns`."""
+        rng, trials, levels, count = self.rng, self.cube[rows], self.levels[rows], len(rows)
+        if kind == MODES and self.modes:
+            return self.modes.jump(trials, rng)
+        if kind == FISHER:
+            size = trials.shape[1]
+            lengths = rng.normal(size=trials.shape) * self._subsets(count, 2 / size, list(range(size)))
+            lengths *= 10 ** rng.uniform(-0.7, 0.2, (count, 1))
+            trials += np.einsum("wi,wik->wk", lengths, self.tuning.axes[levels])
+        elif kind == PRIOR:
+            trials = np.where(self._subsets(count, 0.1, columns), rng.uniform(size=trials.shape), trials)
+        else:
+            share = np.array([1, 1, 0.6, 0.3])[rng.integers(4, size=(count, 1))]
+            trials += self._differential(levels, self._subsets(count, share, columns))
+        return trials, np.zeros(count)
+
+    def move(self, blocks: list[int], chances: Floats, columns: list[int]) -> None:
+        """One proposal for every walker: from the mixture of one of `blocks`, or else a local move.
+
+        Each step has one block and one kind of local move, since NumPy's cost is by the call.
+        """
+        rng, levels = self.rng, self.levels
+        trials, log_factor = self.cube.copy(), np.zeros(len(levels))
+        drawn = np.zeros(len(levels), dtype=bool)
+        if blocks:
+            odds = self.tuning.acceptance[blocks, 0] + 0.02
+            block = blocks[int(np.searchsorted(np.cumsum(odds), rng.uniform() * odds.sum()))]
+            drawn = rng.uniform(size=len(levels)) < (0.1 + 3 * self.tuning.acceptance[block, levels]).clip(0, 0.8)
+            if len(rows := np.flatnonzero(drawn)):
+                trials[rows], log_factor[rows] = self._from_mixture(block, rows)
+        if len(rows := np.flatnonzero(~drawn)):
+            kind = int(np.searchsorted(np.cumsum(chances)[:-1], rng.uniform()))
+            trials[rows], log_factor[rows] = self._local(kind, rows, columns)
+        accepted = self._accept(trials, log_factor)
+        if blocks:
+            self.mixture[:, block] += np.bincount(levels, accepted & drawn), np.bincount(levels, drawn)
+
+    def step(self) -> None:
+        """A move that needs new waveforms, the cheap ones that do not, and swaps."""
+        target, count = self.target, len(self.target.blocks)
+        if count == 1:
+            self.move([0], GENERAL_MOVES, target.blocks[0])
+        else:
+            self.move([0, 2], GENERAL_MOVES, target.blocks[self.rng.choice([0, 2])])
+            self.move([1], EXTRINSIC_MOVES, target.extrinsic)
+        if target.calibration:
+            self.move([], CALIBRATION_MOVES, target.calibration)
+        self.swap()
 
     def swap(self) -> None:
         """Exchanges between neighbouring temperatures: the even pairs, then the odd ones."""
@@ -158,16 +188,13 @@ class Stepper:
 
 
 def advance(
-    target: Target, tuning: Tuning, replica: Replica, steps: int, keep_hot: bool, rng: np.random.Generator
+    target: Target, tuning: Tuning, replica: Replica, steps: int, rng: np.random.Generator
 ) -> tuple[Replica, Record]:
     stepper = Stepper(target, tuning, replica, rng)
-    kept = len(replica.cube) if keep_hot else COLD
-    cube, values = np.empty((steps, kept, replica.cube.shape[1])), np.empty((steps, len(replica.cube)))
+    cube, values = np.empty((steps, *replica.cube.shape)), np.empty((steps, len(replica.cube)))
     for step in range(steps):
-        stepper.move()
-        if stepper.extrinsic:
-            stepper.move_extrinsically()
-        stepper.swap()
-        cube[step], values[step] = stepper.cube[:kept], stepper.values
-    record = Record(cube, values, stepper.swaps / steps, stepper.mixture, stepper.calls, {})
+        stepper.step()
+        cube[step], values[step] = stepper.cube, stepper.values
+    cold, hot = cube[:, :COLD].copy(), cube[HOT_STRIDE - 1 :: HOT_STRIDE].copy()
+    record = Record(cold, hot, values, stepper.swaps / steps, stepper.mixture, stepper.calls, {})
     return replace(replica, cube=stepper.cube, values=stepper.values), record

@@ -7,7 +7,7 @@ import numpy as np
 from ..aliases import Floats
 from .mixtures import fit_mixtures
 from .target import HOPELESS, Target
-from .tempering import Record, Replica, Tuning, walker_levels
+from .tempering import HOT_STRIDE, Record, Replica, Tuning, walker_levels
 
 #: Temperatures are spaced so that this share of swaps is refused.
 REJECTION, MOST_TEMPERATURES = 0.55, 48
@@ -26,7 +26,7 @@ def _fisher(target: Target) -> Floats | None:
         return None
     reference, steps = built.reference.point, 1e-4 * own.width[own.indices(shared)]
     moved = [reference | {key: reference[key] + sign * step} for key, step in zip(shared, steps, strict=True) for sign in (1, -1)]
-    cube = target.to_cube(moved, np.random.default_rng(0)).reshape(len(shared), 2, len(keys))
+    cube = target.to_cube(moved, np.random.default_rng(0), sheared=False).reshape(len(shared), 2, len(keys))
     columns = target.space.indices(shared)
     slopes = (abs(cube[:, 0] - cube[:, 1])[range(len(shared)), columns] / 2e-4).clip(0.03, 30)
     curvature, directions = np.linalg.eigh(built.fisher)
@@ -34,10 +34,16 @@ def _fisher(target: Target) -> Floats | None:
     covariance = covariance[np.ix_(own.indices(shared), own.indices(shared))] * np.outer(slopes, slopes)
     fisher = np.zeros((len(keys), len(keys)))
     fisher[np.ix_(columns, columns)] = np.linalg.pinv(covariance, rcond=1e-15, hermitian=True)
+    if target.aligner:  # A sheared parameter follows the others by itself.
+        sheared = target.aligner.columns
+        own_block = np.diag(np.diag(fisher)[sheared])
+        fisher = fisher - fisher[:, sheared] @ np.linalg.pinv(fisher[np.ix_(sheared, sheared)]) @ fisher[sheared]
+        fisher[np.ix_(sheared, sheared)] = own_block
     return fisher
 
 
-def _tuning(target: Target, betas: Floats, samples: list[Floats], shares: Floats, rng: np.random.Generator) -> Tuning:
+def _tuning(target: Target, betas: Floats, samples: list[Floats], independent: Floats, acceptance: Floats, rng: np.random.Generator) -> Tuning:
+    """`independent` and `acceptance` are (blocks, temperatures)."""
     sizes = [COLD_ARCHIVE] + [HOT_ARCHIVE] * (len(betas) - 1)
     kept = [each[rng.permutation(len(each))[:size]] for each, size in zip(samples, sizes, strict=True)]
     archive = np.array([each[rng.integers(len(each), size=HOT_ARCHIVE)] for each in kept])
@@ -48,8 +54,11 @@ def _tuning(target: Target, betas: Floats, samples: list[Floats], shares: Floats
     else:  # The samples' covariance stands in for the inverse Fisher matrix.
         variance, directions = np.linalg.eigh([np.atleast_2d(np.cov(each.T)) for each in archive])
         axes = directions.transpose(0, 2, 1) * np.sqrt(np.maximum(variance, 1e-14))[..., np.newaxis]
-    shares[-1] = 1.0  # At beta = 0 the mixture is the prior itself.
-    return Tuning(betas, archive, axes, fit_mixtures(kept, target.space.periodic, rng), shares)
+    mixtures = [
+        fit_mixtures([each[:, block] for each in kept], worth, target.periodic[block], rng)
+        for block, worth in zip(target.blocks, independent, strict=True)
+    ]
+    return Tuning(betas, archive, axes, mixtures, acceptance)
 
 
 def start(
@@ -83,7 +92,8 @@ def start(
         chosen.append(np.argsort(-odds)[: max(100, 4 * size)])
     levels = walker_levels(count)
     picks = [[rng.choice(chosen[level][:64]) for level in levels] for _ in range(replicas)]
-    tuning = _tuning(target, betas, [cube[each] for each in chosen], np.full(count, 0.2), rng)
+    shape = len(target.blocks), count
+    tuning = _tuning(target, betas, [cube[each] for each in chosen], np.zeros(shape), np.full(shape, 0.05), rng)
     return tuning, [Replica(cube[each], values[each], {}) for each in picks]
 
 
@@ -92,10 +102,14 @@ def retune(
     tuning: Tuning,
     replicas: list[Replica],
     records: list[Record],
+    taus: Floats,
     temperatures: int | None,
     rng: np.random.Generator,
 ) -> tuple[Tuning, list[Replica]]:
-    """Space the temperatures for equal swap rates, and fit the proposals to the round's samples."""
+    """Space the temperatures for equal swap rates, and fit the proposals to the round's samples.
+
+    `taus` are the round's autocorrelation times, one for each parameter.
+    """
     old, levels = tuning.betas, walker_levels(len(tuning.betas))
     refused = np.maximum(1 - np.mean([record.swaps for record in records], axis=0), 0.02)
     barrier = np.r_[0, np.cumsum(refused)]
@@ -106,12 +120,13 @@ def retune(
     betas *= np.interp(places, barrier[-2:], [1, 0])
     nearest = np.rint(np.interp(places, barrier, np.arange(len(old)))).astype(int)
 
-    cube = np.concatenate([record.cube for record in records[len(records) // 4 :]])
+    cube = np.concatenate([record.thinned for record in records[len(records) // 4 :]])
     samples = [cube[:, levels == level].reshape(-1, cube.shape[-1]) for level in nearest]
+    independent = np.outer([min(HOT_STRIDE / np.median(taus[block]), 1) for block in target.blocks], [len(each) for each in samples])
     accepted, tried = np.sum([record.mixture for record in records], axis=0)
-    shares = np.clip(0.15 + 4 * accepted / np.maximum(tried, 1), 0.15, 0.7)[nearest]
+    acceptance = (accepted / np.maximum(tried, 1))[:, nearest]
     rows = np.concatenate(
         [np.flatnonzero(levels == level)[:size] for level, size in zip(nearest, np.bincount(walker_levels(count)), strict=True)]
     )
     replicas = [replace(each, cube=each.cube[rows], values=each.values[rows]) for each in replicas]
-    return _tuning(target, betas, samples, shares, rng), replicas
+    return _tuning(target, betas, samples, independent, acceptance, rng), replicas

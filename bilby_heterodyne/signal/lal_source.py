@@ -1,8 +1,9 @@
 """Bilby's stock LAL source models, by a direct call of LAL at the nodes."""
 
+import cmath
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -35,6 +36,12 @@ def stock_arguments(generator: Any) -> dict[str, Any]:
     }
     orders = {f"pn_{kind}_order": -1 for kind in ("spin", "tidal", "phase")}
     return defaults | orders | generator.waveform_arguments
+
+
+def may_be_separable(generator: Any) -> bool:
+    name = stock_arguments(generator)["waveform_approximant"]
+    spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(lalsimulation.GetApproximantFromString(name))
+    return spins == lalsimulation.SIM_INSPIRAL_ALIGNEDSPIN and "HM" not in name
 
 
 def _lal_call(
@@ -103,10 +110,15 @@ def _lal_calls(
 
 @dataclass(frozen=True)
 class LalSource:
-    """`groups` are the `harmonics.mode_groups`, or empty to take the waveform whole."""
+    """
+    groups: the `harmonics.mode_groups`, or empty to take the waveform whole.
+    separable: whether inclination and phase only scale the face-on waveform, as they do for an
+        aligned-spin quadrupole. A change of either then needs no call of LAL.
+    """
 
     generator: Any
     groups: dict[str, Any]
+    separable: bool = False
     name = "a direct LAL call at the nodes"
 
     @property
@@ -118,13 +130,13 @@ class LalSource:
     ) -> SourceAtNodes:
         arguments = stock_arguments(self.generator)
         call = _lal_calls(arguments, self.groups, frequencies)
-        tidal = "lambda_1" in self.generator.source_parameter_keys
+        separable, tidal = self.separable, "lambda_1" in self.generator.source_parameter_keys
         settings = self.generator.parameter_conversion, tidal, float(arguments["reference_frequency"])
         reading: tuple[Any, Reader] = (frozenset(), make_reader(frozenset(), *settings))
 
         @lru_cache(memory)
         def polarizations(binary: Binary) -> dict[str, Complexes]:
-            plus, cross = call(edit(binary) if edit else binary)
+            plus, cross = call(edit(binary) if edit and not separable else binary)
             return {"plus": plus, "cross": cross}
 
         def source(parameters: Parameters) -> Polarizations | None:
@@ -136,12 +148,21 @@ class LalSource:
                 reading = keys, read
             try:
                 binary, distance = read(parameters)
-                return polarizations(binary), DISTANCE / distance
+                scale = complex(DISTANCE / distance)
+                if not separable:
+                    return polarizations(binary), {"plus": scale, "cross": scale}
+                scale *= cmath.rect(1, 2 * binary[0])
+                cosine = math.cos(binary[9])
+                factors = {"plus": scale * ((1 + cosine * cosine) / 2), "cross": scale * cosine}
+                return polarizations((0.0, *binary[1:9], 0.0, *binary[10:])), factors
             except (RuntimeError, ValueError, ArithmeticError):
                 # Outside the model's domain. The exact likelihood says what Bilby makes of that.
                 return None
 
         return source
+
+    def dominant(self) -> "LalSource":
+        return replace(self, groups=dict(list(self.groups.items())[:1]))
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> SourceAtNodes:
         return self.at(frequencies, edit=_carrier_binary)

@@ -49,7 +49,8 @@ def _contract(site: Floats, left: tuple[float, ...], right: tuple[float, ...]) -
 def project(
     plus: Complexes,
     cross: Complexes,
-    scale: float,
+    plus_factor: complex,
+    cross_factor: complex,
     ra: float,
     dec: float,
     psi: float,
@@ -73,8 +74,8 @@ def project(
         west, north = (sine, -cosine, 0.0), (-sin_dec * cosine, -sin_dec * sine, cos_dec)
         even = _contract(site, west, west) - _contract(site, north, north)
         odd = 2 * _contract(site, west, north)
-        f_plus = scale * (even * cos_2psi + odd * sin_2psi)
-        f_cross = scale * (odd * cos_2psi - even * sin_2psi)
+        f_plus = plus_factor * (even * cos_2psi + odd * sin_2psi)
+        f_cross = cross_factor * (odd * cos_2psi - even * sin_2psi)
         for node in range(len(plus)):
             strain[detector, node] = f_plus * plus[node] + f_cross * cross[node]
     return strain, arrival
@@ -149,9 +150,9 @@ class CompiledResponse:
         ]
 
         def respond(polarizations: Polarizations, view: Parameters) -> Signal:
-            modes, scale = polarizations
+            modes, factors = polarizations
             signal = project(
-                modes["plus"], modes["cross"], scale, float(view["ra"]), float(view["dec"]),
+                modes["plus"], modes["cross"], factors["plus"], factors["cross"], float(view["ra"]), float(view["dec"]),
                 float(view["psi"]), float(view["geocent_time"]), geometry,
             )  # fmt: skip
             if spline:

@@ -59,10 +59,10 @@ class OwnResponse:
         split = unshifting(self.interferometers, np.concatenate(frequencies))
 
         def respond(polarizations: Polarizations, view: Parameters) -> Signal:
-            modes, scale = polarizations
+            modes, factors = polarizations
             strain, own = np.empty((len(self.interferometers), ends[-1]), dtype=complex), dict(view)
             for nodes, part in zip(frequencies, parts, strict=True):
-                harmonic = {mode: scale * values[part] for mode, values in modes.items()}
+                harmonic = {mode: factors[mode] * values[part] for mode, values in modes.items()}
                 for row, ifo in zip(strain, self.interferometers, strict=True):
                     row[part] = ifo.get_detector_response(harmonic, own, frequencies=nodes)
             return split(strain, view)

@@ -1,7 +1,7 @@
 """Routes from parameters to the strain at the nodes, and the choice of the fastest right one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..aliases import Complexes, Floats, Parameters, Signal
 from ..quadrature.grid import WhitenedData
 from ..quadrature.spacing import pilot_bins
 from .harmonics import mode_groups
-from .lal_source import STOCK_MODELS, LalSource, stock_arguments
+from .lal_source import STOCK_MODELS, LalSource, may_be_separable, stock_arguments
 from .projection import CompiledResponse, is_stock_detector
 from .response import OwnResponse, unshifting
 from .sources import Source, SourceAtNodes, SparseSource, is_plain_generator, own_harmonics
@@ -105,8 +105,8 @@ def _sources(generator: Any) -> tuple[Source, Source | None]:
     if generator.frequency_domain_source_model in STOCK_MODELS:
         groups = mode_groups(stock_arguments(generator))
         return LalSource(generator, {}), LalSource(generator, groups) if groups else None
-    split = SparseSource(generator, True) if own_harmonics(generator) else None
-    return SparseSource(generator, False), split
+    count = len(own_harmonics(generator))
+    return SparseSource(generator, 0), SparseSource(generator, count) if count else None
 
 
 def count_harmonics(generator: Any) -> int:
@@ -182,6 +182,10 @@ def choose_route(
                     f"follow them all: their sum {parts_fault}"
                 )
         if miss <= AGREEMENT:
+            if isinstance(whole, LalSource) and may_be_separable(full.generator):
+                separated = SparseRoute(replace(whole, separable=True), response)
+                if trials.miss(separated)[0] <= miss + 1e-9:
+                    return separated, reasons
             return SparseRoute(whole, response), reasons
         reasons = [f"on sparse frequencies the strain {fault} ({SparseRoute(whole, response).description})"]
     return full, reasons

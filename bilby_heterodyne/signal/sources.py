@@ -1,7 +1,7 @@
 """Sources: a waveform model's polarizations at the nodes. These go through the user's model."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Protocol, TypeAlias
 
@@ -10,8 +10,8 @@ from bilby.gw import WaveformGenerator
 
 from ..aliases import Complexes, Floats, Parameters
 
-#: Each polarization over the nodes of all harmonics, and a factor that scales them all.
-Polarizations: TypeAlias = tuple[dict[str, Complexes], float]
+#: Each polarization over the nodes of all harmonics, and the factor that each is to take.
+Polarizations: TypeAlias = tuple[dict[str, Complexes], dict[str, complex]]
 #: Returns None where the model has no waveform.
 SourceAtNodes: TypeAlias = Callable[[Parameters], Polarizations | None]
 
@@ -29,6 +29,9 @@ class Source(Protocol):
 
         It reuses any of its last `memory` waveforms while the source's own parameters are the same.
         """
+
+    def dominant(self) -> "Source":
+        """The first harmonic alone."""
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> SourceAtNodes:
         """Like `at`, but free to change the point for one that makes smoother carriers."""
@@ -73,16 +76,16 @@ def own_harmonics(generator: Any) -> dict[str, Callable[..., Any]]:
 
 @dataclass(frozen=True)
 class SparseSource:
-    """The user's source model, or with `split` its harmonics, called on the nodes alone."""
+    """The user's source model, or the first `split` of its harmonics, called on the nodes alone."""
 
     generator: Any
-    split: bool
+    split: int
     name = "the source model at the nodes"
 
     @property
     def _models(self) -> dict[str, Callable[..., Any]]:
         if self.split:
-            return own_harmonics(self.generator)
+            return dict(list(own_harmonics(self.generator).items())[: self.split])
         return {"all": self.generator.frequency_domain_source_model}
 
     @property
@@ -107,7 +110,7 @@ class SparseSource:
                     if mode not in modes:
                         modes[mode] = np.zeros(ends[-1], dtype=complex)
                     modes[mode][end - (inside.stop - inside.start) : end] = strain[mode][inside]
-            return modes, 1.0
+            return modes, dict.fromkeys(modes, 1 + 0j)
 
         remembered = lru_cache(memory)(evaluate)
 
@@ -121,3 +124,6 @@ class SparseSource:
         return source
 
     carrier_at = at
+
+    def dominant(self) -> "SparseSource":
+        return replace(self, split=min(self.split, 1))

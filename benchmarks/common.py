@@ -1,0 +1,56 @@
+"""What the benchmarks share. Import it first: it holds NumPy to one thread, and quietens Bilby."""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"
+
+import time
+import tracemalloc
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import bilby
+import numpy as np
+
+bilby.core.utils.logger.setLevel("ERROR")
+FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
+
+
+def timed(job: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return job(), time.perf_counter() - began
+
+
+def peak_megabytes(job: Callable[[], Any]) -> float:
+    """The most that Python and NumPy hold at once for the job. Tracing slows it, so it is not timed."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def ratio_of(likelihood: Any) -> Callable[[dict], float]:
+    """The call that a sampler makes."""
+    return lambda point: likelihood.log_likelihood_ratio(parameters=point)
+
+
+def values(likelihood: Any, points: Sequence[dict]) -> np.ndarray:
+    return np.array([likelihood.log_likelihood_ratio(parameters=dict(point)) for point in points])
+
+
+def print_table(rows: Sequence[dict]) -> None:
+    """As Markdown, ready for the manual."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+    for row in rows:
+        cells = (row.get(key, "") for key in columns)
+        print("| " + " | ".join(_text(cell) for cell in cells) + " |", flush=True)
+    print()
+
+
+def _text(cell: Any) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.{3 if abs(cell) >= 1 else 2}g}"
