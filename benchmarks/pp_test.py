@@ -13,7 +13,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import common  # isort: skip
+import common
 import bilby
 import numpy as np
 from matplotlib.figure import Figure
@@ -24,7 +24,7 @@ from bilby_heterodyne.files import replacing, save_figure
 from bilby_heterodyne.simulation import HEAVY_BINARY
 
 POPULATION = replace(
-    HEAVY_BINARY, detectors=("H1", "L1", "V1"), distance=(200, 1800), minimum_mass_ratio=0.25
+    HEAVY_BINARY, detectors=("H1", "L1", "V1"), distance=(100, 1000), minimum_mass_ratio=0.25
 )
 #: A search has missed if the injection or a posterior sample beats its reference by this in ln L.
 MISS = 3.0
@@ -42,7 +42,7 @@ def analyse(outdir: Path, index: int) -> dict:
     likelihood = HeterodynedGravitationalWaveTransient(ifos, case.generator(), priors=priors)
     with tempfile.TemporaryDirectory() as scratch:
         result = bilby.run_sampler(
-            likelihood, priors, sampler="heterodyne_mcmc", nsamples=300, seed=index,
+            likelihood, priors, sampler="heterodyne_mcmc", nsamples=200, ntemps=4, seed=index,
             outdir=scratch, save=False,
         )  # fmt: skip
     exact = bilby.gw.GravitationalWaveTransient(ifos, case.generator())
@@ -90,10 +90,16 @@ def main() -> None:
     with multiprocessing.Pool(arguments.processes) as pool:
         outcomes = pool.map(partial(analyse, arguments.outdir), range(arguments.injections), 1)
     snrs = np.quantile([outcome["snr"] for outcome in outcomes], [0, 0.5, 1])
-    missed = {i: round(each["shortfall"], 1) for i, each in enumerate(outcomes) if each["shortfall"] > MISS}
+    missed = {
+        i: round(each["shortfall"], 1)
+        for i, each in enumerate(outcomes)
+        if each["shortfall"] > MISS
+    }
     print(f"Combined p-value: {plot(outcomes, arguments.figure):.3f}")
     print("Reference SNR: least {:.1f}, median {:.1f}, greatest {:.1f}".format(*snrs))
-    print(f"Searches that missed the peak by more than {MISS} in ln L: {len(missed)} {missed or ''}")
+    print(
+        f"Searches that missed the peak by more than {MISS} in ln L: {len(missed)} {missed or ''}"
+    )
     print(f"Largest error in ln L: {max(outcome['max_error'] for outcome in outcomes):.3f}")
 
 

@@ -5,4 +5,9 @@ from .likelihood import HeterodynedGravitationalWaveTransient
 from .noise.dynamic import DynamicSpectrum
 from .noise.posterior import NoisePosterior
 
-__all__ = ["AccuracyReport", "DynamicSpectrum", "HeterodynedGravitationalWaveTransient", "NoisePosterior"]
+__all__ = [
+    "AccuracyReport",
+    "DynamicSpectrum",
+    "HeterodynedGravitationalWaveTransient",
+    "NoisePosterior",
+]

@@ -56,7 +56,9 @@ def _check(arguments: argparse.Namespace) -> bool:
     report.save(written[0])
     report.plot(written[1])
     if arguments.reweight:
-        written.append(pipe.save_beside(report.reweight(), outdir / f"{stem}_reweighted_result", path))
+        written.append(
+            pipe.save_beside(report.reweight(), outdir / f"{stem}_reweighted_result", path)
+        )
     print("Wrote", ", ".join(map(str, written)))
     return report.passed
 

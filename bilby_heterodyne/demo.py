@@ -50,7 +50,9 @@ def run_demo(outdir: Path, nlive: int, npool: int) -> bool:
     )  # fmt: skip
     exact = bilby.gw.GravitationalWaveTransient(interferometers, HEAVY_BINARY.generator())
     points = result.posterior[list(HEAVY_BINARY.injection)][-200:].to_dict("records")
-    ours, theirs = seconds_per_call([(each.log_likelihood_ratio, points) for each in (plain, exact)])
+    ours, theirs = seconds_per_call(
+        [(each.log_likelihood_ratio, points) for each in (plain, exact)]
+    )
     print(
         f"\nSpeed-up: {theirs / ours:.0f} times. A plain call takes {ours * 1e6:.0f} us on "
         f"{len(plain.frequency_nodes)} nodes, against {theirs * 1e6:.0f} us for Bilby's exact one."

@@ -25,7 +25,9 @@ class ExactTransient(GravitationalWaveTransient):
     ) -> Complexes:
         parameters = self.given(parameters)
         if self.reshape_waveform:
-            signal_polarizations = self.reshape_waveform(interferometer.name, signal_polarizations, parameters)
+            signal_polarizations = self.reshape_waveform(
+                interferometer.name, signal_polarizations, parameters
+            )
         return interferometer.get_detector_response(signal_polarizations, parameters)
 
     def also_marginalizing(self, priors: Parameters) -> "ExactTransient":
@@ -61,7 +63,9 @@ class ExactTransient(GravitationalWaveTransient):
         # With time and calibration both, the first axis runs over calibration curves.
         x, y = np.broadcast_arrays(x, np.reshape(y, (-1, 1)) if np.ndim(x) == 2 else y)
         phase = bool(self.phase_marginalization)
-        values = fold_each((x * distance).ravel(), (y * distance**2).ravel(), phase, self.distance_tree)
+        values = fold_each(
+            (x * distance).ravel(), (y * distance**2).ravel(), phase, self.distance_tree
+        )
         return values.reshape(x.shape)[()]
 
     @property
@@ -97,7 +101,9 @@ class ExactTransient(GravitationalWaveTransient):
     def get_sky_frame_parameters(self, parameters: Parameters | None = None) -> Point:
         parameters = self.given(parameters)
         if self.is_geocentric:  # Detectors with no site need no sky position.
-            return {key: parameters[key] for key in ("ra", "dec", "geocent_time") if key in parameters}
+            return {
+                key: parameters[key] for key in ("ra", "dec", "geocent_time") if key in parameters
+            }
         return super().get_sky_frame_parameters(parameters=parameters)
 
     def view(self, parameters: Parameters) -> Parameters:
@@ -123,4 +129,8 @@ class ExactTransient(GravitationalWaveTransient):
     def detector_values(self, point: Parameters) -> Floats:
         """Each detector's ln L ratio with nothing marginalized, or -inf with no waveform."""
         found = self.inner_products(point)
-        return np.full(len(self.interferometers), -np.inf) if found is None else found[0].real - found[1] / 2
+        return (
+            np.full(len(self.interferometers), -np.inf)
+            if found is None
+            else found[0].real - found[1] / 2
+        )

@@ -88,7 +88,11 @@ def last_bin_weights(layout: Layout, data: WhitenedData, scheme: Scheme) -> Comp
 
 
 def make_rung(
-    layout: Layout, data: WhitenedData, route: SparseRoute, scheme: Scheme, anchors: Sequence[Anchor]
+    layout: Layout,
+    data: WhitenedData,
+    route: SparseRoute,
+    scheme: Scheme,
+    anchors: Sequence[Anchor],
 ) -> Rung:
     last_bin = last_bin_weights(layout, data, scheme)
     curves = scheme.curves.at(layout.frequencies) if scheme.curves else None
@@ -128,7 +132,9 @@ class Terms:
     def weighted(self, detector: int) -> Complexes:
         """(times, nodes), whose sum over the nodes is the detector's overlap."""
         first = self.rows[detector]
-        return self.rung.grid.table[detector, first : first + len(self.weights)] * self.slow[detector]
+        return (
+            self.rung.grid.table[detector, first : first + len(self.weights)] * self.slow[detector]
+        )
 
     def products(self, detectors: slice = slice(None)) -> tuple[Complexes, Floats]:
         """The overlaps, (curves, times), and (h|h), (curves,), summed over `detectors`."""
@@ -137,7 +143,10 @@ class Terms:
             overlaps, norms = grid.series(self.slow, self.rows, len(self.weights))
             if rung.last_bin is not None:
                 overlaps -= (rung.last_bin * self.slow).sum(axis=1, keepdims=True)
-            overlaps, norms = overlaps[detectors].sum(0)[np.newaxis], norms[detectors].sum(keepdims=True)
+            overlaps, norms = (
+                overlaps[detectors].sum(0)[np.newaxis],
+                norms[detectors].sum(keepdims=True),
+            )
         else:
             overlaps, norms = np.zeros((1, 1), dtype=complex), np.zeros(1)
             for index in range(len(self.slow))[detectors]:
@@ -150,7 +159,9 @@ class Terms:
 
     def curve_values(self, scheme: Scheme, detectors: slice = slice(None)) -> tuple[Floats, float]:
         """ln L for each calibration curve, and the factor on the error's squared norm."""
-        values, power = fold_times(*self.products(detectors), self.weights, scheme.phase, scheme.tree)
+        values, power = fold_times(
+            *self.products(detectors), self.weights, scheme.phase, scheme.tree
+        )
         return values + self.rung.residual[detectors].sum(), power * self.scale**2
 
 
@@ -182,7 +193,9 @@ class Ladder:
         for rung in rungs:
             nodes = rung.grid.layout.harmonic_frequencies
             self.signals.append(signal_with_curves(route.at(nodes, memory), scheme.curves, nodes))
-        self._source = route.source.at([each[:2] for each in rungs[0].grid.layout.harmonic_frequencies])
+        self._source = route.source.at(
+            [each[:2] for each in rungs[0].grid.layout.harmonic_frequencies]
+        )
         self._simple = [
             (index, self.signals[index], rung.grid.arrays, float(rung.residual.sum()))
             for index, rung in enumerate(rungs)
@@ -224,7 +237,9 @@ class Ladder:
 
         None if the table over time holds none of them.
         """
-        free = Ladder(self.route, self.rungs[:1], self.scheme, replace(self.budget, max_error=None), self.view)
+        free = Ladder(
+            self.route, self.rungs[:1], self.scheme, replace(self.budget, max_error=None), self.view
+        )
         values = [free.log_likelihood_ratio(self.scheme.as_sampled(point)) for point in points]
         if not (known := [value for value in values if value is not None]):
             return None
@@ -291,6 +306,8 @@ class Ladder:
             x = abs(overlap) if scalable and scheme.phase else overlap.real
             if scalable:
                 gain = scale * math.sqrt(relevant_power(x * scale, power * scale**2, scheme.tree))
-            if self.budget.allows(self.budget.peak - gain * (x - gain * power / 2), error * gain**2):
+            if self.budget.allows(
+                self.budget.peak - gain * (x - gain * power / 2), error * gain**2
+            ):
                 return overlaps[:, 0], norms, self.rungs[index].residual
         return None

@@ -91,15 +91,22 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             update_fiducial_parameters, order, tolerance, chi_squared, samples_per_band, max_error,
             seed,
         )  # fmt: skip
-        curves = options.read_integer("number_of_response_curves", number_of_response_curves, 1000, 1)
+        curves = options.read_integer(
+            "number_of_response_curves", number_of_response_curves, 1000, 1
+        )
         check_size(interferometers, waveform_generator, curves * bool(calibration_marginalization))
         spectra = options.unwrap(dynamic_spectra) or {}
         check_data(interferometers, spectra if isinstance(spectra, Mapping) else ())
         interferometers = InterferometerList(interferometers)
         drifts = read_spectra(interferometers, spectra)
         guess = read_guess(fiducial_parameters, list(priors or {}))
-        check_guessed_time(guess, priors or {}, interferometers.start_time, interferometers.duration)
-        before = dict(priors or {}), [getattr(ifo, "calibration_model", None) for ifo in interferometers]
+        check_guessed_time(
+            guess, priors or {}, interferometers.start_time, interferometers.duration
+        )
+        before = (
+            dict(priors or {}),
+            [getattr(ifo, "calibration_model", None) for ifo in interferometers],
+        )
         self._ladder: Ladder | None = None
         try:
             exact = ExactTransient(
@@ -149,7 +156,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         PSDs, and `self.interferometers` become copies with the new ones.
         """
         if names := self._built.summary.dynamic_spectra:
-            raise ValueError(f"update_noise cannot be used with the dynamic_spectra of {', '.join(names)}")
+            raise ValueError(
+                f"update_noise cannot be used with the dynamic_spectra of {', '.join(names)}"
+            )
         ifos = self._first_exact.interferometers
         checked = read_psds(ifos, psds)
         self._noise, self._current_exact = (self._noise or Noise.of(ifos)).updated(checked), None
@@ -159,7 +168,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             if self._noise.sees_beyond(band, waveform_range(self._generator)):
                 self._abandon("a new PSD became finite outside the band of the grid")
             else:
-                self._ladder = RenoisedLadder(base, self._noise.whitened(band), self._built.reference)
+                self._ladder = RenoisedLadder(
+                    base, self._noise.whitened(band), self._built.reference
+                )
 
     @property
     def waveform_generator(self) -> Any:
@@ -169,7 +180,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     @waveform_generator.setter
     def waveform_generator(self, generator: Any) -> None:
         if type(generator) is not DeferringGenerator and generator is not self._generator:
-            self._generator = self._exact.waveform_generator = self._first_exact.waveform_generator = generator
+            self._generator = self._exact.waveform_generator = (
+                self._first_exact.waveform_generator
+            ) = generator
             self._abandon("the waveform generator was replaced")
 
     @property
@@ -283,18 +296,28 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             parameters[f"{ifo.name}_log_likelihood"] = curve_average(values)
         return parameters.copy()
 
-    def generate_posterior_sample_from_marginalized_likelihood(self, parameters: Any = None) -> Point:
+    def generate_posterior_sample_from_marginalized_likelihood(
+        self, parameters: Any = None
+    ) -> Point:
         parameters = dict(self.parameters) if parameters is None else parameters
-        point = (self._drawn and self._drawn(parameters)) or self._drawn_back(parameters, random.rng)
+        point = (self._drawn and self._drawn(parameters)) or self._drawn_back(
+            parameters, random.rng
+        )
         parameters.update(point)
         return point
 
     def _drawn_back(self, parameters: Parameters, rng: np.random.Generator) -> Point:
         ladder = self._current_ladder()
-        if ladder and self.marginalized_parameters and (point := reconstruct(ladder, parameters, rng)):
+        if (
+            ladder
+            and self.marginalized_parameters
+            and (point := reconstruct(ladder, parameters, rng))
+        ):
             return point
         exact = self._exact
-        return exact.generate_posterior_sample_from_marginalized_likelihood(parameters=dict(parameters))
+        return exact.generate_posterior_sample_from_marginalized_likelihood(
+            parameters=dict(parameters)
+        )
 
     def _variant(self, priors: Parameters, memory: int) -> "HeterodynedGravitationalWaveTransient":
         """A copy for our sampler, which also marginalizes over `priors` and keeps more waveforms."""

@@ -20,7 +20,7 @@ from typing import Any
 
 import bilby
 import numpy as np
-from bilby.core.prior import Cosine, PowerLaw, PriorDict, Sine, Uniform
+from bilby.core.prior import Cosine, PowerLaw, Sine, Uniform
 
 from .aliases import Complexes, Floats, Parameters
 from .memory import require_memory
@@ -56,7 +56,11 @@ class Channel(bilby.gw.detector.Interferometer):
     """One TDI channel. The source model holds the response, so this only places it in time."""
 
     def __init__(
-        self, name: str, power_spectral_density: Any, minimum_frequency: float, maximum_frequency: float
+        self,
+        name: str,
+        power_spectral_density: Any,
+        minimum_frequency: float,
+        maximum_frequency: float,
     ) -> None:
         site = dict.fromkeys(["latitude", "longitude", "elevation", "xarm_azimuth"], 0.0)
         super().__init__(
@@ -190,7 +194,9 @@ def waveform_generator(interferometers: Any, higher_harmonics: bool = False) -> 
     )  # fmt: skip
 
 
-def inject(interferometers: Any, generator: Any, parameters: Parameters, seed: int | None = None) -> None:
+def inject(
+    interferometers: Any, generator: Any, parameters: Parameters, seed: int | None = None
+) -> None:
     """Set the channels' data to this signal, in Gaussian noise if there is a `seed`."""
     add_signal_and_noise(interferometers, generator, dict(parameters), seed)
 

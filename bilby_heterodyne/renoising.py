@@ -45,7 +45,9 @@ def read_psds(interferometers: Sequence[Any], psds: Any) -> dict[str, Floats]:
 
 
 @vectorized
-def _whiten(strain: Complexes, psd: Floats, duration: float, white: Complexes, scale: Floats) -> None:
+def _whiten(
+    strain: Complexes, psd: Floats, duration: float, white: Complexes, scale: Floats
+) -> None:
     for k in range(len(psd)):
         scale[k] = np.sqrt(4 / (duration * psd[k]))
         white[k] = complex(strain[k].real * scale[k], strain[k].imag * scale[k])
@@ -72,7 +74,9 @@ class Noise:
     @classmethod
     def of(cls, ifos: Sequence[Any]) -> "Noise":
         strain = (np.where(ifo.frequency_mask, ifo.frequency_domain_strain, 0j) for ifo in ifos)
-        psds = (np.where(ifo.frequency_mask, ifo.power_spectral_density_array, np.inf) for ifo in ifos)
+        psds = (
+            np.where(ifo.frequency_mask, ifo.power_spectral_density_array, np.inf) for ifo in ifos
+        )
         names = tuple(ifo.name for ifo in ifos)
         return cls(names, tuple(strain), tuple(psds), ifos[0].frequency_array, ifos[0].duration)
 
@@ -115,7 +119,9 @@ class RenoisedLadder(Ladder):
         overlaps, norms = self.rungs[0].grid.series(slow, rows, 1)
         rise = np.sum(overlaps[:, 0].real - norms / 2 - reference.values)
         budget = base.budget
-        self.budget = replace(budget, peak=budget.peak + rise, marginal_peak=budget.marginal_peak + rise)
+        self.budget = replace(
+            budget, peak=budget.peak + rise, marginal_peak=budget.marginal_peak + rise
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RenoisedLadder, (self.base, self._data, self._reference)
@@ -137,7 +143,9 @@ class RenoisedLadder(Ladder):
         for row in first + np.flatnonzero(~filled[first : first + count]):
             if not filled[row]:
                 rows = np.flatnonzero(~central) if not central[row] else np.array([row])
-                grid.table[detector, rows] = time_table(grid.layout, self._data, shifts[rows], [detector])[0]
+                grid.table[detector, rows] = time_table(
+                    grid.layout, self._data, shifts[rows], [detector]
+                )[0]
                 filled[rows] = True
 
     def _climb(

@@ -68,7 +68,10 @@ class Simulation:
         """`model` names one of Bilby's source models, with {} for the kind of binary."""
         kind = "binary_neutron_star" if "lambda_2" in self.source else "binary_black_hole"
         reference_frequency = max(self.minimum_frequency, 20.0)
-        defaults = {"waveform_approximant": self.approximant, "reference_frequency": reference_frequency}
+        defaults = {
+            "waveform_approximant": self.approximant,
+            "reference_frequency": reference_frequency,
+        }
         if "sequence" not in model:
             defaults["minimum_frequency"] = self.minimum_frequency
         return bilby.gw.WaveformGenerator(
@@ -113,7 +116,13 @@ class Simulation:
 #: Like GW150914, at a like SNR.
 HEAVY_BINARY = Simulation(
     "IMRPhenomXAS",
-    {"chirp_mass": 30.9, "mass_ratio": 0.85, "chi_1": 0.1, "chi_2": -0.2, "luminosity_distance": 1400},
+    {
+        "chirp_mass": 30.9,
+        "mass_ratio": 0.85,
+        "chi_1": 0.1,
+        "chi_2": -0.2,
+        "luminosity_distance": 1400,
+    },
     chirp_mass=(24, 40),
     distance=(100, 4000),
 )

@@ -10,7 +10,9 @@ from gwpy.timeseries import TimeSeries
 def read_strain(detector: str, merger_time: float, folder: Path | None) -> TimeSeries:
     """32 s of strain around the merger."""
     if folder is None:
-        return TimeSeries.fetch_open_data(detector, round(merger_time) - 16, round(merger_time) + 16)
+        return TimeSeries.fetch_open_data(
+            detector, round(merger_time) - 16, round(merger_time) + 16
+        )
     for path in sorted(folder.glob(f"?-{detector}_*-*-*.hdf5")):
         start, length = map(int, path.stem.split("-")[-2:])
         if start < merger_time < start + length:

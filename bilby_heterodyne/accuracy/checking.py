@@ -30,7 +30,9 @@ def posterior_table(samples: Any) -> pd.DataFrame:
 def sampled_points(table: pd.DataFrame, built: Built, scheme: Scheme) -> list[Point]:
     """The rows as the sampler held them, before post-processing added and redrew parameters."""
     space = built.problem.space
-    keys = [key for key in (*space.keys, *built.problem.calibration.keys) if key not in scheme.stand_ins]
+    keys = [
+        key for key in (*space.keys, *built.problem.calibration.keys) if key not in scheme.stand_ins
+    ]
     if not built.problem.has_priors:  # The reference's basis need not be the sampled one.
         keys = list(table.select_dtypes(include=[float, int]).columns.difference(["recalib_index"]))
     if missing := [key for key in keys if key not in table]:
@@ -41,7 +43,9 @@ def sampled_points(table: pd.DataFrame, built: Built, scheme: Scheme) -> list[Po
     if foreign and "geocent_time" not in table:
         raise ValueError("samples has no column for time_jitter")
     values = table[list(dict.fromkeys(keys))].apply(pd.to_numeric, errors="coerce").astype(float)
-    if built.problem.has_priors and (bad := [key for key in values if not np.isfinite(values[key]).all()]):
+    if built.problem.has_priors and (
+        bad := [key for key in values if not np.isfinite(values[key]).all()]
+    ):
         raise ValueError(f"samples has values that are not finite numbers in {', '.join(bad)}")
     fixed = space.fixed if built.problem.has_priors else {}
     points = [fixed | row for row in values.to_dict("records")]
@@ -92,11 +96,18 @@ def _diagnostics(built: Built, exact: Any) -> dict[str, Any]:
         empty = {"probe_frequencies": np.zeros(0), "probe_terms": np.zeros((0, 0), dtype=complex)}
         return {"nodes": {}, "probe_detector": ""} | empty
     layout = ladder.rungs[0].grid.layout
-    frequencies, power = layout.carriers.frequencies, layout.carriers.cumulative_power[0].sum(axis=0)
+    frequencies, power = (
+        layout.carriers.frequencies,
+        layout.carriers.cumulative_power[0].sum(axis=0),
+    )
     # The band that holds the SNR: outside it the reference is too faint to divide by.
-    low, high = np.searchsorted(power, power[-1] * np.array([1e-5, 1 - 1e-3])).clip(1, len(power) - 1)
+    low, high = np.searchsorted(power, power[-1] * np.array([1e-5, 1 - 1e-3])).clip(
+        1, len(power) - 1
+    )
     low = min(low, high - 1) - 1
-    shown = frequencies[low + pilot_bins(high - low, frequencies[low] / np.diff(frequencies[:2])[0], 200)]
+    shown = frequencies[
+        low + pilot_bins(high - low, frequencies[low] / np.diff(frequencies[:2])[0], 200)
+    ]
     signal_at = ladder.route.at([shown] * len(layout.bands))
     points = [built.summary.fiducial_parameters, *built.probes]
     signals = [each for point in points if (each := signal_at(point, exact.view(point)))]

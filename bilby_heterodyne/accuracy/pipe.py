@@ -26,7 +26,10 @@ def read_result(path: Path) -> Any:
         raise ValueError(f"{path}: no such file")
     try:
         result = bilby.core.result.read_in_result(filename=str(path))
-        samples, likelihood = len(result.posterior), (result.meta_data or {}).get("likelihood") or {}
+        samples, likelihood = (
+            len(result.posterior),
+            (result.meta_data or {}).get("likelihood") or {},
+        )
     except Exception as error:  # Bilby's readers fail in many ways on what is not theirs.
         raise ValueError(f"{path}: not a whole Bilby result ({_brief(error)})") from error
     if not samples:
@@ -49,7 +52,9 @@ def find_data_dump(result: Any, path: Path) -> Path:
     for candidate in (path.resolve().parent.parent / "data" / Path(recorded).name, Path(recorded)):
         if candidate.is_file():
             return candidate
-    raise ValueError(f"{path}: its data dump {recorded} is missing. Give its place with --data-dump")
+    raise ValueError(
+        f"{path}: its data dump {recorded} is missing. Give its place with --data-dump"
+    )
 
 
 def rebuild_likelihood(result: Any, dump: Path) -> HeterodynedGravitationalWaveTransient:
@@ -58,7 +63,9 @@ def rebuild_likelihood(result: Any, dump: Path) -> HeterodynedGravitationalWaveT
         from bilby_pipe.data_analysis import DataAnalysisInput
         from bilby_pipe.utils import DataDump
     except ImportError as error:
-        raise ValueError("check needs bilby_pipe: install bilby_heterodyne with its pipe extra") from error
+        raise ValueError(
+            "check needs bilby_pipe: install bilby_heterodyne with its pipe extra"
+        ) from error
     try:
         arguments = dict(DataDump.from_pickle(str(dump)).meta_data["command_line_args"])
     except Exception as error:  # Unpickling a damaged file can raise anything.

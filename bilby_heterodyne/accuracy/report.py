@@ -64,7 +64,9 @@ class AccuracyReport:
 
     @property
     def passed(self) -> bool:
-        return self.max_error <= self.error_limit and self.reweighting_efficiency >= LEAST_EFFICIENCY
+        return (
+            self.max_error <= self.error_limit and self.reweighting_efficiency >= LEAST_EFFICIENCY
+        )
 
     def __str__(self) -> str:
         lines = [

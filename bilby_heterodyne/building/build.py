@@ -47,7 +47,9 @@ def _products(exact: ExactTransient, reference: Point) -> tuple[Complexes, Float
     return products
 
 
-def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings, drifts: Drifts) -> Built:
+def build(
+    exact: ExactTransient, priors: Any, guess: Point, settings: Settings, drifts: Drifts
+) -> Built:
     rng = np.random.default_rng(settings.seed)
     scheme, problem = read_scheme(exact), pose_problem(exact, priors, guess)
     if drifts:
@@ -76,7 +78,9 @@ def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings, 
         anchors = [Anchor(point, exact.view(point), overlaps.real - norms / 2)]
         job = Job(exact, workshop, route, problem, scheme, settings, point, posterior, anchors, rng)
         fisher = posterior.objective.fisher(space.vector(point))
-        vectors = fisher_probes(posterior.objective, space.vector(point), fisher, settings.chi_squared)
+        vectors = fisher_probes(
+            posterior.objective, space.vector(point), fisher, settings.chi_squared
+        )
         probes = [space.point(vector) for vector in vectors]
         typical = [space.point(vector) for vector in np.concatenate(posterior.chain[::-8])]
         ladder, errors, failures = checked_ladder(job, probes)
@@ -106,4 +110,6 @@ def build(exact: ExactTransient, priors: Any, guess: Point, settings: Settings, 
         logger.warning(f"Heterodyned likelihood: slower ({route.name} route), because {because}")
     logger.info(str(summary))
     reference = Anchor(point, exact.view(point), overlaps.real - norms / 2)
-    return Built(ladder, summary, problem, scheme, workshop.roles, reference, fisher, probes, typical)
+    return Built(
+        ladder, summary, problem, scheme, workshop.roles, reference, fisher, probes, typical
+    )

@@ -15,6 +15,7 @@ from ..quadrature.layout import Layout
 from ..quadrature.spacing import split_bands
 from ..reference.probes import wander
 from ..reference.workshop import Workshop
+from ..signal.lal_source import LalSource
 from ..signal.routes import SparseRoute
 from .grids import outer_layouts, paper_layout, posterior_layout
 from .peak import Posterior
@@ -48,7 +49,9 @@ class Job:
         """Whole points, with calibration drawn from its prior."""
         space, calibration = self.problem.space, self.problem.calibration
         drawn = calibration.draw(self.rng, len(vectors))
-        points = [space.point(a) | calibration.point(b) for a, b in zip(vectors, drawn, strict=True)]
+        points = [
+            space.point(a) | calibration.point(b) for a, b in zip(vectors, drawn, strict=True)
+        ]
         if self.scheme.curves:
             for point in points:
                 point["recalib_index"] = int(self.rng.integers(len(self.scheme.curves)))
@@ -92,6 +95,20 @@ def _errors(ladder: Ladder, checks: Sequence[Anchor]) -> Floats:
         if (found := ladder.inner_products(check.point, check.view)) is not None:
             errors[index] = np.sum(found[0].real - found[1] / 2 + found[2] - check.values)
     return errors
+
+
+def _advice(job: Job) -> str:
+    advice = "To accept that error, raise max_error"
+    if (
+        isinstance(job.route.source, LalSource)
+        and "PhenomX" in job.route.source.approximant
+        and job.route.source.groups
+    ):
+        advice += (
+            ". On the full grid LAL interpolates this model, which is the usual cause: the waveform "
+            "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
+        )
+    return advice
 
 
 def _checked_rung(job: Job, layout: Layout, peak: float) -> tuple[Rung, list[Anchor]]:
@@ -178,6 +195,12 @@ def checked_ladder(job: Job, probes: list[Point]) -> tuple[Ladder, Floats, list[
             reasons.append(
                 f"refinement could not reach max_error={max_error:g}: with "
                 f"{first.grid.layout.size} nodes the error in ln L is still up to "
-                f"{errors.max():.2g}. To accept that error, raise max_error"
+                f"{errors.max():.2g}. {_advice(job)}"
             )
+    lost = np.mean([ladder.inner_products(check.point, check.view) is None for check in checks])
+    if lost > 0.5:
+        reasons.append(
+            f"{rungs[-1].grid.layout.size} nodes leave {lost:.0%} of the posterior unresolved. "
+            "Check that the signal fits in the data, and that the reference is near the peak"
+        )
     return ladder, errors, reasons

@@ -27,7 +27,9 @@ def read_spectra(interferometers: Sequence[Any], spectra: Any) -> Drifts:
         raise ValueError(f"dynamic_spectra must map detector names to spectra, not {spectra!r}")
     known = {ifo.name: ifo for ifo in interferometers}
     if unknown := [name for name in spectra if name not in known]:
-        raise ValueError(f"dynamic_spectra has {unknown[0]}, which is not one of {', '.join(known)}")
+        raise ValueError(
+            f"dynamic_spectra has {unknown[0]}, which is not one of {', '.join(known)}"
+        )
     return {name: drifting_noise(known[name], spectrum) for name, spectrum in spectra.items()}
 
 
@@ -42,7 +44,9 @@ def whiten_for_search(exact: ExactTransient, drifts: Drifts, space: Space) -> No
     middle = space.point(space.rescale(np.full((1, len(space.keys)), 0.5))[0])
     time = middle.get(f"{exact.time_reference}_time")
     exact.interferometers = [
-        _effective(ifo, drifts[ifo.name], ifo.duration / 2 if time is None else time - ifo.start_time)
+        _effective(
+            ifo, drifts[ifo.name], ifo.duration / 2 if time is None else time - ifo.start_time
+        )
         if ifo.name in drifts
         else ifo
         for ifo in exact.interferometers
@@ -52,7 +56,9 @@ def whiten_for_search(exact: ExactTransient, drifts: Drifts, space: Space) -> No
 class HarmonicWhitening:
     """For the exact likelihood: what whitening each harmonic at its own time adds to a waveform."""
 
-    def __init__(self, source: Source, frequencies: Floats, band: slice, factors: dict[str, Floats]) -> None:
+    def __init__(
+        self, source: Source, frequencies: Floats, band: slice, factors: dict[str, Floats]
+    ) -> None:
         """`factors` are each detector's (harmonics, bins) `WhitenedData.drift`."""
         self._arguments = source, frequencies, band, factors
         self._source: SourceAtNodes = source.at([frequencies] * len(source.harmonics))
@@ -66,7 +72,9 @@ class HarmonicWhitening:
         assert parts is not None, "the whole waveform exists, and set-up checked its parts"
         changed = {mode: np.array(strain) for mode, strain in whole.items()}
         for mode, strain in parts[0].items():
-            changed[mode][band] += parts[1][mode] * np.sum((factors - 1) * strain.reshape(factors.shape), 0)
+            changed[mode][band] += parts[1][mode] * np.sum(
+                (factors - 1) * strain.reshape(factors.shape), 0
+            )
         return changed
 
 
@@ -76,10 +84,15 @@ def whiten_along_reference(
     """Give `exact` its final detectors, and return the workshop with their data."""
     carriers, frequencies = workshop.carriers(space, reference), workshop.data.frequencies
     ifos = list(exact.interferometers)
-    duration, first = ifos[0].duration, int(np.searchsorted(ifos[0].frequency_array, frequencies[0]))
+    duration, first = (
+        ifos[0].duration,
+        int(np.searchsorted(ifos[0].frequency_array, frequencies[0])),
+    )
     band = slice(first, first + len(frequencies))
     # With Bilby's Fourier sign, t(f) is minus the phase slope over 2 pi. The data are periodic.
-    delays = -np.angle(carriers.strain[:, 1:] * carriers.strain[:, :-1].conj()) * duration / (2 * np.pi)
+    delays = (
+        -np.angle(carriers.strain[:, 1:] * carriers.strain[:, :-1].conj()) * duration / (2 * np.pi)
+    )
     delays = np.pad(delays, [(0, 0), (0, 1)], mode="edge")
     factors = np.ones((len(delays), len(ifos), len(frequencies)))
     for index, ifo in enumerate(ifos):
@@ -93,6 +106,8 @@ def whiten_along_reference(
     data = whiten(ifos, band)
     if len(delays) > 1 and isinstance(workshop.route, SparseRoute):
         by_name = {ifo.name: factors[:, index] for index, ifo in enumerate(ifos)}
-        exact.reshape_waveform = HarmonicWhitening(workshop.route.source, frequencies, band, by_name)
+        exact.reshape_waveform = HarmonicWhitening(
+            workshop.route.source, frequencies, band, by_name
+        )
         data = replace(data, drift=factors)
     return replace(workshop, data=data)

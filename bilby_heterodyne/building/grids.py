@@ -51,10 +51,16 @@ def paper_layout(
 
 
 def posterior_layout(
-    workshop: Workshop, layout: Layout, probes: Sequence[Parameters], drops: Floats, max_error: float
+    workshop: Workshop,
+    layout: Layout,
+    probes: Sequence[Parameters],
+    drops: Floats,
+    max_error: float,
 ) -> Layout:
     """`layout`, refined until each probe, `drops` below the peak, is well within the error."""
-    allowed = np.array([max(allowed_norm(drop, max_error) / 2, MARGIN * max_error) for drop in drops])
+    allowed = np.array(
+        [max(allowed_norm(drop, max_error) / 2, MARGIN * max_error) for drop in drops]
+    )
     allowed[drops < 20] = MARGIN * max_error
     bins = len(workshop.data.frequencies) * len(layout.bands)
     return workshop.resolve(layout, probes, lambda _: allowed, min(bins, 8 * MOST_NODES))

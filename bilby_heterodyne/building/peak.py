@@ -30,7 +30,9 @@ class Posterior:
     values: Floats
 
 
-def _complete(workshop: Workshop, problem: Problem, scheme: Scheme, rng: np.random.Generator) -> Point:
+def _complete(
+    workshop: Workshop, problem: Problem, scheme: Scheme, rng: np.random.Generator
+) -> Point:
     """The guess as it stands, with whatever it lacks fitted to the data."""
     space, guess = problem.space, dict(problem.guess)
     if scheme.times and guess.get("geocent_time") == scheme.stand_ins["geocent_time"]:

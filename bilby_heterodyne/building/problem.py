@@ -71,7 +71,9 @@ def check_size(interferometers: Any, generator: Any, curves: int) -> None:
     for ifo in interferometers[:1]:
         if ifo.duration and ifo.sampling_frequency:
             harmonics = count_harmonics(full_grid_generator(generator))
-            require_memory(ifo.duration, ifo.sampling_frequency, len(interferometers), harmonics, curves)
+            require_memory(
+                ifo.duration, ifo.sampling_frequency, len(interferometers), harmonics, curves
+            )
 
 
 def _missing_parameter(exact: ExactTransient, space: Space) -> str | None:
@@ -91,11 +93,16 @@ def pose_problem(exact: ExactTransient, priors: Any, guess: Point) -> Problem:
     given = dict(priors or {})
     given |= {key: exact.priors[key] for key in exact.marginalized_parameters if key in given}
     given.pop("time_jitter", None)
-    time_key, convert = f"{exact.time_reference}_time", exact.waveform_generator.parameter_conversion
+    time_key, convert = (
+        f"{exact.time_reference}_time",
+        exact.waveform_generator.parameter_conversion,
+    )
     space = make_space(given, conversion)
     has_priors = (missing := _missing_parameter(exact, space)) is None
     if not has_priors and guess:
-        frame = [time_key] + ([] if isinstance(exact.reference_frame, str) else ["zenith", "azimuth"])
+        frame = [time_key] + (
+            [] if isinstance(exact.reference_frame, str) else ["zenith", "azimuth"]
+        )
         known = guess | translate_guess(guess, frame, convert, time_key, exact.view)
         wanted = [key for key in known if key not in given or isinstance(given[key], Constraint)]
         given |= {key: stand_in_prior(key, known) for key in wanted if key != "recalib_index"}
@@ -132,7 +139,9 @@ def _trial_points(exact: ExactTransient, problem: Problem, rng: np.random.Genera
         if len(points) == 4:
             break
     if not points:
-        raise ValueError(f"The source model gave no waveform at 200 points of the priors: {failure}")
+        raise ValueError(
+            f"The source model gave no waveform at 200 points of the priors: {failure}"
+        )
     return points
 
 
@@ -157,7 +166,9 @@ def _effort(exact: ExactTransient, point: Parameters) -> float:
     """
     began = time.perf_counter()
     exact.inner_products(point)
-    return float(4.0 ** -np.clip(np.ceil(np.log2((time.perf_counter() - began) / 1.5e-3) / 2), 0.5, 4))
+    return float(
+        4.0 ** -np.clip(np.ceil(np.log2((time.perf_counter() - began) / 1.5e-3) / 2), 0.5, 4)
+    )
 
 
 def open_workshop(

@@ -55,7 +55,9 @@ def draw_time(
     rate = TURN * np.sqrt(np.average(frequencies**2, weights=strongest + 1e-300))
     while True:
         # A cell counts as long as any of it lies within the prior.
-        times = times[(prior(times - width / 2) > 0) | (prior(times + width / 2) > 0) | (prior(times) > 0)]
+        times = times[
+            (prior(times - width / 2) > 0) | (prior(times + width / 2) > 0) | (prior(times) > 0)
+        ]
         rows = np.rint(times / step).astype(np.int64).clip(0, len(weighted) - 1)
         overlaps = overlaps_between_rows(weighted, frequencies, rows, times - rows * step)
         x = abs(overlaps) if phase else overlaps.real.copy()

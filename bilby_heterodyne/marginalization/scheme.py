@@ -35,7 +35,9 @@ class Scheme:
             if "ra" in point:
                 sampled["ra"] = (point["ra"] - EARTH_ROTATION * elapsed) % (2 * np.pi)
             if self.times.jitter:
-                sampled["time_jitter"] = elapsed - self.times.step * round(elapsed / self.times.step)
+                sampled["time_jitter"] = elapsed - self.times.step * round(
+                    elapsed / self.times.step
+                )
         return sampled | self.stand_ins
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from bilby.core.prior import Uniform
 
 from ..aliases import Floats
 
@@ -26,6 +27,8 @@ class TimeWindow:
         """The prior mass of each entry."""
         times = self.labels + jitter
         inside = (times >= self.prior.minimum) & (times <= self.prior.maximum)
+        if type(self.prior) is Uniform:
+            return inside * (self.step / (self.prior.maximum - self.prior.minimum))
         return np.where(inside, self.prior.prob(times) * self.step, 0.0)
 
 
@@ -35,7 +38,9 @@ def time_window(
     step = 2 / sampling_frequency
     labels = start + np.linspace(0, duration, int(duration / 2 * sampling_frequency + 1))[1:]
     # Two steps to spare: one for the jitter, and one for the labels' offset.
-    (reached,) = np.nonzero((labels >= prior.minimum - 2 * step) & (labels <= prior.maximum + 2 * step))
+    (reached,) = np.nonzero(
+        (labels >= prior.minimum - 2 * step) & (labels <= prior.maximum + 2 * step)
+    )
     if not len(reached):
         raise ValueError(
             f"The geocent_time prior, {prior.minimum} to {prior.maximum}, is outside the data, "

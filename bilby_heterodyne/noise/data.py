@@ -42,7 +42,9 @@ def check_data(interferometers: Sequence[Any], own_spectra: Collection[str] = ()
         frequencies = ifo.frequency_array[mask]
         _refuse(ifo.name, "the strain is not finite", frequencies[~np.isfinite(strain[mask])])
         if not len(frequencies):
-            raise ValueError(f"{ifo.name}: no bin lies between minimum_frequency and maximum_frequency")
+            raise ValueError(
+                f"{ifo.name}: no bin lies between minimum_frequency and maximum_frequency"
+            )
         if ifo.name not in own_spectra:
             check_psd(ifo.name, ifo.power_spectral_density_array[mask], frequencies)
 
@@ -84,7 +86,9 @@ def with_noise(ifo: Any, psd: Floats, strain: Complexes | None = None) -> Any:
         frequency_array=ifo.frequency_array, psd_array=np.where(ifo.frequency_mask, psd, np.inf)
     )
     twin.strain_data = copy.copy(ifo.strain_data)
-    twin.strain_data.window_factor = 1  # Bilby can be told to scale a PSD by this, and `psd` is final.
+    twin.strain_data.window_factor = (
+        1  # Bilby can be told to scale a PSD by this, and `psd` is final.
+    )
     if strain is not None:
         twin.strain_data.frequency_domain_strain = strain
     return twin

@@ -63,15 +63,21 @@ class DynamicSpectrum:
         expected = np.broadcast_to(filled, power.shape)
         step, layer_width = ifo.duration / len(power), tiles.frequencies[1]
         sigma = [time_resolution / step / 2.355, (frequency_resolution or 0) / layer_width / 2.355]
-        power, expected = (gaussian_filter(each, sigma, mode="reflect") for each in (power, expected))
+        power, expected = (
+            gaussian_filter(each, sigma, mode="reflect") for each in (power, expected)
+        )
         if frequency_resolution is None:
-            power, expected = (np.broadcast_to(x.sum(1, keepdims=True), x.shape) for x in (power, expected))
+            power, expected = (
+                np.broadcast_to(x.sum(1, keepdims=True), x.shape) for x in (power, expected)
+            )
         seen = expected[0] > 0.05 * expected[0].max()
         drift = power[:, seen] / expected[:, seen]
         count = int(min(4 * ifo.duration / time_resolution, len(power))) + 2
         times, frequencies = np.linspace(0, ifo.duration, count), ifo.frequency_array[mask]
         rows = drift[np.rint(times / step).astype(int).clip(0, len(drift) - 1)]
-        drift = np.array([np.interp(frequencies, tiles.frequencies[1:-1][seen], row) for row in rows])
+        drift = np.array(
+            [np.interp(frequencies, tiles.frequencies[1:-1][seen], row) for row in rows]
+        )
         return cls(ifo.start_time + times, frequencies, drift * psd[mask])
 
 
@@ -123,7 +129,8 @@ def _checked(ifo: Any, spectrum: Any) -> tuple[Floats, Floats, Floats]:
 
     try:
         times, frequencies, psd = (
-            np.asarray(getattr(spectrum, name), dtype=float) for name in ("times", "frequencies", "psd")
+            np.asarray(getattr(spectrum, name), dtype=float)
+            for name in ("times", "frequencies", "psd")
         )
     except (AttributeError, TypeError, ValueError) as error:
         raise refuse("must be a DynamicSpectrum of numeric times, frequencies and psd") from error
@@ -140,7 +147,9 @@ def _checked(ifo: Any, spectrum: Any) -> tuple[Floats, Floats, Floats]:
                 f"does not cover the data: its {name} run from {axis[0]:.13g} to {axis[-1]:.13g}, "
                 f"and must span {low:.13g} to {high:.13g}"
             )
-        parts.append(slice(np.searchsorted(axis, low, "right") - 1, np.searchsorted(axis, high) + 1))
+        parts.append(
+            slice(np.searchsorted(axis, low, "right") - 1, np.searchsorted(axis, high) + 1)
+        )
     if psd.shape != (len(times), len(frequencies)):
         raise refuse(f"has a psd of shape {psd.shape}, not {(len(times), len(frequencies))}")
     times, frequencies, psd = times[parts[0]], frequencies[parts[1]], psd[parts[0], parts[1]]
@@ -174,7 +183,10 @@ class DriftingNoise:
 
 
 def _look_up(table: RegularGridInterpolator, times: Any, frequencies: Floats) -> Floats:
-    inside = (np.clip(x, axis[0], axis[-1]) for x, axis in zip((times, frequencies), table.grid, strict=True))
+    inside = (
+        np.clip(x, axis[0], axis[-1])
+        for x, axis in zip((times, frequencies), table.grid, strict=True)
+    )
     return table(tuple(np.broadcast_arrays(*inside)))
 
 
@@ -192,7 +204,9 @@ def drifting_noise(ifo: Any, spectrum: Any) -> DriftingNoise:
     layer = np.rint(frequencies / tiles.frequencies[1]).astype(int)
     _, first, counts = np.unique(layer, return_index=True, return_counts=True)
     centres = np.add.reduceat(frequencies, first) / counts
-    smooth = RegularGridInterpolator((times, centres), np.add.reduceat(drift, first, axis=1) / counts)
+    smooth = RegularGridInterpolator(
+        (times, centres), np.add.reduceat(drift, first, axis=1) / counts
+    )
 
     mask, mean_psd = ifo.frequency_mask, np.full(len(ifo.frequency_array), np.inf)
     with np.errstate(invalid="ignore"):
@@ -202,4 +216,6 @@ def drifting_noise(ifo: Any, spectrum: Any) -> DriftingNoise:
     scale = np.sqrt(_look_up(smooth, tiles.times, tiles.frequencies))
     # Only the change is transformed back, so that a constant spectrum leaves the data as they are.
     white += tiles.inverse(tiles.transform(white) * (1 / scale - 1))
-    return DriftingNoise(ifo.frequency_array, mean_psd, np.where(np.isfinite(mean_psd), white, 0), smooth)
+    return DriftingNoise(
+        ifo.frequency_array, mean_psd, np.where(np.isfinite(mean_psd), white, 0), smooth
+    )

@@ -27,7 +27,9 @@ def _knots(frequencies: Floats) -> Floats:
         chosen.append(index)
 
 
-def _first_spline(frequencies: Floats, periodogram: Floats, weight: float) -> tuple[SplineLines, Floats]:
+def _first_spline(
+    frequencies: Floats, periodogram: Floats, weight: float
+) -> tuple[SplineLines, Floats]:
     """A fit to the running median, which lines do not move."""
     typical = median_filter(periodogram, 2 * KNOT_BINS + 1, mode="mirror") / (weight * np.log(2))
     unit = float(np.median(typical))

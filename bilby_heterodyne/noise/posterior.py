@@ -64,13 +64,21 @@ class NoisePosterior:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(10, 3.6 * len(self.models)), layout="constrained")
-        for axes, name in zip(figure.subplots(len(self.models), squeeze=False)[:, 0], self.models, strict=True):
+        for axes, name in zip(
+            figure.subplots(len(self.models), squeeze=False)[:, 0], self.models, strict=True
+        ):
             frequencies = self.frequencies(name)
             low, median, high = np.quantile(self.psds(name), [0.05, 0.5, 0.95], axis=0)
-            axes.loglog(frequencies, self.periodograms[name], color="0.8", lw=0.4, label="Periodogram")
-            axes.fill_between(frequencies, low, high, color="C9", lw=0, zorder=2, label="90 per cent band")
+            axes.loglog(
+                frequencies, self.periodograms[name], color="0.8", lw=0.4, label="Periodogram"
+            )
+            axes.fill_between(
+                frequencies, low, high, color="C9", lw=0, zorder=2, label="90 per cent band"
+            )
             axes.loglog(frequencies, median, color="C0", lw=0.7, label="Median")
-            axes.set(xlabel="Frequency [Hz]", ylabel=f"{name} PSD [1/Hz]", ylim=(low.min() / 10, None))
+            axes.set(
+                xlabel="Frequency [Hz]", ylabel=f"{name} PSD [1/Hz]", ylim=(low.min() / 10, None)
+            )
             axes.legend(loc="upper right", ncols=3)
         if filename is not None:
             save_figure(figure, filename)

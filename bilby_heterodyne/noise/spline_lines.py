@@ -29,7 +29,9 @@ def _line(frequency: float, log_height: float, centre: float, log_width: float) 
 @compiled
 def _reach(frequencies: Floats, line: Floats) -> tuple[int, int]:
     wing = WINGS * math.exp(line[2])
-    return int(np.searchsorted(frequencies, line[1] - wing)), int(np.searchsorted(frequencies, line[1] + wing))
+    return int(np.searchsorted(frequencies, line[1] - wing)), int(
+        np.searchsorted(frequencies, line[1] + wing)
+    )
 
 
 @compiled
@@ -64,7 +66,9 @@ def _sweep(
                 for entry in range(starts[index], starts[index + 1]):
                     k = bins[entry]
                     trial[k] = smooth[k] * math.exp(jump * basis[entry])
-                    change += _whittle_change(power[k], weight, smooth[k] + lines[k], trial[k] + lines[k])
+                    change += _whittle_change(
+                        power[k], weight, smooth[k] + lines[k], trial[k] + lines[k]
+                    )
                 if change > thresholds[sweep, index]:
                     values[index] += jump
                     for entry in range(starts[index], starts[index + 1]):
@@ -79,7 +83,9 @@ def _sweep(
             for k in range(first, last):
                 others = max(lines[k] - _line(frequencies[k], old[0], old[1], old[2]), 0.0)
                 trial[k] = others + _line(frequencies[k], new[0], new[1], new[2])
-                change += _whittle_change(power[k], weight, smooth[k] + lines[k], smooth[k] + trial[k])
+                change += _whittle_change(
+                    power[k], weight, smooth[k] + lines[k], smooth[k] + trial[k]
+                )
             if change > thresholds[sweep, index]:
                 values[index] += jump
                 lines[first:last] = trial[first:last]
@@ -103,7 +109,9 @@ class SplineLines:
     @cached_property
     def basis(self) -> Any:
         """Sparse (bins, coefficients)."""
-        return BSpline.design_matrix(np.log(self.frequencies), self.knots, 3, extrapolate=True).tocsc()
+        return BSpline.design_matrix(
+            np.log(self.frequencies), self.knots, 3, extrapolate=True
+        ).tocsc()
 
     @property
     def coefficients(self) -> int:
@@ -118,7 +126,9 @@ class SplineLines:
 
     def psd(self, values: Floats) -> Floats:
         """(bins,), one-sided."""
-        return self.unit * (self.smooth(values) + _sum_of_lines(self.frequencies, self.lines(values)))
+        return self.unit * (
+            self.smooth(values) + _sum_of_lines(self.frequencies, self.lines(values))
+        )
 
     def log_likelihood(self, values: Floats, periodogram: Floats, weight: float = 1.0) -> float:
         """Whittle's, less a constant. `periodogram` is 2 |residual|^2 / duration.
@@ -129,7 +139,12 @@ class SplineLines:
         return float(-np.sum(periodogram / psd + weight * np.log(psd)))
 
     def update(
-        self, values: Floats, periodogram: Floats, weight: float, sweeps: int, rng: np.random.Generator
+        self,
+        values: Floats,
+        periodogram: Floats,
+        weight: float,
+        sweeps: int,
+        rng: np.random.Generator,
     ) -> Floats:
         """New values after Metropolis sweeps that leave the posterior unchanged."""
         basis, values = self.basis, values.copy()

@@ -83,7 +83,7 @@ class Layout:
         for cumulative, bands in zip(self.carriers.cumulative_power, self.bands, strict=True):
             cuts = np.r_[0, (bands.nodes[:-1] + bands.nodes[1:] + 1) // 2, bands.nodes[-1] + 1]
             parts.append(np.diff(cumulative[:, cuts]))
-        return np.concatenate(parts, axis=1)
+        return np.ascontiguousarray(np.concatenate(parts, axis=1))
 
     @cached_property
     def demodulation(self) -> tuple:
@@ -106,8 +106,8 @@ class Layout:
         )
 
     @cached_property
-    def stencils(self) -> tuple[Integers, Floats, Floats]:
-        """`bands.error_stencils`, joined over the harmonics."""
+    def stencils(self) -> tuple[Integers, Floats, Floats, Floats]:
+        """The arguments of `sums.error_norm`: `bands.error_stencils`, joined over the harmonics."""
         nodes, values, power = zip(
             *map(error_stencils, self.bands, self.carriers.cumulative_power), strict=True
         )
@@ -115,6 +115,7 @@ class Layout:
             np.concatenate([each + at for each, at in zip(nodes, self.offsets[:-1], strict=True)]),
             np.concatenate(values),
             np.ascontiguousarray(np.concatenate(power, axis=1)),
+            self.node_power,
         )
 
     def slow_terms(self, signal: Signal, count: int = 1) -> tuple[Complexes, Integers, bool]:
@@ -134,7 +135,7 @@ class Layout:
 
     def band_errors(self, slow_terms: Complexes) -> Floats:
         """(probes, bands) squared norms of the error, from (probes, detectors, nodes)."""
-        nodes, values, power = self.stencils
+        nodes, values, power, _ = self.stencils
         omitted = np.einsum("pdsk,sk->pds", slow_terms[..., nodes], values)
         errors = np.einsum("pds,ds->ps", abs(omitted) ** 2, power)
         return errors[:, ::2] + errors[:, 1::2]

@@ -80,7 +80,9 @@ def time_moments(
             for n in range(size):
                 real_rows[:], imag_rows[:], rotation = 0.0, 0.0, 1 + 0j
                 for term in range(terms):
-                    value = rotation * _weighted_sum(real, imag, basis[n], in_frequency[term], count)
+                    value = rotation * _weighted_sum(
+                        real, imag, basis[n], in_frequency[term], count
+                    )
                     rotation *= -1j
                     for row in range(len(times)):
                         real_rows[row] += value.real * in_time[term, row]

@@ -18,6 +18,8 @@ from ..aliases import Complexes, Floats, Integers
 from ..compiling import compiled, vectorized
 
 TURN = 2 * math.pi
+#: The relative error from which an estimate is doubted.
+ROUGH = 0.04
 
 
 @compiled
@@ -55,27 +57,45 @@ def divided(strain: Complexes, inverse_carrier: Complexes) -> Complexes:
     return terms
 
 
+@vectorized
+def _angles(real: Floats, imag: Floats) -> None:
+    """Overwrite `real` with the arguments in turns, to 1e-7, or with NaN where there is none."""
+    for index in range(len(real)):
+        x, y = real[index], imag[index]
+        # The tangent of a quarter of the angle from the real axis is small enough for a series.
+        t = y / (math.sqrt(x * x + y * y) + abs(x))
+        t /= 1 + math.sqrt(1 + t * t)
+        s = t * t
+        series = 1 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7 - s * (1 / 9 - s * (1 / 11 - s / 13)))))
+        turns = (4 / TURN) * t * series
+        real[index] = 0.5 - turns if x < 0 else turns
+
+
 @compiled
 def fitted_delay(
     terms: Complexes, frequencies: Floats, weights: Floats, lookback: Integers
 ) -> float:
     """The delay that best fits the unwrapped phase of the dominant harmonic's slow terms."""
-    phase = np.zeros(len(weights))
+    count = len(weights) - 1
+    work = np.zeros((3, count + 1))
+    angles, imag, phase = work[0, :count], work[1, :count], work[2]
+    for row in terms:
+        for node in range(count):
+            change = row[node + 1] * row[node].conjugate()
+            angles[node] += change.real
+            imag[node] += change.imag
+    _angles(angles, imag)
     delay = 0.0
-    for node in range(len(weights) - 1):
-        change = 0j
-        for detector in range(terms.shape[0]):
-            change += terms[detector, node + 1] * terms[detector, node].conjugate()
+    for node in range(count):
         step, back = 0.0, lookback[node]
         if back < node:
-            slope = (phase[node] - phase[back]) / (frequencies[node] - frequencies[back])
-            step = slope * (frequencies[node + 1] - frequencies[node])
-        if change != 0:
-            angle = math.atan2(change.imag, change.real)
-            step = angle + TURN * np.rint((step - angle) * (1 / TURN))
+            ahead = frequencies[node + 1] - frequencies[node]
+            step = (phase[node] - phase[back]) * (ahead / (frequencies[node] - frequencies[back]))
+        if not math.isnan(angles[node]):
+            step = angles[node] + np.rint(step - angles[node])
         phase[node + 1] = phase[node] + step
         delay += weights[node + 1] * phase[node + 1]
-    return delay
+    return TURN * delay
 
 
 @compiled
@@ -132,11 +152,27 @@ def norm(terms: Complexes, pairs: Integers, gram: Complexes) -> float:
     return total
 
 
+@compiled
+def with_aliasing(error: float, size: float) -> float:
+    """A squared error norm, raised towards twice the waveform's own as their ratio grows.
+
+    Once the phase turns by more than half a cycle between nodes, the estimate stops growing and
+    may even fall. A rough slow term must therefore be taken for one that is wholly lost.
+    """
+    if not error > 0:
+        return error
+    return max(min(error * (1 + (error / (ROUGH**2 * size)) ** 2), 2 * size), error)
+
+
 @vectorized
-def error_norm(terms: Complexes, nodes: Integers, values: Floats, power: Floats) -> float:
+def error_norm(
+    terms: Complexes, nodes: Integers, values: Floats, power: Floats, node_power: Floats
+) -> float:
     """The estimated squared norm of the interpolation error, summed over the detectors."""
-    total = 0.0
+    total = size = 0.0
     for detector in range(terms.shape[0]):
+        for node, term in enumerate(terms[detector]):
+            size += node_power[detector, node] * (term.real * term.real + term.imag * term.imag)
         for stencil in range(nodes.shape[0]):
             real = imag = 0.0
             for member in range(nodes.shape[1]):
@@ -144,7 +180,7 @@ def error_norm(terms: Complexes, nodes: Integers, values: Floats, power: Floats)
                 real += values[stencil, member] * term.real
                 imag += values[stencil, member] * term.imag
             total += power[detector, stencil] * (real * real + imag * imag)
-    return total
+    return with_aliasing(total, size)
 
 
 @compiled
@@ -179,6 +215,7 @@ def totals(
     stencil_nodes: Integers,
     stencil_values: Floats,
     stencil_power: Floats,
+    node_power: Floats,
 ) -> tuple[complex, float, float]:
     """The network's overlap, (h|h) and squared error norm, in one trip from Python."""
     terms, rows, inside = slow_terms(
@@ -191,4 +228,8 @@ def totals(
     for detector in range(len(rows)):
         overlap += dot(table[detector, rows[detector]], terms[detector])
         power += norm(terms[detector], pairs, gram[detector])
-    return overlap, power, error_norm(terms, stencil_nodes, stencil_values, stencil_power)
+    return (
+        overlap,
+        power,
+        error_norm(terms, stencil_nodes, stencil_values, stencil_power, node_power),
+    )

@@ -54,14 +54,24 @@ def read_guess(guess: Any, sampled: Collection[str]) -> Point:
         if not needed and (meant := difflib.get_close_matches(key, unused, 1, 0.9)):
             logger.warning(f"fiducial_parameters has {key}, which is not used. Is it {meant[0]}?")
     for key, value in point.items():
-        if ("mass" in key or key == "luminosity_distance") and PHYSICAL.fullmatch(key) and value <= 0:
+        if (
+            ("mass" in key or key == "luminosity_distance")
+            and PHYSICAL.fullmatch(key)
+            and value <= 0
+        ):
             raise ValueError(f"{key} in fiducial_parameters must be positive, not {value:g}")
     return point
 
 
-def check_guessed_time(guess: Parameters, priors: Parameters, start: float, duration: float) -> None:
+def check_guessed_time(
+    guess: Parameters, priors: Parameters, start: float, duration: float
+) -> None:
     for key, time in guess.items():
-        if key.endswith("_time") and PHYSICAL.fullmatch(key) and not start <= time <= start + duration:
+        if (
+            key.endswith("_time")
+            and PHYSICAL.fullmatch(key)
+            and not start <= time <= start + duration
+        ):
             prior = priors.get(key)
             if not getattr(prior, "minimum", math.inf) <= time <= getattr(prior, "maximum", 0):
                 raise ValueError(

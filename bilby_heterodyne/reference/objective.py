@@ -41,7 +41,8 @@ class Objective:
         self._sample = workshop.sampler(self.layout.harmonic_frequencies)
         roles = workshop.roles
         self._time, self._phase, self._distance = (
-            next(iter(space.indices([key])), None) for key in (roles.time, roles.phase, roles.distance)
+            next(iter(space.indices([key])), None)
+            for key in (roles.time, roles.phase, roles.distance)
         )
         self.aligned_keys = space.indices([roles.time, roles.phase, roles.distance])
         power = self.layout.node_power

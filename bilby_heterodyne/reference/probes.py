@@ -7,7 +7,9 @@ from ..progress import progress
 from .objective import Objective
 
 
-def fisher_probes(objective: Objective, reference: Floats, fisher: Floats, chi_squared: float) -> Floats:
+def fisher_probes(
+    objective: Objective, reference: Floats, fisher: Floats, chi_squared: float
+) -> Floats:
     """(probes, keys), either way along each eigendirection, with (dh|dh) = `chi_squared`.
 
     A direction that the data barely constrain stops at the edge of the prior instead.
@@ -26,14 +28,14 @@ def fisher_probes(objective: Objective, reference: Floats, fisher: Floats, chi_s
     probes = []
     for value, direction in zip(np.repeat(values, 2), np.kron(vectors.T, [[1], [-1]]), strict=True):
         short, long, length = 0.0, 1.0, min(np.sqrt(chi_squared / max(value, 1e-300)), 0.5)
-        for _ in range(16):
+        for attempt in range(20):
             probe = space.confine(reference + length * direction * space.width)
             reached = distance(probe)
             if abs(reached / chi_squared - 1) < 0.02:
                 break
             short, long = (length, long) if reached < chi_squared else (short, length)
             length *= np.sqrt(chi_squared / max(reached, 1e-300))
-            if not short < length < long:
+            if attempt > 3 or not short < length < long:  # Far from quadratic, so bisect.
                 length = (short + long) / 2
             if short > 0.9:
                 break
@@ -63,7 +65,9 @@ def wander(
     for step in progress(range(1, steps), "Exploring the posterior"):
         chosen = rng.uniform(size=(count, size)) < 2.5 / size
         jumps = (rng.normal(size=(count, size)) * chosen * lengths) @ directions.T * space.width
-        past = chain[rng.integers(step // 2, step, (2, count)), rng.integers(count, size=(2, count))]
+        past = chain[
+            rng.integers(step // 2, step, (2, count)), rng.integers(count, size=(2, count))
+        ]
         scale = 10 ** rng.uniform(-1.2, 0, (count, 1))
         differential = rng.uniform(size=(count, 1)) < min(step / 20, 0.6)
         trials = walkers + np.where(differential, scale * space.difference(*past), jumps)

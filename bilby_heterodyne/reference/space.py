@@ -69,7 +69,9 @@ class Space:
     def meets_constraints(self, vectors: Floats) -> np.ndarray:
         def check(columns: Any) -> Any:
             held = {key: np.full_like(columns[0], value)[()] for key, value in self.fixed.items()}
-            return self.priors.evaluate_constraints(dict(zip(self.keys, columns, strict=True)) | held)
+            return self.priors.evaluate_constraints(
+                dict(zip(self.keys, columns, strict=True)) | held
+            )
 
         if not (self._constrained and len(vectors)):
             return np.ones(len(vectors), dtype=bool)
@@ -83,7 +85,9 @@ class Space:
             total = np.zeros_like(columns[0])
             for key in self.keys:
                 required = getattr(self.priors[key], "required_variables", ())
-                total = total + self.priors[key].ln_prob(sample[key], **{k: sample[k] for k in required})
+                total = total + self.priors[key].ln_prob(
+                    sample[key], **{k: sample[k] for k in required}
+                )
             return total
 
         if not self.keys:
@@ -98,7 +102,9 @@ class Space:
         """(count, keys) from the prior, within its constraints."""
         found = np.empty((0, len(self.keys)))
         for attempt in range(12):
-            vectors = self.rescale(rng.uniform(size=(min(count << attempt, 50_000), len(self.keys))))
+            vectors = self.rescale(
+                rng.uniform(size=(min(count << attempt, 50_000), len(self.keys)))
+            )
             found = np.r_[found, vectors[np.isfinite(self.log_prior(vectors))]]
             if len(found) >= count:
                 break
@@ -113,7 +119,10 @@ class Space:
         stated = np.array([self._stated(key) for key in self.keys]).reshape(-1, 2).T
         draws = self.rescale(np.random.default_rng(0).uniform(size=(300, len(self.keys))))
         width = np.maximum(np.ptp(draws, axis=0), np.finfo(float).tiny)
-        low, high = np.minimum(stated[0], draws.min(axis=0)), np.maximum(stated[1], draws.max(axis=0))
+        low, high = (
+            np.minimum(stated[0], draws.min(axis=0)),
+            np.maximum(stated[1], draws.max(axis=0)),
+        )
         return np.array([low + 1e-9 * width, high - 1e-9 * width, width])
 
     def _stated(self, key: str) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from ..quadrature.grid import WhitenedData
 from ..quadrature.layout import Carriers, Layout, TimeRows, make_layout
 from ..quadrature.refinement import refine
 from ..quadrature.spacing import pilot_bins
+from ..quadrature.sums import with_aliasing
 from ..signal.carriers import make_carriers, polar_form, smooth_carrier
 from ..signal.routes import FullRoute, Route
 from .space import Space
@@ -74,7 +75,9 @@ class Workshop:
         def signal_at(nodes: list[Floats]) -> Signal:
             signal = self.route.carrier_at(nodes)(point, view) or self.route.at(nodes)(point, view)
             if signal is None:
-                raise ValueError(f"The source model gives no waveform at the reference, {dict(point)}")
+                raise ValueError(
+                    f"The source model gives no waveform at the reference, {dict(point)}"
+                )
             return signal
 
         chunk = len(frequencies) if isinstance(self.route, FullRoute) else CHUNK
@@ -86,7 +89,9 @@ class Workshop:
             # A symmetry of the reference hides a harmonic. A step off it gives the phase.
             vector = space.vector(point)
             step = 1e-5 * space.width * np.linspace(1, 2, len(vector))
-            beside = self._polar_form(space.point(vector + np.where(vector + step < space.high, step, -step)))
+            beside = self._polar_form(
+                space.point(vector + np.where(vector + step < space.high, step, -step))
+            )
             amplitude[faint], steps[faint] = beside[0][faint], beside[1][faint]
         strain = np.empty(amplitude.shape, dtype=complex)
         for harmonic, row in enumerate(strain):
@@ -117,7 +122,9 @@ class Workshop:
 
     def pilot(self, count: int) -> Integers:
         frequencies = self.data.frequencies
-        return pilot_bins(len(frequencies), frequencies[0] / (frequencies[1] - frequencies[0]), count)
+        return pilot_bins(
+            len(frequencies), frequencies[0] / (frequencies[1] - frequencies[0]), count
+        )
 
     def starting_layout(self, space: Space, point: Parameters, bands: int) -> Layout:
         """Quadratic bands, even in log frequency, with `point` as the reference."""
@@ -149,6 +156,10 @@ class Workshop:
         def excess(trial: Layout) -> Floats:
             terms = self.slow_terms(trial, points, demodulate)
             snr = np.sqrt(np.einsum("pdn,dn->p", abs(terms) ** 2, trial.node_power))
-            return trial.band_errors(terms) / allowed(np.maximum(snr, 1e-30))[:, np.newaxis] ** 2
+            errors = trial.band_errors(terms)
+            if demodulate:  # As a call would judge them.
+                totals = errors.sum(axis=1) + 1e-300
+                errors *= (list(map(with_aliasing, totals, snr**2)) / totals)[:, np.newaxis]
+            return errors / allowed(np.maximum(snr, 1e-30))[:, np.newaxis] ** 2
 
         return refine(layout, excess, min(max_nodes, self.affordable_nodes(layout.rows)), coverage)

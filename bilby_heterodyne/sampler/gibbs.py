@@ -31,11 +31,15 @@ class NoiseBlock:
             psd[self.masks[name]] = self.models[name].psd(values[name])
         target.likelihood.update_noise(psds)
 
-    def update(self, target: Target, replica: Replica, rng: np.random.Generator) -> tuple[Replica, dict[str, Floats]]:
+    def update(
+        self, target: Target, replica: Replica, rng: np.random.Generator
+    ) -> tuple[Replica, dict[str, Floats]]:
         """New PSDs for the whole replica, given one cold walker's residual. Also returns the draws."""
         self.apply(target, replica.noise)
         point = target.points(replica.cube[[rng.integers(COLD)]])[0]
-        powers = periodograms(target.likelihood, target.likelihood._drawn_back(point, rng), self.masks)
+        powers = periodograms(
+            target.likelihood, target.likelihood._drawn_back(point, rng), self.masks
+        )
         draws = {}
         for name, model in self.models.items():
             chain = [replica.noise[name]]
@@ -47,7 +51,9 @@ class NoiseBlock:
         return Replica(replica.cube, target.evaluate(replica.cube, target.function()), noise), draws
 
 
-def periodograms(likelihood: Any, point: Parameters, masks: dict[str, np.ndarray]) -> dict[str, Floats]:
+def periodograms(
+    likelihood: Any, point: Parameters, masks: dict[str, np.ndarray]
+) -> dict[str, Floats]:
     """2 |data - signal|^2 / duration in each detector's analysed bins."""
     exact = likelihood._first_exact
     polarizations = exact.waveform_generator.frequency_domain_strain(dict(point))
@@ -56,13 +62,17 @@ def periodograms(likelihood: Any, point: Parameters, masks: dict[str, np.ndarray
     for ifo in exact.interferometers:
         signal = ifo.get_detector_response(polarizations, view)
         if "recalib_index" in view:
-            signal[ifo.frequency_mask] *= exact.calibration_draws[ifo.name][int(view["recalib_index"])]
+            signal[ifo.frequency_mask] *= exact.calibration_draws[ifo.name][
+                int(view["recalib_index"])
+            ]
         residual = (ifo.frequency_domain_strain - signal)[masks[ifo.name]]
         powers[ifo.name] = 2 * abs(residual) ** 2 / ifo.duration
     return powers
 
 
-def noise_block(target: Target, seed: int) -> tuple[NoiseBlock, dict[str, Floats], dict[str, Floats]]:
+def noise_block(
+    target: Target, seed: int
+) -> tuple[NoiseBlock, dict[str, Floats], dict[str, Floats]]:
     """The models fitted to the reference's residual, their first values, and the periodograms."""
     likelihood = target.likelihood
     if not target.heterodyned:
@@ -77,4 +87,8 @@ def noise_block(target: Target, seed: int) -> tuple[NoiseBlock, dict[str, Floats
     for name, mask in masks.items():
         frequencies = ifos[0].frequency_array[mask]
         models[name], values[name] = fit_noise(name, frequencies, powers[name], weights[name], rng)
-    return NoiseBlock(models, masks, weights), values, {name: powers[name] / weights[name] for name in powers}
+    return (
+        NoiseBlock(models, masks, weights),
+        values,
+        {name: powers[name] / weights[name] for name in powers},
+    )

@@ -36,9 +36,13 @@ class Mixtures:
     def draw(self, levels: np.ndarray, rng: np.random.Generator) -> Floats:
         """A point of the cube for each temperature index in `levels`."""
         cumulative = np.cumsum(self.weights[levels], axis=1)
-        chosen = np.sum(cumulative < rng.uniform(size=(len(levels), 1)) * cumulative[:, -1:], axis=1)
+        chosen = np.sum(
+            cumulative < rng.uniform(size=(len(levels), 1)) * cumulative[:, -1:], axis=1
+        )
         normal = rng.normal(size=(len(levels), len(self.offset), 1))
-        return (ndtr(self.means[chosen] + (self.factors[chosen] @ normal)[..., 0]) + self.offset) % 1
+        return (
+            ndtr(self.means[chosen] + (self.factors[chosen] @ normal)[..., 0]) + self.offset
+        ) % 1
 
     def log_density(self, cube: Floats, levels: np.ndarray) -> Floats:
         """The proposal's density in the cube, less a constant."""
@@ -46,18 +50,27 @@ class Mixtures:
         count, size = self.means.shape
         white = (x @ self.inverses.reshape(-1, size).T).reshape(len(x), count, size)
         white -= (self.inverses @ self.means[..., np.newaxis])[..., 0]
-        logs = np.log(np.einsum("cii->ci", self.inverses)).sum(axis=1) - np.einsum("pck,pck->pc", white, white) / 2
+        logs = (
+            np.log(np.einsum("cii->ci", self.inverses)).sum(axis=1)
+            - np.einsum("pck,pck->pc", white, white) / 2
+        )
         weights = self.weights[levels]
         logs = np.where(weights > 0, logs, -np.inf)
         top = logs.max(axis=1, keepdims=True)
-        return np.log(np.sum(weights * np.exp(logs - top), axis=1)) + top[:, 0] + np.sum(x * x, axis=1) / 2
+        return (
+            np.log(np.sum(weights * np.exp(logs - top), axis=1))
+            + top[:, 0]
+            + np.sum(x * x, axis=1) / 2
+        )
 
 
 def _normal(cube: Floats, offset: Floats) -> Floats:
     return ndtri(((cube - offset) % 1).clip(1e-15, 1 - 1e-15))
 
 
-def _fit(x: Floats, independent: float, most: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+def _fit(
+    x: Floats, independent: float, most: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
     """Weights, means and Cholesky factors for (points, keys) samples, worth `independent` ones."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
@@ -79,7 +92,9 @@ def _fit(x: Floats, independent: float, most: int, rng: np.random.Generator) -> 
     return model.weights_, centre + scale * model.means_, WIDENING * factors
 
 
-def fit_mixtures(archive: list[Floats], independent: Floats, periodic: np.ndarray, rng: np.random.Generator) -> Mixtures:
+def fit_mixtures(
+    archive: list[Floats], independent: Floats, periodic: np.ndarray, rng: np.random.Generator
+) -> Mixtures:
     """`archive` holds (points, keys) samples of the cube for each temperature. The last is the prior.
 
     `independent` is how many independent samples each set is worth.
@@ -89,7 +104,12 @@ def fit_mixtures(archive: list[Floats], independent: Floats, periodic: np.ndarra
         counts = np.histogram(archive[0][:, index], 24, (0, 1))[0]
         offset[index] = (np.argmin(counts + np.roll(counts, 1) + np.roll(counts, -1)) + 0.5) / 24
     fits = [
-        _fit(_normal(cube, offset), independent[level], MOST_HOT_COMPONENTS if level else MOST_COMPONENTS, rng)
+        _fit(
+            _normal(cube, offset),
+            independent[level],
+            MOST_HOT_COMPONENTS if level else MOST_COMPONENTS,
+            rng,
+        )
         for level, cube in enumerate(archive[:-1])
     ]
     fits.append((np.ones(1), np.zeros((1, size)), np.eye(size)[np.newaxis]))
@@ -97,6 +117,8 @@ def fit_mixtures(archive: list[Floats], independent: Floats, periodic: np.ndarra
     shares = np.eye(count) + NEIGHBOUR_SHARE * (np.eye(count, k=1) + np.eye(count, k=-1))
     shares[:, -1] += PRIOR_SHARE
     shares[-1] = np.eye(count)[-1]
-    weights = np.concatenate([np.outer(share, fit[0]) for share, fit in zip(shares.T, fits, strict=True)], 1)
+    weights = np.concatenate(
+        [np.outer(share, fit[0]) for share, fit in zip(shares.T, fits, strict=True)], 1
+    )
     means, factors = (np.concatenate([fit[part] for fit in fits]) for part in (1, 2))
     return Mixtures(offset, means, factors, np.linalg.inv(factors), weights)

@@ -80,8 +80,14 @@ def known_modes(target: Target) -> Modes | None:
     space, likelihood = target.space, target.likelihood
     keys = [key for key in ANGLES if is_independent(space, key)]
     # Wrapping is its own reverse only over a prior that spans no more than one period.
-    keys = [key for key in keys if (space.high - space.low)[space.keys.index(key)] <= PERIODS.get(key, np.inf)]
-    time = (likelihood.fiducial_parameters | space.fixed).get("geocent_time", likelihood.interferometers.start_time)
+    keys = [
+        key
+        for key in keys
+        if (space.high - space.low)[space.keys.index(key)] <= PERIODS.get(key, np.inf)
+    ]
+    time = (likelihood.fiducial_parameters | space.fixed).get(
+        "geocent_time", likelihood.interferometers.start_time
+    )
     sites = np.array([site_delay(ifo, time) for ifo in likelihood.interferometers])
     columns = {key: space.keys.index(key) for key in keys}
     return Modes(target, columns, sites if sites.any() else sites[:0]) if columns else None

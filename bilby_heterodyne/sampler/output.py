@@ -28,22 +28,38 @@ class Samples:
     noise_index: np.ndarray
 
 
-def independent_samples(state: State, chains: Chains, tau: float, worker: Worker, plain: Worker) -> Samples:
+def independent_samples(
+    state: State, chains: Chains, tau: float, worker: Worker, plain: Worker
+) -> Samples:
     """`plain` has the user's own marginalizations and no others."""
     target, replicas = worker.target, len(state.replicas)
-    steps = len(chains.cube) - 1 - np.rint(tau * np.arange(int(len(chains.cube) / tau))[::-1]).astype(int)
-    step, walker = (each.ravel() for each in np.meshgrid(steps, range(replicas * COLD), indexing="ij"))
+    steps = (
+        len(chains.cube)
+        - 1
+        - np.rint(tau * np.arange(int(len(chains.cube) / tau))[::-1]).astype(int)
+    )
+    step, walker = (
+        each.ravel() for each in np.meshgrid(steps, range(replicas * COLD), indexing="ij")
+    )
     record = step // STRETCH * replicas + walker // COLD
     order = np.argsort(record, kind="stable")
     step, walker, record = step[order], walker[order], record[order]
-    points, values, whole = target.points(chains.cube[step, walker]), chains.cold_values[step, walker], []
+    points, values, whole = (
+        target.points(chains.cube[step, walker]),
+        chains.cold_values[step, walker],
+        [],
+    )
     if target.hidden or worker.noise:
         rng, function = np.random.default_rng([state.seed, 0, 0, 1]), plain.target.function()
-        groups = [(key, list(rows)) for key, rows in groupby(range(len(points)), record.__getitem__)]
+        groups = [
+            (key, list(rows)) for key, rows in groupby(range(len(points)), record.__getitem__)
+        ]
         for index, rows in progress(groups, "Drawing the marginalized parameters"):
             for each in (worker, plain):
                 if each.noise:
-                    each.noise.apply(each.target, {k: v[-1] for k, v in state.records[index].noise.items()})
+                    each.noise.apply(
+                        each.target, {k: v[-1] for k, v in state.records[index].noise.items()}
+                    )
             for row in rows:
                 whole.append(target.likelihood._drawn_back(points[row], rng))
                 points[row] |= {key: whole[-1][key] for key in target.hidden}

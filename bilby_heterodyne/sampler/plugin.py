@@ -104,8 +104,13 @@ class Heterodyne_MCMC(MCMCSampler):
         target = make_target(self.likelihood, self.priors, bool(self.use_ratio), hide=False)
         cube = np.random.default_rng(0).uniform(size=(3, len(target.space.keys)))
         return {
-            "priors": [{key: f"{value:.12g}" for key, value in each.items()} for each in target.points(cube)],
+            "priors": [
+                {key: f"{value:.12g}" for key, value in each.items()}
+                for each in target.points(cube)
+            ],
             "data": f"{self.likelihood.noise_log_likelihood():.9g}",
+            "marginalizations": sorted(self.likelihood.marginalized_parameters),
+            "likelihood": target.evaluate(cube, target.function()).tolist(),
             "noise_marginalization": noise,
         }
 
@@ -113,7 +118,11 @@ class Heterodyne_MCMC(MCMCSampler):
     def run_sampler(self) -> Any:
         given = self.kwargs
         nsamples = read_integer("nsamples", given["nsamples"], 1000, minimum=1)
-        ntemps = None if given["ntemps"] is None else read_integer("ntemps", given["ntemps"], 0, minimum=2)
+        ntemps = (
+            None
+            if given["ntemps"] is None
+            else read_integer("ntemps", given["ntemps"], 0, minimum=2)
+        )
         seed = read_integer("seed", given["seed"], int(random.rng.integers(2**31)), minimum=0)
         interval = read_positive("check_point_delta_t", given["check_point_delta_t"], 600)
         noise = read_flag("noise_marginalization", given["noise_marginalization"], False)
@@ -166,9 +175,16 @@ class Heterodyne_MCMC(MCMCSampler):
     def _fill_result(self, state: State, worker: Worker, periodograms: dict[str, Any]) -> None:
         result, keys, chains = self.result, self.search_parameter_keys, Chains.of(state)
         tau = float(chains.autocorrelation_times(bool(worker.noise)).max())
-        plain = replace(worker, target=make_target(self.likelihood, self.priors, bool(self.use_ratio), hide=False))
+        plain = replace(
+            worker,
+            target=make_target(self.likelihood, self.priors, bool(self.use_ratio), hide=False),
+        )
         samples = independent_samples(state, chains, tau, worker, plain)
-        shift = self.likelihood.noise_log_likelihood() if worker.target.ratio and not self.use_ratio else 0.0
+        shift = (
+            self.likelihood.noise_log_likelihood()
+            if worker.target.ratio and not self.use_ratio
+            else 0.0
+        )
         result.samples = np.array([[point[key] for key in keys] for point in samples.points])
         result.log_likelihood_evaluations = samples.values + shift
         result.log_prior_evaluations = plain.target.space.log_prior(
@@ -188,16 +204,25 @@ class Heterodyne_MCMC(MCMCSampler):
         if not worker.noise:
             log_evidence, error = evidence(chains.values, chains.levels, state.tuning.betas)
             # Drifts slower than a round show only in the difference from the round before.
-            result.log_evidence_err = float(np.hypot(error, (log_evidence - state.previous[1][0]) / 2))
+            result.log_evidence_err = float(
+                np.hypot(error, (log_evidence - state.previous[1][0]) / 2)
+            )
             result.log_evidence = log_evidence + shift
             return
-        logger.info("No evidence is given: hot chains that share the cold chain's PSD cannot give one")
+        logger.info(
+            "No evidence is given: hot chains that share the cold chain's PSD cannot give one"
+        )
         result.log_evidence = result.log_evidence_err = np.nan
         models = worker.noise.models
-        draws = {name: np.concatenate([each.noise[name] for each in state.records]) for name in models}
+        draws = {
+            name: np.concatenate([each.noise[name] for each in state.records]) for name in models
+        }
         stored = posterior.NoisePosterior(models, draws, periodograms, samples.noise_index)
         result.meta_data[posterior.KEY] = stored.as_meta_data()
         if marginalized := self.likelihood.marginalized_parameters:
             pairs = zip(samples.points, samples.whole, strict=True)
-            drawn = {tuple(p[key] for key in keys): {key: w[key] for key in marginalized} for p, w in pairs}
+            drawn = {
+                tuple(p[key] for key in keys): {key: w[key] for key in marginalized}
+                for p, w in pairs
+            }
             self.likelihood._drawn = DrawnAlready(tuple(keys), drawn)

@@ -82,7 +82,9 @@ class Goal:
 
 def _figures(state: State, chains: Chains, noise: bool) -> list[tuple[float, float]]:
     figures = [mean_with_error(chains.cold_values)]
-    return figures if noise else [*figures, evidence(chains.values, chains.levels, state.tuning.betas)]
+    return (
+        figures if noise else [*figures, evidence(chains.values, chains.levels, state.tuning.betas)]
+    )
 
 
 def _review(state: State, target: Target, goal: Goal) -> State:
@@ -106,7 +108,9 @@ def _review(state: State, target: Target, goal: Goal) -> State:
     if done >= 1 and all(abs(a[0] - b[0]) < max(0.5, 3 * np.hypot(a[1], b[1])) for a, b in pairs):
         return replace(state, done=done)
     rng = np.random.default_rng([state.seed, state.stretches])
-    tuning, replicas = retune(target, state.tuning, state.replicas, state.records, taus, goal.temperatures, rng)
+    tuning, replicas = retune(
+        target, state.tuning, state.replicas, state.records, taus, goal.temperatures, rng
+    )
     return replace(
         state, round=state.round + 1, tuning=tuning, replicas=replicas, records=[], previous=figures,
         tuning_steps=state.tuning_steps + steps, done=0.0,

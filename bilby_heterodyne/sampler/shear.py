@@ -27,7 +27,9 @@ def _offsets(
 ) -> tuple[float, complex]:  # fmt: skip
     """How late the signal is, and its overlap with the reference once that is undone."""
     terms, overlap = sums.divided(strain, inverse_carrier), 0j
-    late = sums.fitted_delay(terms, frequencies, weights, lookback) + np.sum(shares * (arrival - origin))
+    late = sums.fitted_delay(terms, frequencies, weights, lookback) + np.sum(
+        shares * (arrival - origin)
+    )
     if len(template):
         sums.shifted(terms, arrival - origin - late, frequencies)
         for detector in range(len(terms)):
@@ -61,7 +63,9 @@ class Aligner:
         nodes = layout.harmonic_frequencies[0]
         self._signal = ladder.signals[0]  # The call that follows finds its waveform ready.
         if len(layout.bands) > 1:
-            self._signal = replace(ladder.route, source=ladder.route.source.dominant()).at([nodes], memory)
+            self._signal = replace(ladder.route, source=ladder.route.source.dominant()).at(
+                [nodes], memory
+            )
         self._keys = [key for key in (shear.time, shear.phase) if key]
         reference = shear.space.fixed | built.scheme.as_sampled(built.reference.point)
         self._held = {key: reference.get(key, 0.0) for key in self._keys}
@@ -74,7 +78,14 @@ class Aligner:
         weighted = power * (strain * inverse).conj()
         shares = (weighted * strain * inverse).real.sum(axis=1)
         template = weighted if self._phased else weighted[:0]
-        self._arrays = origin, shares / shares.sum(), template, nodes, inverse, *layout.demodulation[2:4]
+        self._arrays = (
+            origin,
+            shares / shares.sum(),
+            template,
+            nodes,
+            inverse,
+            *layout.demodulation[2:4],
+        )
         self._winding = 2.0
         if shear.phase:
             turned = self._measure(reference | {shear.phase: self._held[shear.phase] + 0.1})
@@ -105,12 +116,19 @@ class Aligner:
         return point
 
 
-def make_aligner(likelihood: Any, space: Space, independent: list[str], memory: int) -> Aligner | None:
+def make_aligner(
+    likelihood: Any, space: Space, independent: list[str], memory: int
+) -> Aligner | None:
     """`independent` are the sampled parameters whose priors are tied to no others."""
     if likelihood._ladder is None:
         return None
-    roles, uniform = likelihood._built.roles, [k for k in independent if type(space.priors[k]) is Uniform]
+    roles, uniform = (
+        likelihood._built.roles,
+        [k for k in independent if type(space.priors[k]) is Uniform],
+    )
     time = "time_jitter" if likelihood.time_marginalization else roles.time
     whole = roles.phase in uniform and space.periodic[space.keys.index(roles.phase)]
-    shear = Shear(likelihood, space, time if time in uniform else None, roles.phase if whole else None)
+    shear = Shear(
+        likelihood, space, time if time in uniform else None, roles.phase if whole else None
+    )
     return Aligner(shear, memory) if shear.columns else None

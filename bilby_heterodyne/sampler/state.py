@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..files import replacing
 from .mixtures import Mixtures
 from .tempering import Record, Replica, Tuning
@@ -42,6 +44,13 @@ def write_checkpoint(state: State, path: Path) -> None:
         pickle.dump({"format": FORMAT, "format_version": FORMAT_VERSION} | asdict(state), file, 5)
 
 
+def _same(stored: Any, wanted: Any) -> bool:
+    """Values of ln L may differ by rounding, or by a grid that another machine made otherwise."""
+    if isinstance(wanted, list) and wanted and isinstance(wanted[0], float):
+        return bool(np.allclose(stored, wanted, rtol=0.02, atol=10))
+    return bool(stored == wanted)
+
+
 def read_checkpoint(path: Path, identity: dict[str, Any]) -> State | None:
     """None if there is none. bilby_pipe leaves an empty file or dictionary in place of one."""
     if not path.exists() or not path.stat().st_size:
@@ -57,9 +66,14 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> State | None:
         raise ValueError(f"{path} is not a checkpoint of heterodyne_mcmc. {advice}")
     if stored.pop("format_version") > FORMAT_VERSION:
         raise ValueError(f"The checkpoint {path} is from a later release of bilby_heterodyne")
-    if changed := [key for key in identity if stored["identity"].get(key) != identity[key]]:
-        raise ValueError(f"The checkpoint {path} is of a run with other {' and '.join(changed)}. {advice}")
-    stored["tuning"] = Tuning(**stored["tuning"] | {"mixtures": [Mixtures(**each) for each in stored["tuning"]["mixtures"]]})
+    if changed := [key for key in identity if not _same(stored["identity"][key], identity[key])]:
+        raise ValueError(
+            f"The checkpoint {path} is of a run with other {' and '.join(changed)}. {advice}"
+        )
+    stored["tuning"] = Tuning(
+        **stored["tuning"]
+        | {"mixtures": [Mixtures(**each) for each in stored["tuning"]["mixtures"]]}
+    )
     stored["replicas"] = [Replica(**each) for each in stored["replicas"]]
     stored["records"] = [Record(**each) for each in stored["records"]]
     return State(**stored)

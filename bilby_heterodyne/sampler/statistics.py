@@ -24,7 +24,9 @@ def autocorrelation_times(chain: Floats) -> Floats:
         alone = integrated_time(chain, tol=0)
         together = integrated_time(mean, tol=0) * mean.var(axis=(0, 1)) * chain.shape[1]
     # A walker that never moved has no autocorrelation to measure.
-    return np.where(spread > 0, np.nan_to_num(np.maximum(alone, together), nan=len(chain)), 1).clip(1)
+    return np.where(spread > 0, np.nan_to_num(np.maximum(alone, together), nan=len(chain)), 1).clip(
+        1
+    )
 
 
 def _integral_between(colder: Floats, hotter: Floats, gap: float) -> float:
@@ -37,7 +39,10 @@ def _integral_between(colder: Floats, hotter: Floats, gap: float) -> float:
     shift = np.log(len(colder) / len(hotter))
 
     def imbalance(integral: float) -> float:
-        return float(expit(integral - gap * colder - shift).sum() - expit(gap * hotter + shift - integral).sum())
+        return float(
+            expit(integral - gap * colder - shift).sum()
+            - expit(gap * hotter + shift - integral).sum()
+        )
 
     ends = logsumexp(gap * hotter) - np.log(len(hotter)), gap * colder.mean()
     low, high = min(ends) - 50, max(*ends, gap * colder.max()) + 50
@@ -53,8 +58,12 @@ def thermodynamic_integral(values: Floats, levels: np.ndarray, betas: Floats) ->
 
 def evidence(values: Floats, levels: np.ndarray, betas: Floats) -> tuple[float, float]:
     """ln Z and its error."""
-    parts = [thermodynamic_integral(part, levels, betas) for part in np.array_split(values, BATCHES)]
-    return thermodynamic_integral(values, levels, betas), float(np.std(parts, ddof=1) / np.sqrt(BATCHES))
+    parts = [
+        thermodynamic_integral(part, levels, betas) for part in np.array_split(values, BATCHES)
+    ]
+    return thermodynamic_integral(values, levels, betas), float(
+        np.std(parts, ddof=1) / np.sqrt(BATCHES)
+    )
 
 
 def mean_with_error(values: Floats) -> tuple[float, float]:

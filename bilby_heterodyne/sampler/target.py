@@ -31,7 +31,9 @@ def is_independent(space: Space, key: str) -> bool:
     return not needed and not hasattr(space.priors[key], "condition_func")
 
 
-def _only_scales(likelihood: Heterodyned, key: str, change: Callable[[float], tuple[float, complex]]) -> bool:
+def _only_scales(
+    likelihood: Heterodyned, key: str, change: Callable[[float], tuple[float, complex]]
+) -> bool:
     """Whether moving `key` as `change` says multiplies the signal by the factor that it says."""
     built, ladder = likelihood._built, likelihood._ladder
     assert ladder is not None
@@ -61,7 +63,9 @@ def _exactly_marginalizable(likelihood: Heterodyned, space: Space) -> dict[str, 
             continue
         prior = space.priors[key]
         if key == "phase":
-            whole = type(prior) is Uniform and np.allclose([prior.minimum, prior.maximum], [0, 2 * np.pi])
+            whole = type(prior) is Uniform and np.allclose(
+                [prior.minimum, prior.maximum], [0, 2 * np.pi]
+            )
             usable = whole and _only_scales(likelihood, key, lambda old: (old + 0.7, np.exp(1.4j)))
         else:
             bounded = np.isfinite([prior.minimum, prior.maximum]).all()
@@ -120,11 +124,15 @@ class Target:
         if len(inside):
             vectors = space.rescale(cube[inside])
             allowed = space.meets_constraints(vectors)
-            found = np.array([function(self._point(vector)) for vector in vectors[allowed]], dtype=float)
+            found = np.array(
+                [function(self._point(vector)) for vector in vectors[allowed]], dtype=float
+            )
             values[inside[allowed]] = np.where(found > HOPELESS, found, HOPELESS)
         return values
 
-    def to_cube(self, points: list[Point], rng: np.random.Generator, sheared: bool = True) -> Floats:
+    def to_cube(
+        self, points: list[Point], rng: np.random.Generator, sheared: bool = True
+    ) -> Floats:
         """Where the points lie in the cube. What they lack, or a joint prior hides, is random."""
         space, cube = self.space, rng.uniform(size=(len(points), len(self.space.keys)))
         for key in space.priors.sorted_keys_without_fixed_parameters:
@@ -137,7 +145,11 @@ class Target:
                     row[column] = prior.cdf(point[key], **{name: point[name] for name in required})
         cube = np.nan_to_num(cube, nan=0.5).clip(1e-9, 1 - 1e-9)
         if self.aligner and sheared:
-            return self.to_cube([self.aligner.apply(space.point(each), -1) for each in space.rescale(cube)], rng, False)
+            return self.to_cube(
+                [self.aligner.apply(space.point(each), -1) for each in space.rescale(cube)],
+                rng,
+                False,
+            )
         return cube
 
     @cached_property
@@ -176,14 +188,22 @@ def make_target(likelihood: Any, priors: Any, use_ratio: bool, hide: bool = True
     """With `hide`, phase and distance are integrated out, and time and phase sheared, where exact."""
     space = make_space(priors, priors.conversion_function)
     methods = ["log_likelihood_ratio", "log_likelihood", "noise_log_likelihood"]
-    if not (isinstance(likelihood, Heterodyned) and has_stock_methods(likelihood, Heterodyned, methods)):
+    if not (
+        isinstance(likelihood, Heterodyned) and has_stock_methods(likelihood, Heterodyned, methods)
+    ):
         return Target(likelihood, space, (), use_ratio, False)
-    hidden = _exactly_marginalizable(likelihood, space) if hide and likelihood._current_ladder() else {}
+    hidden = (
+        _exactly_marginalizable(likelihood, space) if hide and likelihood._current_ladder() else {}
+    )
     if len(hidden) == len(space.keys):
         hidden = {}
     own = likelihood._variant(hidden, MEMORY)
     if hidden:
         space = space.holding({key: own._built.scheme.stand_ins[key] for key in hidden})
     independent = [key for key in space.keys if is_independent(space, key)]
-    aligner = make_aligner(own, space, independent, MEMORY) if hide and not _constrains(space, "time", "phase") else None
+    aligner = (
+        make_aligner(own, space, independent, MEMORY)
+        if hide and not _constrains(space, "time", "phase")
+        else None
+    )
     return Target(own, space, tuple(hidden), True, True, aligner)

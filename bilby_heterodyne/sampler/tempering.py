@@ -75,12 +75,17 @@ def walker_levels(temperatures: int) -> np.ndarray:
 class Stepper:
     """Moves copies of a replica's arrays."""
 
-    def __init__(self, target: Target, tuning: Tuning, replica: Replica, rng: np.random.Generator) -> None:
+    def __init__(
+        self, target: Target, tuning: Tuning, replica: Replica, rng: np.random.Generator
+    ) -> None:
         self.target, self.tuning, self.rng = target, tuning, rng
         self.cube, self.values = replica.cube.copy(), replica.values.copy()
         self.levels = walker_levels(len(tuning.betas))
         self.function, self.modes = target.function(), known_modes(target)
-        self.swaps, self.mixture = np.zeros(len(tuning.betas) - 1), np.zeros((2, *tuning.acceptance.shape))
+        self.swaps, self.mixture = (
+            np.zeros(len(tuning.betas) - 1),
+            np.zeros((2, *tuning.acceptance.shape)),
+        )
         self.calls = 0
 
     def _differential(self, levels: np.ndarray, subset: np.ndarray) -> Floats:
@@ -89,7 +94,9 @@ class Stepper:
         pair = archive[levels, rng.integers(archive.shape[1], size=(2, count))]
         difference = pair[0] - pair[1]
         difference -= np.rint(difference) * self.target.periodic
-        scale = 1.7 / np.sqrt(np.maximum(subset.sum(axis=1), 1)) * 10 ** rng.uniform(-1.1, 0.1, count)
+        scale = (
+            1.7 / np.sqrt(np.maximum(subset.sum(axis=1), 1)) * 10 ** rng.uniform(-1.1, 0.1, count)
+        )
         # The whole difference carries a walker from one mode to another.
         scale[rng.uniform(size=count) < 0.1] = 1.0
         return difference * subset * scale[:, np.newaxis]
@@ -113,7 +120,11 @@ class Stepper:
 
     def _from_mixture(self, block: int, rows: np.ndarray) -> tuple[Floats, Floats]:
         """The walkers with one block drawn afresh, and ln of the Hastings factors."""
-        mixtures, columns, levels = self.tuning.mixtures[block], self.target.blocks[block], self.levels[rows]
+        mixtures, columns, levels = (
+            self.tuning.mixtures[block],
+            self.target.blocks[block],
+            self.levels[rows],
+        )
         trials = self.cube[rows]
         old, new = trials[:, columns], mixtures.draw(levels, self.rng)
         trials[:, columns] = new
@@ -127,11 +138,15 @@ class Stepper:
             return self.modes.jump(trials, rng)
         if kind == FISHER:
             size = trials.shape[1]
-            lengths = rng.normal(size=trials.shape) * self._subsets(count, 2 / size, list(range(size)))
+            lengths = rng.normal(size=trials.shape) * self._subsets(
+                count, 2 / size, list(range(size))
+            )
             lengths *= 10 ** rng.uniform(-0.7, 0.2, (count, 1))
             trials += np.einsum("wi,wik->wk", lengths, self.tuning.axes[levels])
         elif kind == PRIOR:
-            trials = np.where(self._subsets(count, 0.1, columns), rng.uniform(size=trials.shape), trials)
+            trials = np.where(
+                self._subsets(count, 0.1, columns), rng.uniform(size=trials.shape), trials
+            )
         else:
             share = np.array([1, 1, 0.6, 0.3])[rng.integers(4, size=(count, 1))]
             trials += self._differential(levels, self._subsets(count, share, columns))
@@ -148,7 +163,9 @@ class Stepper:
         if blocks:
             odds = self.tuning.acceptance[blocks, 0] + 0.02
             block = blocks[int(np.searchsorted(np.cumsum(odds), rng.uniform() * odds.sum()))]
-            drawn = rng.uniform(size=len(levels)) < (0.1 + 3 * self.tuning.acceptance[block, levels]).clip(0, 0.8)
+            drawn = rng.uniform(size=len(levels)) < (
+                0.1 + 3 * self.tuning.acceptance[block, levels]
+            ).clip(0, 0.8)
             if len(rows := np.flatnonzero(drawn)):
                 trials[rows], log_factor[rows] = self._from_mixture(block, rows)
         if len(rows := np.flatnonzero(~drawn)):
@@ -156,7 +173,10 @@ class Stepper:
             trials[rows], log_factor[rows] = self._local(kind, rows, columns)
         accepted = self._accept(trials, log_factor)
         if blocks:
-            self.mixture[:, block] += np.bincount(levels, accepted & drawn), np.bincount(levels, drawn)
+            self.mixture[:, block] += (
+                np.bincount(levels, accepted & drawn),
+                np.bincount(levels, drawn),
+            )
 
     def step(self) -> None:
         """A move that needs new waveforms, the cheap ones that do not, and swaps."""
@@ -183,7 +203,10 @@ class Stepper:
             chance = np.exp(np.minimum(gain, 0))
             self.swaps[pairs] += chance.mean(axis=1)
             accepted = rng.uniform(size=chance.shape) < chance
-            there, back = np.r_[hotter[accepted], colder[accepted]], np.r_[colder[accepted], hotter[accepted]]
+            there, back = (
+                np.r_[hotter[accepted], colder[accepted]],
+                np.r_[colder[accepted], hotter[accepted]],
+            )
             self.cube[there], self.values[there] = self.cube[back], self.values[back]
 
 

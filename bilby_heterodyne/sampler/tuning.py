@@ -25,32 +25,56 @@ def _fisher(target: Target) -> Floats | None:
     if not shared or not built.fisher.any():
         return None
     reference, steps = built.reference.point, 1e-4 * own.width[own.indices(shared)]
-    moved = [reference | {key: reference[key] + sign * step} for key, step in zip(shared, steps, strict=True) for sign in (1, -1)]
-    cube = target.to_cube(moved, np.random.default_rng(0), sheared=False).reshape(len(shared), 2, len(keys))
+    moved = [
+        reference | {key: reference[key] + sign * step}
+        for key, step in zip(shared, steps, strict=True)
+        for sign in (1, -1)
+    ]
+    cube = target.to_cube(moved, np.random.default_rng(0), sheared=False).reshape(
+        len(shared), 2, len(keys)
+    )
     columns = target.space.indices(shared)
     slopes = (abs(cube[:, 0] - cube[:, 1])[range(len(shared)), columns] / 2e-4).clip(0.03, 30)
     curvature, directions = np.linalg.eigh(built.fisher)
     covariance = (directions / (np.maximum(curvature, 0) + 1)) @ directions.T
-    covariance = covariance[np.ix_(own.indices(shared), own.indices(shared))] * np.outer(slopes, slopes)
+    covariance = covariance[np.ix_(own.indices(shared), own.indices(shared))] * np.outer(
+        slopes, slopes
+    )
     fisher = np.zeros((len(keys), len(keys)))
     fisher[np.ix_(columns, columns)] = np.linalg.pinv(covariance, rcond=1e-15, hermitian=True)
     if target.aligner:  # A sheared parameter follows the others by itself.
         sheared = target.aligner.columns
         own_block = np.diag(np.diag(fisher)[sheared])
-        fisher = fisher - fisher[:, sheared] @ np.linalg.pinv(fisher[np.ix_(sheared, sheared)]) @ fisher[sheared]
+        fisher = (
+            fisher
+            - fisher[:, sheared]
+            @ np.linalg.pinv(fisher[np.ix_(sheared, sheared)])
+            @ fisher[sheared]
+        )
         fisher[np.ix_(sheared, sheared)] = own_block
     return fisher
 
 
-def _tuning(target: Target, betas: Floats, samples: list[Floats], independent: Floats, acceptance: Floats, rng: np.random.Generator) -> Tuning:
+def _tuning(
+    target: Target,
+    betas: Floats,
+    samples: list[Floats],
+    independent: Floats,
+    acceptance: Floats,
+    rng: np.random.Generator,
+) -> Tuning:
     """`independent` and `acceptance` are (blocks, temperatures)."""
     sizes = [COLD_ARCHIVE] + [HOT_ARCHIVE] * (len(betas) - 1)
-    kept = [each[rng.permutation(len(each))[:size]] for each, size in zip(samples, sizes, strict=True)]
+    kept = [
+        each[rng.permutation(len(each))[:size]] for each, size in zip(samples, sizes, strict=True)
+    ]
     archive = np.array([each[rng.integers(len(each), size=HOT_ARCHIVE)] for each in kept])
     if (fisher := _fisher(target)) is not None:
         curvature, directions = np.linalg.eigh(fisher)
         # The cube's own curvature limits jumps in directions that the data leave free.
-        axes = directions.T / np.sqrt(np.outer(betas, np.maximum(curvature, 0)) + 12)[..., np.newaxis]
+        axes = (
+            directions.T / np.sqrt(np.outer(betas, np.maximum(curvature, 0)) + 12)[..., np.newaxis]
+        )
     else:  # The samples' covariance stands in for the inverse Fisher matrix.
         variance, directions = np.linalg.eigh([np.atleast_2d(np.cov(each.T)) for each in archive])
         axes = directions.transpose(0, 2, 1) * np.sqrt(np.maximum(variance, 1e-14))[..., np.newaxis]
@@ -69,7 +93,9 @@ def start(
     known = []
     if target.heterodyned:
         built = target.likelihood._built
-        known = [built.scheme.as_sampled(point) for point in [built.reference.point, *built.typical]]
+        known = [
+            built.scheme.as_sampled(point) for point in [built.reference.point, *built.typical]
+        ]
     cube = np.r_[target.to_cube(known, rng), rng.uniform(size=(400 if known else 4000, size))]
     values = target.evaluate(cube, function)
     for _ in range(50):  # Constraints may leave little of the cube.
@@ -82,7 +108,9 @@ def start(
         raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
 
     depth = max(values.max() - np.median(values[drawn & (values > HOPELESS)]), 4.0)
-    count = temperatures or int(np.clip(np.log(depth) * np.sqrt(size / 2) / 1.3 + 3, 4, MOST_TEMPERATURES))
+    count = temperatures or int(
+        np.clip(np.log(depth) * np.sqrt(size / 2) / 1.3 + 3, 4, MOST_TEMPERATURES)
+    )
     betas = np.r_[np.geomspace(1, 1 / depth, count - 1), 0.0]
     cube, values, drawn = (each[np.isfinite(values)] for each in (cube, values, drawn))
     chosen = []
@@ -93,7 +121,9 @@ def start(
     levels = walker_levels(count)
     picks = [[rng.choice(chosen[level][:64]) for level in levels] for _ in range(replicas)]
     shape = len(target.blocks), count
-    tuning = _tuning(target, betas, [cube[each] for each in chosen], np.zeros(shape), np.full(shape, 0.05), rng)
+    tuning = _tuning(
+        target, betas, [cube[each] for each in chosen], np.zeros(shape), np.full(shape, 0.05), rng
+    )
     return tuning, [Replica(cube[each], values[each], {}) for each in picks]
 
 
@@ -122,11 +152,17 @@ def retune(
 
     cube = np.concatenate([record.thinned for record in records[len(records) // 4 :]])
     samples = [cube[:, levels == level].reshape(-1, cube.shape[-1]) for level in nearest]
-    independent = np.outer([min(HOT_STRIDE / np.median(taus[block]), 1) for block in target.blocks], [len(each) for each in samples])
+    independent = np.outer(
+        [min(HOT_STRIDE / np.median(taus[block]), 1) for block in target.blocks],
+        [len(each) for each in samples],
+    )
     accepted, tried = np.sum([record.mixture for record in records], axis=0)
     acceptance = (accepted / np.maximum(tried, 1))[:, nearest]
     rows = np.concatenate(
-        [np.flatnonzero(levels == level)[:size] for level, size in zip(nearest, np.bincount(walker_levels(count)), strict=True)]
+        [
+            np.flatnonzero(levels == level)[:size]
+            for level, size in zip(nearest, np.bincount(walker_levels(count)), strict=True)
+        ]
     )
     replicas = [replace(each, cube=each.cube[rows], values=each.values[rows]) for each in replicas]
     return _tuning(target, betas, samples, independent, acceptance, rng), replicas

@@ -28,7 +28,10 @@ def polar_form(
 
     `signal_at` gives the reference at one array of frequencies a harmonic, `chunk` bins at a time.
     """
-    amplitude, steps = np.empty((harmonics, len(frequencies))), np.empty((harmonics, len(frequencies) - 1))
+    amplitude, steps = (
+        np.empty((harmonics, len(frequencies))),
+        np.empty((harmonics, len(frequencies) - 1)),
+    )
     for start in range(0, len(frequencies) - 1, chunk):
         part = frequencies[start : start + chunk + 1]
         strain, arrival = signal_at([part] * harmonics)

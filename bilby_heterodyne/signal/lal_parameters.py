@@ -103,5 +103,7 @@ def make_reader(
     """A function from parameters with these `keys` to the binary and its distance in Mpc."""
     if convert in STOCK_CONVERSIONS and _is_usual(keys, tidal):
         return _direct_reader(keys, tidal, reference_frequency)
-    read = _direct_reader(COMPONENTS | PRECESSING | {"theta_jn", "phase"}, tidal, reference_frequency)
+    read = _direct_reader(
+        COMPONENTS | PRECESSING | {"theta_jn", "phase"}, tidal, reference_frequency
+    )
     return lambda parameters: read(convert(dict(parameters))[0])

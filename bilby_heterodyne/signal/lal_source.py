@@ -21,6 +21,7 @@ STOCK_MODELS = {
     bilby_source.lal_binary_black_hole: "IMRPhenomPv2",
     bilby_source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
 }
+ORDERS = ("pn_spin_order", "pn_tidal_order", "pn_phase_order")
 #: LAL is called at one distance, in Mpc, so that a change of distance needs no new waveform.
 DISTANCE = 100.0
 
@@ -34,13 +35,14 @@ def stock_arguments(generator: Any) -> dict[str, Any]:
         "maximum_frequency": (generator.sampling_frequency or np.inf) / 2,
         "pn_amplitude_order": 0,
     }
-    orders = {f"pn_{kind}_order": -1 for kind in ("spin", "tidal", "phase")}
-    return defaults | orders | generator.waveform_arguments
+    return defaults | dict.fromkeys(ORDERS, -1) | generator.waveform_arguments
 
 
 def may_be_separable(generator: Any) -> bool:
     name = stock_arguments(generator)["waveform_approximant"]
-    spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(lalsimulation.GetApproximantFromString(name))
+    spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(
+        lalsimulation.GetApproximantFromString(name)
+    )
     return spins == lalsimulation.SIM_INSPIRAL_ALIGNEDSPIN and "HM" not in name
 
 
@@ -55,10 +57,11 @@ def _lal_call(
     sequence.data = np.r_[before, frequencies, after]
     inside = slice(len(before), len(before) + len(frequencies))
 
-    options = dict(arguments)
+    # LAL looks each entry up several times a call, so those at its own default of -1 are left out.
+    options = arguments | {key: None for key in ORDERS if arguments[key] == -1}
     if "lal_waveform_dictionary" in options:
         options["lal_waveform_dictionary"] = lal.DictDuplicate(options["lal_waveform_dictionary"])
-    template = bilby_source.set_waveform_dictionary(options)
+    template = bilby_source.set_waveform_dictionary(options, None, None)
     approximant = lalsimulation.GetApproximantFromString(arguments["waveform_approximant"])
     reference_frequency = float(arguments["reference_frequency"])
     distance = DISTANCE * 1e6 * lal.PC_SI
@@ -122,16 +125,27 @@ class LalSource:
     name = "a direct LAL call at the nodes"
 
     @property
+    def approximant(self) -> str:
+        return stock_arguments(self.generator)["waveform_approximant"]
+
+    @property
     def harmonics(self) -> tuple[str, ...]:
         return tuple(self.groups) or ("all",)
 
     def at(
-        self, frequencies: Sequence[Floats], memory: int = 1, edit: Callable[[Binary], Binary] | None = None
+        self,
+        frequencies: Sequence[Floats],
+        memory: int = 1,
+        edit: Callable[[Binary], Binary] | None = None,
     ) -> SourceAtNodes:
         arguments = stock_arguments(self.generator)
         call = _lal_calls(arguments, self.groups, frequencies)
         separable, tidal = self.separable, "lambda_1" in self.generator.source_parameter_keys
-        settings = self.generator.parameter_conversion, tidal, float(arguments["reference_frequency"])
+        settings = (
+            self.generator.parameter_conversion,
+            tidal,
+            float(arguments["reference_frequency"]),
+        )
         reading: tuple[Any, Reader] = (frozenset(), make_reader(frozenset(), *settings))
 
         @lru_cache(memory)

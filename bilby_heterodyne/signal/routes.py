@@ -139,7 +139,9 @@ class Trials:
                 return np.inf, "gave no waveform"
             strain = signal[0].reshape(len(expected), -1, len(self.nodes)).sum(axis=1)
             strain = strain * np.exp(-2j * np.pi * np.outer(signal[1], self.nodes))
-            miss, size = (np.linalg.norm(each * self.weights) for each in (strain - expected, expected))
+            miss, size = (
+                np.linalg.norm(each * self.weights) for each in (strain - expected, expected)
+            )
             misses.append(miss / max(size, 1e-300))
         worst = float(np.nan_to_num(misses, nan=np.inf).max())
         return worst, f"differed from the full grid's by {worst:.2g} of its norm"
@@ -187,5 +189,7 @@ def choose_route(
                 if trials.miss(separated)[0] <= miss + 1e-9:
                     return separated, reasons
             return SparseRoute(whole, response), reasons
-        reasons = [f"on sparse frequencies the strain {fault} ({SparseRoute(whole, response).description})"]
+        reasons = [
+            f"on sparse frequencies the strain {fault} ({SparseRoute(whole, response).description})"
+        ]
     return full, reasons

@@ -1,0 +1,88 @@
+"""LISA with a million bins, and the Einstein Telescope with up to ten million."""
+
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import common
+import bilby
+import numpy as np
+from bbhx_peer import bbhx_row
+
+from bilby_heterodyne import HeterodynedGravitationalWaveTransient
+from bilby_heterodyne.timing import seconds_per_call
+
+sys.path.append(str(Path(__file__).resolve().parent.parent / "examples"))
+
+
+def measure(name: str, simulate, checks: int, peer=None) -> list[dict]:
+    """Runs in a process of its own, so that the peak of memory is this case's alone."""
+    ifos, generator, priors, *rest = simulate()
+    ours, seconds = common.timed(
+        partial(HeterodynedGravitationalWaveTransient, ifos, generator, priors=priors)
+    )
+    summary, exact = (
+        ours.meta_data["heterodyne"],
+        bilby.gw.GravitationalWaveTransient(ifos, generator),
+    )
+    # Between the points of set-up's walk, and so none that it built from or checked.
+    rng, typical = np.random.default_rng(0), ours._built.typical
+    pairs = rng.integers(len(typical), size=(200, 2))
+    points = [
+        {key: typical[i][key] + 1e-4 * (typical[j][key] - typical[i][key]) for key in typical[i]}
+        for i, j in pairs
+    ]
+    expected, exact_seconds = common.timed(partial(common.values, exact, points[:checks]))
+    errors = abs(common.values(ours, points[:checks]) - expected)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    jobs, rows = [(common.ratio_of(ours), points)], []
+    if peer and (found := peer(ifos, *rest, points[:checks], errors.max())):
+        rows, jobs = [found[0]], [*jobs, found[1]]
+    times = seconds_per_call(jobs)
+    own = {"case": name, "bins": summary["frequency_bins"], "SNR": summary["reference_snr"],
+           "nodes": summary["nodes"][0], "mean error": errors.mean(), "max error": errors.max(),
+           "exact over ours": exact_seconds / checks / times[0], "set-up (s)": seconds,
+           "process peak (GB)": memory}  # fmt: skip
+    if rest:
+        own["peak over injection"] = (
+            summary["reference_log_likelihood_ratio"] - common.values(exact, rest)[0]
+        )
+    return [row | {"call (us)": 1e6 * time} for row, time in zip([own, *rows], times, strict=True)]
+
+
+def run(title: str, jobs: list[tuple]) -> None:
+    rows = []
+    for job in jobs:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            rows += pool.submit(measure, *job).result()
+    print(f"### {title}\n")
+    common.print_table(rows)
+
+
+def _lisa(higher_harmonics: bool):
+    import lisa
+
+    return lisa.simulate(10 * 2**21, higher_harmonics)
+
+
+def _telescope(minimum_frequency: float, duration: float):
+    import einstein_telescope
+
+    return *einstein_telescope.simulate(minimum_frequency, duration), einstein_telescope.INJECTION
+
+
+def lisa_main(scratch: Path, figures: Path) -> None:
+    run("LISA", [("dominant harmonic", partial(_lisa, False), 30, partial(bbhx_row, [(2, 2)])),
+                 ("higher harmonics", partial(_lisa, True), 12, partial(bbhx_row, None))])  # fmt: skip
+
+
+def telescope_main(scratch: Path, figures: Path) -> None:
+    sizes = [(23, 128, 30), (10, 1280, 12), (5, 8192, 8)]
+    jobs = [
+        (f"{duration} s from {low} Hz", partial(_telescope, low, duration), checks)
+        for low, duration, checks in sizes
+    ]
+    run("The Einstein Telescope, turning with the Earth", jobs)

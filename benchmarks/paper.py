@@ -1,0 +1,180 @@
+"""The figures of Cornish (2021), measured again at the paper's settings.
+
+python benchmarks/paper.py [--data FOLDER]
+
+The folder holds GWOSC's 32 s files for GW150914, GW151012 and GW170817, and may hold the GWTC-1
+ASDs and `GW170817_GWTC-1.hdf5`. Without it the strain is fetched from GWOSC.
+"""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+import common
+import bilby
+import h5py
+import numpy as np
+import pandas as pd
+from cases import NEUTRON_STARS
+from matplotlib.figure import Figure
+
+from bilby_heterodyne import HeterodynedGravitationalWaveTransient
+from bilby_heterodyne.files import save_figure
+
+sys.path.append(str(Path(__file__).resolve().parent.parent / "examples"))
+from open_data import aligned_priors, ligo_event, make_interferometer, read_strain
+
+TOLERANCES = [0.1, 0.01, 1e-3, 1e-4]
+GW170817, L1_GLITCH = 1187008882.43, 1187008881.389
+
+
+class Event:
+    """An analysis, sampled once with the default likelihood, at whose samples others are tried."""
+
+    def __init__(self, ifos, generator, priors, checks: int) -> None:
+        self.arguments, self.priors = (ifos, generator), priors
+        self.default = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
+        with tempfile.TemporaryDirectory() as scratch:
+            self.posterior = bilby.run_sampler(
+                self.default, priors, sampler="heterodyne_mcmc", nsamples=500, seed=1,
+                outdir=scratch, save=False,
+            ).posterior[list(priors)]  # fmt: skip
+        self.points = self.posterior.sample(checks, random_state=0).to_dict("records")
+        self.exact = bilby.gw.GravitationalWaveTransient(ifos, generator)
+        self.expected = common.values(self.exact, self.points)
+
+    def paper_grid(self, **settings):
+        return HeterodynedGravitationalWaveTransient(
+            *self.arguments, priors=self.priors, fiducial_parameters=self.default.fiducial_parameters,
+            update_fiducial_parameters=False, max_error=None, **settings,
+        )  # fmt: skip
+
+    def measure(self, likelihood) -> dict:
+        errors = abs(common.values(likelihood, self.points) - self.expected)
+        return {
+            "nodes": len(likelihood.frequency_nodes),
+            "mean error": errors.mean(),
+            "max error": errors.max(),
+        }
+
+
+def black_holes(name: str, time: float, duration: int, chirp_mass, distance, folder) -> Event:
+    generator = bilby.gw.WaveformGenerator(
+        frequency_domain_source_model=bilby.gw.source.lal_binary_black_hole,
+        waveform_arguments={"waveform_approximant": "IMRPhenomD", "reference_frequency": 20.0},
+    )
+    priors = aligned_priors(time, chirp_mass, distance)
+    return Event(ligo_event(name, time, duration, folder), generator, priors, 400)
+
+
+def proposed_points(event: Event) -> list[dict]:
+    """Differential-evolution jumps of all sizes from the posterior's samples."""
+    rng, samples = np.random.default_rng(0), event.posterior
+    start, one, other = (
+        samples.to_numpy()[rng.integers(len(samples), size=1500)] for _ in range(3)
+    )
+    table = pd.DataFrame(
+        start + 10 ** rng.uniform(-1.5, 0.3, (1500, 1)) * (one - other), columns=samples.columns
+    )
+    return [point for point in table.to_dict("records") if event.priors.prob(point) > 0]
+
+
+def scan(event: Event, filename: Path) -> None:
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    errors, nodes, proposed = figure.subplots(1, 3)
+    rows = []
+    for order in (1, 2, 3):
+        own = [{"order": order, "tolerance": each} | event.measure(event.paper_grid(order=order, tolerance=each))
+               for each in TOLERANCES]  # fmt: skip
+        errors.loglog(TOLERANCES, [row["mean error"] for row in own], "o-", label=f"order {order}")
+        nodes.loglog(TOLERANCES, [row["nodes"] for row in own], "o-")
+        rows += own
+    common.print_table(rows)
+    errors.set(xlabel="Tolerance", ylabel="Mean error in ln L")
+    nodes.set(xlabel="Tolerance", ylabel="Nodes")
+    errors.legend()
+
+    likelihood, points = event.paper_grid(tolerance=1e-3), proposed_points(event)
+    for label, these in (("proposed", points), ("accepted", event.points)):
+        exact = common.values(event.exact, these)
+        error = (common.values(likelihood, these) - exact)[exact > 0]
+        proposed.plot(exact[exact > 0], error, ".", ms=2, label=label)
+        print(
+            f"{len(error)} {label} points above ln L = 0: mean error {abs(error).mean():.2g}, max {abs(error).max():.2g}"
+        )
+    proposed.set(xlabel="Exact ln L ratio", ylabel="Error in ln L, tolerance 0.001")
+    proposed.legend(markerscale=4)
+    save_figure(figure, filename)
+
+
+def gw170817(folder: Path | None) -> None:
+    """The 16 s that the 32 s files allow, from 50 Hz, with the glitch gated and the sky fixed."""
+    ifos = []
+    for name in ("H1", "L1", "V1"):
+        strain = read_strain(name, GW170817, folder).highpass(30)
+        if name == "L1":
+            ramp = np.clip((abs(strain.times.value - L1_GLITCH) - 0.08) / 0.25, 0, 1)
+            strain = strain * np.sin(np.pi / 2 * ramp) ** 2
+        ifos.append(make_interferometer(strain, name, GW170817, 16, None, 4096, 50))
+    priors = aligned_priors(GW170817, (1.19, 1.21), (5, 100), 0.4, 0.05)
+    priors.update({key: bilby.core.prior.Uniform(0, 5000, key) for key in ("lambda_1", "lambda_2")})
+    priors.update(
+        ra=bilby.core.prior.DeltaFunction(3.44616), dec=bilby.core.prior.DeltaFunction(-0.408084)
+    )
+    generator = NEUTRON_STARS.generator(
+        waveform_approximant="IMRPhenomD_NRTidalv2", minimum_frequency=50.0
+    )
+    event = Event(bilby.gw.detector.InterferometerList(ifos), generator, priors, 100)
+    sets = {"ours, from 50 Hz": bilby.gw.conversion.generate_component_masses(event.posterior)}
+    if folder and (published := folder / "GW170817_GWTC-1.hdf5").exists():
+        with h5py.File(published) as file:
+            table = pd.DataFrame(file["IMRPhenomPv2NRT_lowSpin_posterior"][()])
+        names = {
+            "m1_detector_frame_Msun": "mass_1",
+            "m2_detector_frame_Msun": "mass_2",
+            "lambda1": "lambda_1",
+            "lambda2": "lambda_2",
+        }
+        sets["GWTC-1 low spin, from 23 Hz"] = table.rename(columns=names)
+    rows = []
+    for label, p in sets.items():
+        mass = bilby.gw.conversion.component_masses_to_chirp_mass(p.mass_1, p.mass_2)
+        tide = bilby.gw.conversion.lambda_1_lambda_2_to_lambda_tilde(
+            p.lambda_1, p.lambda_2, p.mass_1, p.mass_2
+        )
+        rows.append(
+            {"GW170817": label, "chirp mass": "{1:.4f} ({0:.4f} to {2:.4f})".format(*np.quantile(mass, [0.05, 0.5, 0.95])),
+             "tidal deformability": "{1:.0f} ({0:.0f} to {2:.0f})".format(*np.quantile(tide, [0.05, 0.5, 0.95]))}
+        )  # fmt: skip
+    common.print_table(rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--figure", type=Path, default=common.FIGURES / "paper.png")
+    arguments = parser.parse_args()
+    folder, stars = arguments.data, NEUTRON_STARS
+    events = {
+        "GW150914": (34, black_holes("GW150914", 1126259462.41, 4, (22, 40), (50, 2000), folder)),
+        "GW151012": (52, black_holes("GW151012", 1128678900.44, 8, (12, 30), (100, 4000), folder)),
+        "GW170817-like, 128 s": (
+            22,
+            Event(stars.interferometers(), stars.generator(), stars.priors(), 100),
+        ),
+    }
+    rows = []
+    for name, (nodes, event) in events.items():
+        rows.append(
+            {"event": name, "grid": "the paper's", "paper's nodes": nodes}
+            | event.measure(event.paper_grid())
+        )
+        rows.append({"event": name, "grid": "our default"} | event.measure(event.default))
+    common.print_table(rows)
+    scan(events["GW150914"][1], arguments.figure)
+    gw170817(folder)
+
+
+if __name__ == "__main__":
+    main()

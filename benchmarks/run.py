@@ -1,0 +1,39 @@
+"""The benchmarks. They need no network. Run them on a quiet machine.
+
+python benchmarks/run.py                          # calls and analysis
+python benchmarks/run.py features lisa telescope
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import common
+import analysis
+import calls
+import features
+import long_signals
+
+PARTS = {
+    "calls": calls.main,
+    "analysis": analysis.main,
+    "features": features.main,
+    "lisa": long_signals.lisa_main,
+    "telescope": long_signals.telescope_main,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--figures", type=Path, default=common.FIGURES, help="where to draw")
+    arguments = parser.parse_args()
+    if unknown := [part for part in arguments.parts if part not in PARTS]:
+        parser.error(f"there is no part {unknown[0]}")
+    for part in arguments.parts or ["calls", "analysis"]:
+        with tempfile.TemporaryDirectory() as scratch:
+            PARTS[part](Path(scratch), arguments.figures)
+
+
+if __name__ == "__main__":
+    main()

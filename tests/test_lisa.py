@@ -1,0 +1,129 @@
+"""LISA's channels, ours and those built in the bilby-lisa way."""
+
+import subprocess
+import sys
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import PriorDict, Uniform
+from problems import Exact, assert_fast_and_right, near_points, summary, values
+
+from bilby_heterodyne import HeterodynedGravitationalWaveTransient, lisa
+
+DURATION = 2**18
+TRUTH = {"chirp_mass": 7.8e5, "mass_ratio": 0.6, "chi_1": 0.6, "chi_2": 0.4, "theta_jn": 0.9,
+         "luminosity_distance": 2.5e4, "phase": 1.0, "ra": 1.2, "dec": 0.5, "psi": 0.4,
+         "geocent_time": 1e7 + 0.9 * DURATION}  # fmt: skip
+
+
+def problem(truth, harmonics=False, sampling_frequency=1 / 16, seed=1):
+    # A lighter binary spends the same time in a higher band.
+    lowest = 4e-4 * (TRUTH["chirp_mass"] / truth["chirp_mass"]) ** (5 / 8)
+    ifos = lisa.channels(DURATION, sampling_frequency, start_time=1e7, minimum_frequency=lowest)
+    generator = lisa.waveform_generator(ifos, harmonics)
+    lisa.inject(ifos, generator, truth, seed)
+    mass = truth["chirp_mass"]
+    return ifos, generator, lisa.priors((0.95 * mass, 1.05 * mass), truth["geocent_time"] + 100)
+
+
+def test_the_signal_is_lisabetas_own_and_merges_on_time():
+    from lisabeta.lisa import lisa as lisabeta
+
+    ifos, _, _ = problem(TRUTH, seed=None)
+    white = np.fft.irfft(ifos[0].frequency_domain_strain / ifos[0].amplitude_spectral_density_array)
+    assert ifos[0].time_array[abs(white).argmax()] == pytest.approx(TRUTH["geocent_time"], abs=400)
+
+    from astropy.coordinates import SkyCoord
+
+    sky = SkyCoord(TRUTH["ra"], TRUTH["dec"], unit="rad").barycentricmeanecliptic
+    masses = bilby.gw.conversion.generate_component_masses(TRUTH)
+    binary = {"m1": masses["mass_1"], "m2": masses["mass_2"], "chi1": 0.6, "chi2": 0.4, "Deltat": 0.0,
+              "dist": 2.5e4, "inc": 0.9, "phi": 1.0, "psi": 0.4, "lambda": sky.lon.rad,
+              "beta": sky.lat.rad}  # fmt: skip
+    made = lisabeta.GenerateLISATDISignal_SMBH(
+        binary,
+        minf=4e-4,
+        maxf=1 / 32,
+        t0=TRUTH["geocent_time"] / 31558149.76,
+        approximant="IMRPhenomX",
+    )
+    power = sum(ifo.optimal_snr_squared(ifo.frequency_domain_strain).real for ifo in ifos)
+    assert np.sqrt(power) == pytest.approx(made["SNR"], rel=0.01)
+
+
+def test_the_dominant_harmonic_from_the_priors_alone():
+    ifos, generator, priors = problem(TRUTH)
+    likelihood = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
+    exact = Exact(ifos, generator)
+    assert summary(likelihood)["reference_snr"] > 1000
+    assert values(exact, [likelihood.fiducial_parameters]) > values(exact, [TRUTH]) - 1
+    assert_fast_and_right(likelihood, exact, priors, "general")
+    assert len(likelihood.frequency_nodes) <= 400
+
+
+@pytest.mark.parametrize(
+    ("change", "harmonics", "sampling_frequency"),
+    [({}, True, 1 / 16), ({"chirp_mass": 4e4, "luminosity_distance": 5e3}, False, 1 / 4)],
+    ids=["harmonics", "through the zeros of the transfer functions"],
+)
+def test_harder_signals(change, harmonics, sampling_frequency):
+    truth = TRUTH | change
+    ifos, generator, priors = problem(truth, harmonics, sampling_frequency)
+    likelihood = HeterodynedGravitationalWaveTransient(
+        ifos, generator, priors=priors, fiducial_parameters=truth, update_fiducial_parameters=False
+    )
+    assert_fast_and_right(likelihood, Exact(ifos, generator), priors, "general", count=10)
+    assert len(likelihood.frequency_nodes) < 1000
+
+
+class Siteless(bilby.gw.detector.Interferometer):
+    def __init__(self, model):
+        self.name, self.strain_data, self.meta_data = model.name, model.strain_data, {}
+        self.power_spectral_density = model.power_spectral_density
+
+    def get_detector_response(self, waveform_polarizations, parameters, frequencies=None):
+        return waveform_polarizations[self.name] * (
+            self.frequency_mask if frequencies is None else 1
+        )
+
+
+def renamed(frequency_array, heavy, light, reach, tilt, turn, spin, tc, **_):
+    modes = lisa.binary_black_hole(
+        frequency_array, heavy, light, 0.6, 0.4, 1e3 * reach, tilt, turn, 1.2, 0.5, spin, 1e7 + tc,
+        minimum_frequency=4e-4,
+    )  # fmt: skip
+    return {name: h * np.exp(-2j * np.pi * frequency_array * tc) for name, h in modes.items()}
+
+
+def test_channels_with_no_site_and_parameters_with_other_names():
+    ifos = [Siteless(ifo) for ifo in problem(TRUTH)[0]]
+    generator = bilby.gw.WaveformGenerator(
+        frequency_domain_source_model=renamed,
+        parameter_conversion=bilby.gw.conversion.identity_map_conversion,
+    )
+    merger = 0.9 * DURATION
+    priors = PriorDict(
+        {"heavy": Uniform(1.1e6, 1.3e6), "light": Uniform(6.5e5, 7.5e5), "reach": Uniform(5, 100),
+         "tilt": Uniform(0, np.pi), "turn": Uniform(0, 2 * np.pi, boundary="periodic"),
+         "spin": Uniform(0, np.pi, boundary="periodic"), "tc": Uniform(merger - 900, merger + 500)}
+    )  # fmt: skip
+    likelihood = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
+    assert likelihood.fiducial_parameters["tc"] == pytest.approx(merger, abs=2)
+    assert likelihood.fiducial_parameters["reach"] == pytest.approx(25, rel=0.02)
+    assert summary(likelihood)["route"] == "general"
+    # Bilby's own class asks for these names, and makes no use of them.
+    unused = {"ra": 0.0, "dec": 0.0, "geocent_time": 0.0}
+    points = near_points(likelihood)
+    expected = values(Exact(ifos, generator), [point | unused for point in points])
+    np.testing.assert_allclose(values(likelihood, points), expected, atol=0.1, rtol=0)
+
+
+def test_refusals():
+    with pytest.raises(MemoryError, match="GB"):
+        lisa.channels(1e9, 10)
+    with pytest.raises(ValueError, match="channel X"):
+        lisa.channels(1e5, 0.1, names=["X"])
+    script = "import sys; sys.modules['lisabeta'] = None; import bilby_heterodyne.lisa"
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "bilby_heterodyne[lisa]" in run.stderr

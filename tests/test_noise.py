@@ -1,0 +1,238 @@
+"""Changing the PSD, the spline-and-lines model, and drifting noise."""
+
+import copy
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from bilby.gw.detector import PowerSpectralDensity
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import (
+    HEAVY,
+    NEUTRON_STARS,
+    Exact,
+    assert_agrees,
+    heterodyned,
+    near_points,
+    prior_points,
+    summary,
+    values,
+)
+from scipy import stats
+
+from bilby_heterodyne import DynamicSpectrum
+from bilby_heterodyne.noise.fitting import fit_noise
+from bilby_heterodyne.noise.spline_lines import SplineLines
+
+
+def with_psds(ifos, psds):
+    ifos = copy.deepcopy(ifos)
+    for ifo in ifos:
+        if ifo.name in psds:
+            ifo.power_spectral_density = PowerSpectralDensity(ifo.frequency_array, psds[ifo.name])
+    return ifos
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"time_marginalization": True, "phase_marginalization": True}]
+)
+def test_update_noise_gives_the_exact_class_with_those_psds(options, monkeypatch):
+    ifos, priors = HEAVY.interferometers(), HEAVY.priors()
+    likelihood, original = (
+        heterodyned(HEAVY, ifos=ifos, priors=priors, **options),
+        copy.deepcopy(ifos),
+    )
+    f, points = ifos[0].frequency_array, near_points(likelihood) + prior_points(priors)
+    line = 1 + 100 / (1 + (f - 71) ** 2)
+    psds = {
+        "H1": 0.2 * line * ifos[0].power_spectral_density_array,
+        "L1": 1.5 * ifos[1].power_spectral_density_array,
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr("bilby.gw.source._base_lal_cbc_fd_waveform", None)
+        likelihood.update_noise({"L1": psds["L1"]})
+        likelihood.update_noise({"H1": psds["H1"]})
+        forwards = values(likelihood, points)
+    exact = Exact(with_psds(ifos, psds), HEAVY.generator(), priors=HEAVY.priors(), **options)
+    assert_agrees(likelihood, exact, points)
+    assert likelihood.noise_log_likelihood() == pytest.approx(
+        exact.noise_log_likelihood(), rel=1e-12
+    )
+    assert likelihood.log_likelihood(points[0]) == pytest.approx(
+        exact.log_likelihood(points[0]), abs=0.3
+    )
+    outside = [points[0] | {"geocent_time": ifos[0].start_time + 0.7}]
+    assert values(likelihood, outside) == pytest.approx(values(exact, outside))
+    np.testing.assert_array_equal(
+        values(pickle.loads(pickle.dumps(likelihood)), points[::-1])[::-1], forwards
+    )
+    assert list(ifos) == list(original)
+
+
+@pytest.mark.parametrize(
+    ("psds", "words"),
+    [({"K1": np.ones(2049)}, "K1"), ({"L1": np.ones(7)}, "L1.*2049"), ({"H1": np.zeros(2049)}, "H1.*PSD"),
+     ({"H1": np.ones(2049), "L1": np.full(2049, np.nan)}, "L1.*PSD"), (np.ones(2049), "dictionary")],
+)  # fmt: skip
+def test_a_bad_update_is_refused_and_changes_nothing(heavy, psds, words):
+    before = heavy.log_likelihood(HEAVY.injection)
+    with pytest.raises(ValueError, match=words):
+        heavy.update_noise(psds)
+    assert heavy.log_likelihood(HEAVY.injection) == before
+
+
+def test_a_psd_that_widens_the_band_is_not_cut_to_the_old_one(log):
+    ifos = HEAVY.interferometers()
+    full = {ifo.name: ifo.power_spectral_density_array for ifo in ifos}
+    narrow = {
+        name: np.where(ifos[0].frequency_array < 40, np.inf, psd) for name, psd in full.items()
+    }
+    likelihood = heterodyned(HEAVY, ifos=with_psds(ifos, narrow))
+    likelihood.update_noise(full)
+    assert_agrees(likelihood, Exact(ifos, HEAVY.generator()), [HEAVY.injection])
+    assert any("outside the band" in text for _, text in log)
+
+
+FREQUENCIES = np.arange(20, 512, 1 / 8)
+LINES = [(35.3, 40, 0.1), (60.0, 300, 0.05), (180.1, 25, 0.2), (331.9, 1000, 0.08)]
+TRUE_PSD = 1e-46 * (1 + (40 / FREQUENCIES) ** 5 + (FREQUENCIES / 300) ** 2)
+TRUE_PSD *= 1 + sum(
+    height / (1 + ((FREQUENCIES - f) / width) ** 2) ** 1.2 for f, height, width in LINES
+)
+
+
+def test_lines_are_found_and_the_band_covers_the_truth():
+    covered = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        periodogram = TRUE_PSD * rng.exponential(size=len(TRUE_PSD))
+        model, start = fit_noise("H1", FREQUENCIES, periodogram, 1.0, rng)
+        centres = model.lines(start)[:, 1]
+        assert len(centres) < 12
+        assert all(abs(centres - f).min() < 0.5 for f, height, _ in LINES if height > 100)
+        chain = [start]
+        for _ in range(200):
+            chain.append(model.update(chain[-1], periodogram, 1.0, 4, rng))
+        low, high = np.quantile([model.psd(each) for each in chain], [0.05, 0.95], axis=0)
+        # Even in log frequency, as the model's freedom is.
+        covered.append(np.average((low < TRUE_PSD) & (high > TRUE_PSD), weights=1 / FREQUENCIES))
+    assert 0.8 < np.mean(covered) < 0.97
+
+
+@given(st.floats(0.7, 1), st.integers(0, 50))
+def test_noise_sweeps_climb_whittles_likelihood_to_its_closed_form(weight, seed):
+    rng, knots = np.random.default_rng(seed), np.log([20.0] * 4 + [512.0] * 4)
+    model = SplineLines(FREQUENCIES, 1.0, knots, np.full(4, -5.0), np.full(4, 5.0))
+    periodogram = np.full(len(FREQUENCIES), 3.0)
+    fitted = model.update(np.full(4, 0.8), periodogram, weight, 150, rng)
+    best = -len(FREQUENCIES) * weight * (1 + np.log(3 / weight))
+    # Twice the drop from the peak is chi-squared, with a degree of freedom for each coefficient.
+    assert (
+        0 < 2 * (best - model.log_likelihood(fitted, periodogram, weight)) < stats.chi2(4).isf(1e-5)
+    )
+
+
+def gain(times):
+    """The noise's amplitude against the fraction of the data that has passed."""
+    return 1 + 0.4 * np.sin(2 * np.pi * times)
+
+
+def drifting(case):
+    """Detectors whose noise is scaled by `gain`, their spectra, and the unscaled noise."""
+    ifos, quiet = case.interferometers(signal=False), replace(case, seed=None).interferometers()
+    spectra, fractions = {}, np.linspace(0, 1, 513)
+    for ifo, clean in zip(ifos, quiet, strict=True):
+        noise = np.fft.irfft(ifo.frequency_domain_strain)
+        scaled = np.fft.rfft(noise * gain(np.arange(len(noise)) / len(noise)))
+        ifo.frequency_domain_strain = scaled + clean.frequency_domain_strain
+        psd = np.outer(gain(fractions) ** 2, ifo.power_spectral_density_array)
+        spectra[ifo.name] = DynamicSpectrum(
+            ifo.start_time + case.duration * fractions, ifo.frequency_array, psd
+        )
+    return ifos, spectra
+
+
+def time_domain_values(ifos, generator, points):
+    """Dividing data and signal by the gain leaves stationary noise, and so Bilby's likelihood."""
+
+    def unscaled(ifo, strain):
+        series = np.fft.irfft(strain)
+        return np.fft.rfft(series / gain(np.arange(len(series)) / len(series))) * ifo.frequency_mask
+
+    found = np.zeros(len(points))
+    for index, point in enumerate(points):
+        modes = generator.frequency_domain_strain(point)
+        for ifo in ifos:
+            data, signal = (
+                unscaled(ifo, ifo.frequency_domain_strain),
+                unscaled(ifo, ifo.get_detector_response(modes, point)),
+            )
+            found[index] += ifo.template_template_inner_product(signal, data - signal / 2).real
+    return found
+
+
+LIGHT = replace(
+    HEAVY, approximant="IMRPhenomXHM", duration=16, chirp_mass=(5.9, 6.1), distance=(50, 1000),
+    source={"chirp_mass": 6.0, "mass_ratio": 0.2, "chi_1": 0.2, "chi_2": 0.0, "theta_jn": 1.2,
+            "luminosity_distance": 150.0}, minimum_frequency=35,
+)  # fmt: skip
+
+
+@pytest.mark.parametrize("case", [NEUTRON_STARS, LIGHT], ids=["neutron stars", "harmonics"])
+def test_drifting_noise_against_the_time_domain_answer(case):
+    ifos, spectra = drifting(case)
+    strain = ifos[0].frequency_domain_strain.copy()
+    likelihood = heterodyned(case, ifos=ifos, dynamic_spectra=spectra)
+    points = near_points(likelihood, 15)
+    expected = time_domain_values(ifos, case.generator(), points)
+    errors = values(likelihood, points) - expected
+    ignoring = values(Exact(ifos, case.generator()), points) - expected
+    assert abs(errors).max() < 0.3 < abs(ignoring).min() / 10
+    assert np.std(errors) < 0.05
+    assert (summary(likelihood)["route"], likelihood.grid_usage["exact"]) == ("tuned", 0)
+    np.testing.assert_array_equal(ifos[0].frequency_domain_strain, strain)
+    np.testing.assert_array_equal(
+        values(pickle.loads(pickle.dumps(likelihood)), points), values(likelihood, points)
+    )
+    with pytest.raises(ValueError, match="dynamic_spectra"):
+        likelihood.update_noise({})
+
+
+def test_a_constant_spectrum_gives_the_stationary_result():
+    ifos = HEAVY.interferometers()
+    psd, ends = 2 * ifos[0].power_spectral_density_array, ifos[0].start_time + np.array([0, 4])
+    spectrum = DynamicSpectrum(
+        times=ends, frequencies=ifos[0].frequency_array, psd=np.array([psd, psd])
+    )
+    likelihood = heterodyned(HEAVY, True, ifos, dynamic_spectra={"H1": spectrum})
+    exact = Exact(with_psds(ifos, {"H1": psd}), HEAVY.generator())
+    assert_agrees(likelihood, exact, near_points(likelihood) + prior_points(HEAVY.priors()))
+    assert likelihood.noise_log_likelihood() == pytest.approx(
+        exact.noise_log_likelihood(), rel=1e-12
+    )
+
+
+@pytest.mark.parametrize("frequency_resolution", [None, 400])
+def test_the_estimate_recovers_the_drift(frequency_resolution):
+    ifo = drifting(NEUTRON_STARS)[0][0]
+    estimate = DynamicSpectrum.from_strain(ifo, 0.8, frequency_resolution)
+    drift = estimate.psd / ifo.power_spectral_density_array[ifo.frequency_mask]
+    expected = gain((estimate.times - ifo.start_time) / ifo.duration) ** 2
+    assert np.median(abs(drift / expected[:, np.newaxis] - 1)) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [(lambda s: replace(s, times=s.times + 1), "L1.*cover.*times"),
+     (lambda s: replace(s, frequencies=s.frequencies / 2), "L1.*cover.*frequencies"),
+     (lambda s: replace(s, psd=-s.psd), "L1.*positive"), (lambda s: replace(s, psd=s.psd.T), "L1.*shape"),
+     (lambda s: replace(s, times=s.times[::-1]), "L1.*ascending"), (lambda s: s.psd, "L1.*DynamicSpectrum")],
+)  # fmt: skip
+def test_bad_spectra(fault, words):
+    ifos, spectra = drifting(HEAVY)
+    with pytest.raises(ValueError, match=words):
+        heterodyned(HEAVY, ifos=ifos, dynamic_spectra={"L1": fault(spectra["L1"])})
+    with pytest.raises(ValueError, match="K1"):
+        heterodyned(HEAVY, ifos=ifos, dynamic_spectra={"K1": spectra["L1"]})

@@ -1,0 +1,166 @@
+"""bilby_pipe's real executables on the configs, and `bilby_heterodyne check` on their results."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from importlib.metadata import entry_points
+from pathlib import Path
+
+import bilby
+import pytest
+from problems import ROOT
+
+from bilby_heterodyne import HeterodynedGravitationalWaveTransient, cli
+
+PATHS = {
+    "plain": "bilby_heterodyne.HeterodynedGravitationalWaveTransient",
+    "relative": "bilby_heterodyne.relative.HeterodynedGravitationalWaveTransient",
+}
+QUICK = {"sampler-kwargs": "{nlive: 40, naccept: 2, dlogz: 3, check_point_plot: False}"}
+ENVIRONMENT = os.environ | {
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+}
+
+
+def run(*command):
+    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done.stdout + done.stderr
+
+
+def write_ini(changes, config="simulated_black_holes"):
+    lines = (ROOT / "configs" / f"{config}.ini").read_text().splitlines()
+    changes = {"outdir": "run"} | changes
+    lines = [line for line in lines if line.split(" = ")[0] not in changes]
+    Path("run.ini").write_text(
+        "\n".join([*lines, *(f"{key} = {value}" for key, value in changes.items()), ""])
+    )
+    return "run.ini"
+
+
+def summaries(pattern):
+    results = [bilby.read_in_result(str(path)) for path in sorted(Path("run/result").glob(pattern))]
+    return [result.meta_data["likelihood"]["heterodyne"] for result in results]
+
+
+def report():
+    (path,) = Path("run/result").glob("*_accuracy.json")
+    return json.loads(path.read_text())
+
+
+def test_the_entry_point():
+    (point,) = [
+        each for each in entry_points(group="bilby.likelihoods") if each.name == PATHS["plain"]
+    ]
+    assert point.load() is HeterodynedGravitationalWaveTransient
+
+
+def test_the_offline_config_runs_to_a_result_and_a_report(capsys):
+    run("bilby_pipe", write_ini(QUICK | {"likelihood-type": PATHS["plain"]}), "--local", "--submit")
+    assert report()["passed"]
+    (result,) = Path("run/result").glob("*_result.hdf5")
+    before = result.read_bytes()
+    Path("run").rename("moved")
+    result = Path("moved/result", result.name)
+    for _ in range(2):
+        assert cli.main(["check", str(result), "--reweight"]) == 0
+    assert "Verdict: GOOD" in capsys.readouterr().out
+    assert result.read_bytes() == before
+    assert len(list(result.parent.glob("*_reweighted_result*.hdf5"))) == 2
+
+    (dump,) = Path("moved/data").glob("*_data_dump.pickle")
+    dump.write_bytes(dump.read_bytes()[:1000])
+    Path("cut.hdf5").write_bytes(before[: len(before) // 2])
+    Path("foreign.json").write_text('{"a": 1}')
+    for given, named in (
+        (result, dump.name),
+        *((name, name) for name in ("cut.hdf5", "foreign.json", "none.json", "run.ini")),
+    ):
+        assert cli.main(["check", str(given)]) == 2
+        (line,) = capsys.readouterr().err.splitlines()
+        assert named in line
+
+
+def test_a_poor_set_up_gets_a_bad_verdict_and_the_guess_is_honoured(capsys):
+    changes = {
+        "extra-likelihood-kwargs": "{max_error: None, tolerance: 1, order: 1}",
+        "fiducial-parameters": "{chirp_mass: 30.5, mass_ratio: 0.8}",
+        "single-postprocessing-executable": "None",
+    }
+    run("bilby_pipe", write_ini(QUICK | changes), "--local", "--submit")
+    (summary,) = summaries("*_result.hdf5")
+    assert summary["fiducial_parameters"]["chirp_mass"] == 30.5
+    assert cli.main(["check", str(next(Path("run/result").glob("*_result.hdf5")))]) == 1
+    assert "Verdict: BAD" in capsys.readouterr().out
+
+
+def condor_jobs():
+    """The commands of the DAG, each after its parents."""
+    dag = next(Path("run/submit").glob("dag_*.submit")).read_text()
+    files = dict(re.findall(r"^JOB (\S+) (\S+)", dag, re.M))
+    arguments = dict(re.findall(r'^VARS (\S+) ARGS="(.*)"', dag, re.M))
+    parents = {
+        child: these.split() for these, child in re.findall(r"^Parent (.*) Child (\S+)", dag, re.M)
+    }
+    done = []
+    while len(done) < len(files):
+        job = next(
+            job for job in files if job not in done and set(parents.get(job, [])) <= set(done)
+        )
+        done.append(job)
+        executable = re.search(r"^executable = (.*)", Path(files[job]).read_text(), re.M)[1]
+        yield [executable, *shlex.split(arguments[job])]
+
+
+def slurm_jobs():
+    master = next(Path("run/submit").glob("slurm_*_master.sh")).read_text()
+    return [["bash", script] for script in re.findall(r"sbatch .* (\S+\.sh)", master)]
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "jobs", "changes"),
+    [("condor", condor_jobs, {"sampler": "heterodyne_mcmc", "sampler-kwargs": "{nsamples: 100}", "time-marginalization": False}),
+     pytest.param("slurm", slurm_jobs, QUICK, marks=pytest.mark.slow)],
+)  # fmt: skip
+def test_parallel_jobs_share_one_likelihood_and_merge(scheduler, jobs, changes):
+    run("bilby_pipe", write_ini(changes | {"scheduler": scheduler, "n-parallel": 2}))
+    logs = [run(*job) for job in jobs()]
+    assert sum("update_fiducial_parameters=True" in log for log in logs) == 1
+    first, second = summaries("*_par?_result.hdf5")
+    assert str(first) == str(second)
+    assert len(summaries("*_merge_result.hdf5")) == 1
+    assert report()["passed"]
+
+
+@pytest.mark.parametrize("config", ["gw150914", "neutron_stars_128s"])
+def test_the_other_configs_make_a_dag(config):
+    run("bilby_pipe", write_ini({}, config))
+    assert len(list(condor_jobs())) >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", PATHS)
+def test_gw150914_from_files(open_data, path):
+    from gwpy.timeseries import TimeSeries
+
+    for name in ("H1", "L1"):
+        strain = TimeSeries.read(
+            next(open_data.glob(f"?-{name}_*-1126259446-32.hdf5")), format="hdf5.gwosc"
+        )
+        strain.name = strain.channel = f"{name}:STRAIN"
+        strain.write(f"{name}.gwf")
+
+    def each(pattern):
+        return "{" + ", ".join(f"{name}: {pattern.format(name)}" for name in ("H1", "L1")) + "}"
+
+    changes = QUICK | {
+        "likelihood-type": PATHS[path], "data-dict": each("{}.gwf"), "channel-dict": each("STRAIN"),
+        "psd-dict": each(f"{open_data}/GW150914_{{}}_ASD.txt"), "request-cpus": 1,
+        "spline-calibration-envelope-dict": each(f"{open_data}/GW150914_{{}}_CalEnv.txt"),
+    }  # fmt: skip
+    run("bilby_pipe", write_ini(changes, "gw150914"), "--local", "--submit")
+    assert report()["passed"]
+    assert 22 < summaries("*_result.hdf5")[0]["reference_snr"] < 26

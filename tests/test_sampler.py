@@ -1,0 +1,221 @@
+"""heterodyne_mcmc through bilby.run_sampler: closed forms, a binary, checkpoints and noise."""
+
+import pickle
+import signal
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import Constraint, Gaussian, PriorDict, Uniform
+from problems import HEAVY, Exact, heterodyned, values
+from scipy import special, stats
+
+from bilby_heterodyne import NoisePosterior
+from bilby_heterodyne.sampler import plugin
+from bilby_heterodyne.sampler.statistics import autocorrelation_times
+
+
+class Function(bilby.Likelihood):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def log_likelihood(self, parameters=None):
+        return self.function(**parameters)
+
+
+def sample(likelihood, priors, **options):
+    options = {"nsamples": 1000, "seed": 1, "save": False} | options
+    return bilby.run_sampler(likelihood, priors, sampler="heterodyne_mcmc", **options)
+
+
+def assert_evidence(result, expected):
+    assert result.log_evidence_err < 0.2
+    assert abs(result.log_evidence - expected) < 4 * result.log_evidence_err + 0.02
+
+
+def narrow(x, y, z):
+    return -((x - 1) ** 2) / (2 * 0.01**2) - (y - x) ** 2 / (2 * 0.1**2)
+
+
+def narrow_priors():
+    return PriorDict({"x": Uniform(-10, 10), "y": Uniform(-10, 10), "z": Gaussian(2, 3)})
+
+
+def test_a_gaussian():
+    result = sample(Function(narrow), narrow_priors())
+    p = result.posterior
+    assert len(p) >= 1000
+    for standard in ((p.x - 1) / 0.01, (p.y - p.x) / 0.1, (p.z - 2) / 3):
+        assert stats.kstest(standard, "norm").pvalue > 0.001
+    assert_evidence(result, np.log(2 * np.pi * 0.01 * 0.1 / 400))
+    np.testing.assert_allclose(p.log_likelihood, narrow(p.x, p.y, p.z))
+
+
+def test_two_modes_of_unequal_weight_and_width():
+    def two(**p):
+        x = np.array(list(p.values()))
+        modes = [np.log(w) - np.sum((x - m) ** 2) / (2 * s**2) - 4 * np.log(s * np.sqrt(2 * np.pi))
+                 for w, m, s in ((0.3, -3, 0.15), (0.7, 4, 0.4))]  # fmt: skip
+        return np.logaddexp(*modes)
+
+    result = sample(
+        Function(two), PriorDict({key: Uniform(-8, 8) for key in "abcd"}), nsamples=2000
+    )
+    assert np.mean(result.posterior.a < 0) == pytest.approx(0.3, abs=0.045)
+    assert_evidence(result, -4 * np.log(16))
+
+
+def test_a_periodic_parameter_a_constraint_and_a_hole():
+    priors = PriorDict(
+        {"angle": Uniform(0, 2 * np.pi, boundary="periodic"), "u": Uniform(0, 1), "v": Uniform(0, 1),
+         "gap": Constraint(0, 1), "w": Uniform(0, 1)},
+        conversion_function=lambda p: p | {"gap": p["u"] - p["v"]},
+    )  # fmt: skip
+    result = sample(
+        Function(lambda angle, w, **_: 30 * np.cos(angle) if w < 0.25 else -np.inf), priors
+    )
+    p = result.posterior
+    assert (p.u > p.v).all()
+    assert stats.kstest(p.u**2, "uniform").pvalue > 0.001
+    assert (
+        stats.kstest((p.angle + np.pi) % (2 * np.pi) - np.pi, stats.vonmises(30).cdf).pvalue > 0.001
+    )
+    assert_evidence(result, np.log(special.i0(30) / 4))
+
+
+def test_autocorrelation_time_sees_through_swaps():
+    rng, chain = np.random.default_rng(0), np.zeros((20_000, 16, 1))
+    for step in range(1, len(chain)):
+        chain[step] = rng.permutation(0.9 * chain[step - 1] + rng.normal(size=(16, 1)))
+    assert autocorrelation_times(chain)[0] == pytest.approx(1.9 / 0.1, rel=0.25)
+
+
+def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
+    whole, real = sample(Function(narrow), narrow_priors(), label="whole"), plugin.stretch
+
+    def interrupted(state, *arguments):
+        if state.stretches == 5:
+            signal.raise_signal(signal.SIGALRM)
+        return real(state, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
+        patch.setattr(plugin, "stretch", interrupted)
+        sample(Function(narrow), narrow_priors(), exit_code=77)
+    assert stop.value.code == 77
+    (checkpoint,), _ = plugin.Heterodyne_MCMC.get_expected_outputs("outdir", "label")
+    stored = pickle.loads(Path(checkpoint).read_bytes())
+    assert (stored["format_version"], stored["stretches"]) == (1, 5)
+    np.testing.assert_array_equal(
+        sample(Function(narrow), narrow_priors(), npool=2).samples, whole.samples
+    )
+
+    with pytest.raises(ValueError, match="other priors"):
+        sample(Function(narrow), PriorDict(narrow_priors() | {"z": Uniform(0, 1)}))
+    with pytest.raises(ValueError, match="other likelihood"):
+        sample(Function(lambda x, y, z: -(x**2)), narrow_priors())
+    Path(checkpoint).write_bytes(Path(checkpoint).read_bytes()[:500])
+    with pytest.raises(ValueError, match=r"label_resume.pickle is damaged"):
+        sample(Function(narrow), narrow_priors())
+
+
+@pytest.mark.parametrize(
+    "options", [{"nsamples": 0}, {"ntemps": 1}, {"noise_marginalization": True}]
+)
+def test_bad_options(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        sample(Function(narrow), narrow_priors(), **options)
+
+
+FREE = ("chirp_mass", "geocent_time", "phase", "luminosity_distance")
+
+
+def few_priors():
+    return PriorDict(HEAVY.injection | {key: HEAVY.priors()[key] for key in FREE})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"time_marginalization": True, "phase_marginalization": True}]
+)
+def test_a_binary_against_quadrature_of_the_exact_likelihood(options):
+    priors, ifos, generator = few_priors(), HEAVY.interferometers(), HEAVY.generator()
+    masses, distances = np.linspace(28, 34, 61), np.linspace(1000, 2000, 101)
+    delays, logs = np.linspace(-0.012, 0.012, 241), np.zeros((61, 241, 101))
+    for row, mass in zip(logs, masses, strict=True):
+        point = HEAVY.injection | {"chirp_mass": mass}
+        signals = [
+            ifo.get_detector_response(generator.frequency_domain_strain(point), point)
+            for ifo in ifos
+        ]
+        product = sum(h * ifo.frequency_domain_strain.conj() / ifo.power_spectral_density_array
+                      for h, ifo in zip(signals, ifos, strict=True))  # fmt: skip
+        overlap = abs(np.exp(-2j * np.pi * np.outer(delays, generator.frequency_array)) @ product)
+        power = sum(ifo.optimal_snr_squared(h).real for h, ifo in zip(signals, ifos, strict=True))
+        scale = point["luminosity_distance"] / distances
+        row[:] = bilby.gw.utils.ln_i0(np.outer(overlap, scale)) - power * scale**2 / 2
+    logs += np.log(priors["luminosity_distance"].prob(distances) * 10 * (0.1 / 16) * (1e-4 / 0.2))
+
+    likelihood = heterodyned(HEAVY, priors=priors, **options)
+    result = sample(
+        likelihood, priors, conversion_function=bilby.gw.conversion.generate_all_bbh_parameters
+    )
+    assert result.log_bayes_factor == pytest.approx(
+        special.logsumexp(logs), abs=4 * result.log_evidence_err + 0.05
+    )
+    weights, p = special.softmax(logs), result.posterior
+    axes = {
+        "chirp_mass": masses,
+        "geocent_time": HEAVY.injection["geocent_time"] + delays,
+        "luminosity_distance": distances,
+    }
+    for axis, (key, grid) in enumerate(axes.items()):
+        marginal = weights.sum(axis=tuple({0, 1, 2} - {axis}))
+        assert (
+            stats.kstest(
+                np.interp(p[key], grid, np.cumsum(marginal) - marginal / 2), "uniform"
+            ).pvalue
+            > 0.001
+        ), key
+    if not options:
+        points = p[list(priors)][:20].to_dict("records")
+        np.testing.assert_allclose(
+            p.log_likelihood[:20], values(Exact(ifos, generator), points), atol=0.1
+        )
+
+
+def test_with_no_data_the_priors_come_back():
+    """Every move then sees a flat likelihood, which tests the Hastings factors of them all."""
+    ifos, priors = HEAVY.interferometers(), HEAVY.priors()
+    priors["luminosity_distance"] = Uniform(1e8, 2e8)
+    result = sample(heterodyned(HEAVY, ifos=ifos, priors=priors), priors, nsamples=3000)
+    for key, prior in priors.items():
+        assert stats.kstest(result.posterior[key], prior.cdf).pvalue > 0.001, key
+
+
+@pytest.mark.parametrize("extension", ["json", "hdf5"])
+def test_noise_marginalization_mends_a_wrong_psd(extension):
+    ifos, priors = HEAVY.interferometers(), few_priors()
+    true = ifos[0].power_spectral_density_array[ifos[0].frequency_mask]
+    for ifo in ifos:
+        wrong = 9 * ifo.power_spectral_density_array
+        ifo.power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
+            ifo.frequency_array, wrong
+        )
+    likelihood = heterodyned(
+        HEAVY, ifos=ifos, priors=priors, distance_marginalization=extension == "hdf5"
+    )
+    before = likelihood.log_likelihood(HEAVY.injection)
+    sample(
+        likelihood, priors, nsamples=300, noise_marginalization=True, save=extension,
+        conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
+    )  # fmt: skip
+    result = bilby.read_in_result(f"outdir/label_result.{extension}")
+    assert np.isnan(result.log_evidence)
+    assert likelihood.log_likelihood(HEAVY.injection) == before
+    # The width is about distance / SNR, and would be three times that with the wrong PSD.
+    assert result.posterior.luminosity_distance.std() == pytest.approx(1400 / 22, rel=0.35)
+    noise = NoisePosterior.from_result(result)
+    assert len(noise.index) == len(result.posterior)
+    assert np.median(noise.psds("H1")[noise.index] / true) == pytest.approx(1, abs=0.1)
+    assert len(noise.plot("noise.png").axes) == 2
