@@ -9,8 +9,14 @@ import numpy as np
 from cases import HEAVY, make
 
 #: Lighter than production settings, which favours dynesty for each independent sample.
-DYNESTY = {"sampler": "dynesty", "nlive": 150, "sample": "acceptance-walk", "naccept": 6, "print_progress": False,
-           "check_point": False}  # fmt: skip
+DYNESTY = {
+    "sampler": "dynesty",
+    "nlive": 150,
+    "sample": "acceptance-walk",
+    "naccept": 6,
+    "print_progress": False,
+    "check_point": False,
+}
 RUNS = [
     ("exact", DYNESTY),
     ("multiband", DYNESTY),
@@ -44,15 +50,27 @@ def main(scratch: Path, figures: Path) -> None:
             phase_marginalization=True,
         )
         result = bilby.run_sampler(
-            likelihood, priors, npool=2, outdir=str(scratch), label=str(index), save=False, **sampler,
+            likelihood,
+            priors,
+            npool=2,
+            outdir=str(scratch),
+            label=str(index),
+            save=False,
+            **sampler,
             conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
-        )  # fmt: skip
+        )
         spent = np.subtract(os.times(), began)
         rows.append(
-            {"likelihood": kind, "sampler": sampler["sampler"], "wall (s)": spent[4], "CPU (s)": spent[:4].sum(),
-             "calls": result.num_likelihood_evaluations, "independent samples": independent_samples(result),
-             "samples a CPU second": independent_samples(result) / spent[:4].sum(),
-             "ln Bayes factor": f"{result.log_bayes_factor:.1f} +/- {result.log_evidence_err:.1f}"}
-        )  # fmt: skip
+            {
+                "likelihood": kind,
+                "sampler": sampler["sampler"],
+                "wall (s)": spent[4],
+                "CPU (s)": spent[:4].sum(),
+                "calls": result.num_likelihood_evaluations,
+                "independent samples": independent_samples(result),
+                "samples a CPU second": independent_samples(result) / spent[:4].sum(),
+                "ln Bayes factor": f"{result.log_bayes_factor:.1f} +/- {result.log_evidence_err:.1f}",
+            }
+        )
     print("### A whole analysis of the heavy binary, with phase marginalized\n")
     common.print_table(rows)

@@ -1,4 +1,4 @@
-"""The cost and the error of one call, ours beside its peers and the floor, in one interleaved run."""
+"""The cost and error of one call, ours beside its peers and the floor, in one interleaved run."""
 
 from collections.abc import Callable
 from functools import partial
@@ -89,8 +89,9 @@ def measure(
                 make, kind, case, ifos, reference, **options, **({name: choice} if name else {})
             )
             if kind.startswith("PyCBC"):
-                if options or not (build := pycbc_relative(case, ifos, reference, choice)):
-                    continue
+                build = None if options else pycbc_relative(case, ifos, reference, choice)
+            if build is None:
+                continue
             likelihood, seconds = common.timed(build)
             row = {
                 "likelihood": kind,
@@ -202,6 +203,7 @@ def main(scratch: Path, figures: Path, names: list[str] | None = None) -> None:
             )
         print(f"Our set-up with the search: {seconds:.1f} s.", end=" ")
         print(
-            f"Peers both faster and more accurate than a setting of ours: {dominating(results[name]) or 'none'}\n"
+            "Peers both faster and more accurate than a setting of ours:",
+            f"{dominating(results[name]) or 'none'}\n",
         )
     plot(results, figures / "peers.png")

@@ -63,6 +63,6 @@ def make(kind: str, case: Simulation, ifos: Any, reference: dict | None, **optio
 
 
 def unseen_points(case: Simulation, ifos: Any, reference: dict, count: int) -> list[dict]:
-    """Points that spread like the posterior, from a walk that the likelihoods under test never took."""
+    """Points that spread like the posterior, from a walk that no likelihood under test took."""
     typical = make("ours", case, ifos, reference, seed=1, max_error=None)._built.typical
     return typical[:: len(typical) // count][:count]

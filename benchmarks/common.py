@@ -23,7 +23,7 @@ def timed(job: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def peak_megabytes(job: Callable[[], Any]) -> float:
-    """The most that Python and NumPy hold at once for the job. Tracing slows it, so it is not timed."""
+    """The most that Python and NumPy hold at once. Tracing slows the job, so it is not timed."""
     tracemalloc.start()
     job()
     peak = tracemalloc.get_traced_memory()[1]

@@ -75,8 +75,13 @@ def _telescope(minimum_frequency: float, duration: float):
 
 
 def lisa_main(scratch: Path, figures: Path) -> None:
-    run("LISA", [("dominant harmonic", partial(_lisa, False), 30, partial(bbhx_row, [(2, 2)])),
-                 ("higher harmonics", partial(_lisa, True), 12, partial(bbhx_row, None))])  # fmt: skip
+    run(
+        "LISA",
+        [
+            ("dominant harmonic", partial(_lisa, False), 30, partial(bbhx_row, [(2, 2)])),
+            ("higher harmonics", partial(_lisa, True), 12, partial(bbhx_row, None)),
+        ],
+    )
 
 
 def telescope_main(scratch: Path, figures: Path) -> None:

@@ -46,9 +46,13 @@ class Event:
 
     def paper_grid(self, **settings):
         return HeterodynedGravitationalWaveTransient(
-            *self.arguments, priors=self.priors, fiducial_parameters=self.default.fiducial_parameters,
-            update_fiducial_parameters=False, max_error=None, **settings,
-        )  # fmt: skip
+            *self.arguments,
+            priors=self.priors,
+            fiducial_parameters=self.default.fiducial_parameters,
+            update_fiducial_parameters=False,
+            max_error=None,
+            **settings,
+        )
 
     def measure(self, likelihood) -> dict:
         errors = abs(common.values(likelihood, self.points) - self.expected)
@@ -85,8 +89,11 @@ def scan(event: Event, filename: Path) -> None:
     errors, nodes, proposed = figure.subplots(1, 3)
     rows = []
     for order in (1, 2, 3):
-        own = [{"order": order, "tolerance": each} | event.measure(event.paper_grid(order=order, tolerance=each))
-               for each in TOLERANCES]  # fmt: skip
+        own = [
+            {"order": order, "tolerance": each}
+            | event.measure(event.paper_grid(order=order, tolerance=each))
+            for each in TOLERANCES
+        ]
         errors.loglog(TOLERANCES, [row["mean error"] for row in own], "o-", label=f"order {order}")
         nodes.loglog(TOLERANCES, [row["nodes"] for row in own], "o-")
         rows += own
@@ -101,7 +108,8 @@ def scan(event: Event, filename: Path) -> None:
         error = (common.values(likelihood, these) - exact)[exact > 0]
         proposed.plot(exact[exact > 0], error, ".", ms=2, label=label)
         print(
-            f"{len(error)} {label} points above ln L = 0: mean error {abs(error).mean():.2g}, max {abs(error).max():.2g}"
+            f"{len(error)} {label} points above ln L = 0: "
+            f"mean error {abs(error).mean():.2g}, max {abs(error).max():.2g}"
         )
     proposed.set(xlabel="Exact ln L ratio", ylabel="Error in ln L, tolerance 0.001")
     proposed.legend(markerscale=4)
@@ -144,9 +152,16 @@ def gw170817(folder: Path | None) -> None:
             p.lambda_1, p.lambda_2, p.mass_1, p.mass_2
         )
         rows.append(
-            {"GW170817": label, "chirp mass": "{1:.4f} ({0:.4f} to {2:.4f})".format(*np.quantile(mass, [0.05, 0.5, 0.95])),
-             "tidal deformability": "{1:.0f} ({0:.0f} to {2:.0f})".format(*np.quantile(tide, [0.05, 0.5, 0.95]))}
-        )  # fmt: skip
+            {
+                "GW170817": label,
+                "chirp mass": "{1:.4f} ({0:.4f} to {2:.4f})".format(
+                    *np.quantile(mass, [0.05, 0.5, 0.95])
+                ),
+                "tidal deformability": "{1:.0f} ({0:.0f} to {2:.0f})".format(
+                    *np.quantile(tide, [0.05, 0.5, 0.95])
+                ),
+            }
+        )
     common.print_table(rows)
 
 

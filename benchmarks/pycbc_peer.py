@@ -1,4 +1,4 @@
-"""PyCBC's relative-binning model behind Bilby's call. It is a peer only, used if it is installed."""
+"""PyCBC's relative-binning model behind Bilby's call. A peer only, used if it is installed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -51,9 +51,15 @@ def pycbc_relative(case: Simulation, ifos: Any, reference: dict, epsilon: float)
         static = {"approximant": case.approximant, "f_lower": case.minimum_frequency,
                   "f_ref": max(case.minimum_frequency, 20.0)}  # fmt: skip
         model = Relative(
-            list(fiducial), data, dict.fromkeys(data, case.minimum_frequency), fiducial_params=fiducial,
-            psds=psds, static_params=static, epsilon=epsilon, marginalize_phase=False,
-        )  # fmt: skip
+            list(fiducial),
+            data,
+            dict.fromkeys(data, case.minimum_frequency),
+            fiducial_params=fiducial,
+            psds=psds,
+            static_params=static,
+            epsilon=epsilon,
+            marginalize_phase=False,
+        )
         return Wrapped(model)
 
     return build if "chi_1" in case.source else None

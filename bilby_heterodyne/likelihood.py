@@ -130,7 +130,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             _restore(priors, interferometers, *before)
             raise
         # The exact twin did Bilby's own set-up, and this object shares the outcome.
-        vars(self).update(vars(exact))
+        self.__dict__.update(vars(exact))
         self._first_exact = exact
         self._current_exact: ExactTransient | None = exact
         self._noise: Noise | None = None
@@ -320,10 +320,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         )
 
     def _variant(self, priors: Parameters, memory: int) -> "HeterodynedGravitationalWaveTransient":
-        """A copy for our sampler, which also marginalizes over `priors` and keeps more waveforms."""
+        """A copy for our sampler, also marginalized over `priors`, that keeps more waveforms."""
         twin, ladder = copy.copy(self), self._current_ladder()
         exact = self._first_exact.also_marginalizing(priors)
-        vars(twin).update(vars(exact), _first_exact=exact, _current_exact=exact)
+        twin.__dict__.update(vars(exact), _first_exact=exact, _current_exact=exact)
         twin._built = built = replace(self._built, scheme=read_scheme(exact))
         if ladder and (base := built.ladder):
             ladder = Ladder(base.route, base.rungs, built.scheme, base.budget, base.view, memory)

@@ -107,9 +107,15 @@ def _tdi(
     for start in range(first, len(frequency_array), CHUNK):
         frequencies = np.ascontiguousarray(frequency_array[start : start + CHUNK], dtype=float)
         made = lisa.GenerateLISATDI_SMBH(
-            binary, gridfreq=frequencies, t0=at_barycentre / pyconstants.YRSID_SI, modes=list(modes),
-            approximant=approximant, scale_freq_hm=False, TDI="TDIAET", TDIrescaled=False,
-        )  # fmt: skip
+            binary,
+            gridfreq=frequencies,
+            t0=at_barycentre / pyconstants.YRSID_SI,
+            modes=list(modes),
+            approximant=approximant,
+            scale_freq_hm=False,
+            TDI="TDIAET",
+            TDIrescaled=False,
+        )
         # The merger is put at time zero in the constellation. The channel moves it from there.
         turning = 2 * np.pi * (at_barycentre - p["geocent_time"]) * frequencies
         for harmonic in (made[mode] for mode in modes):
@@ -187,11 +193,15 @@ def waveform_generator(interferometers: Any, higher_harmonics: bool = False) -> 
     """A Bilby waveform generator for these channels."""
     first = interferometers[0]
     return bilby.gw.WaveformGenerator(
-        first.duration, first.sampling_frequency, first.start_time,
+        first.duration,
+        first.sampling_frequency,
+        first.start_time,
         binary_black_hole_harmonics if higher_harmonics else binary_black_hole,
         parameter_conversion=_component_masses,
-        waveform_arguments={"minimum_frequency": min(ifo.minimum_frequency for ifo in interferometers)},
-    )  # fmt: skip
+        waveform_arguments={
+            "minimum_frequency": min(ifo.minimum_frequency for ifo in interferometers)
+        },
+    )
 
 
 def inject(

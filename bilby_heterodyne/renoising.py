@@ -63,7 +63,7 @@ def _noise_log_likelihood(strain: Complexes, psd: Floats, duration: float) -> fl
 
 @dataclass(frozen=True)
 class Noise:
-    """Each detector's strain and current PSD on the full grid, zero and infinite outside its band."""
+    """Each detector's strain and PSD on the full grid, zero and infinite outside its band."""
 
     names: tuple[str, ...]
     strain: tuple[Complexes, ...]
@@ -105,7 +105,7 @@ class Noise:
 
 
 class RenoisedLadder(Ladder):
-    """`base` with other data. `reference` has the exact ln L of the PSDs that `base` was built on."""
+    """`base` with other data. `reference` has its exact ln L under the PSDs of `base`."""
 
     def __init__(self, base: Ladder, data: WhitenedData, reference: Anchor) -> None:
         vars(self).update(vars(base))

@@ -122,7 +122,7 @@ def test_a_saved_result_loads_and_plots_its_waveforms(heavy, extension):
         f"run.{extension}", extension=extension
     )
     loaded = bilby.read_in_result(f"run.{extension}", result_class=bilby.gw.result.CBCResult)
-    assert list(loaded.meta_data["likelihood"]["heterodyne"]["nodes"])[0] == len(
+    assert loaded.meta_data["likelihood"]["heterodyne"]["nodes"][0] == len(
         likelihood.frequency_nodes
     )
     loaded.outdir = "."

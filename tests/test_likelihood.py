@@ -71,9 +71,14 @@ def test_a_value_depends_on_nothing_but_the_point(heavy):
 
 @pytest.mark.parametrize(
     "change",
-    [{"geocent_time": HEAVY.injection["geocent_time"] - 1.0}, {"chirp_mass": 6.0}, {"chirp_mass": 150.0},
-     {"luminosity_distance": 5.0}, {"mass_ratio": 0.05, "chi_1": 0.98}],
-)  # fmt: skip
+    [
+        {"geocent_time": HEAVY.injection["geocent_time"] - 1.0},
+        {"chirp_mass": 6.0},
+        {"chirp_mass": 150.0},
+        {"luminosity_distance": 5.0},
+        {"mass_ratio": 0.05, "chi_1": 0.98},
+    ],
+)
 def test_points_outside_the_priors(heavy, exact, change):
     assert_agrees(heavy, exact, [HEAVY.injection | change])
 
@@ -87,14 +92,38 @@ def test_grid_usage_counts_every_call(heavy):
 
 @pytest.mark.parametrize(
     "basis",
-    [{"mass_1": 38.0, "mass_2": 33.0, "a_1": 0.1, "tilt_1": 0.0, "a_2": 0.2, "tilt_2": np.pi,
-      "cos_theta_jn": -0.85, "delta_phase": 0.6},
-     {"total_mass": 71.0, "symmetric_mass_ratio": 0.248, "chi_1": 0.1, "chi_2": 0.0, "theta_jn": 2.6,
-      "phase": 1.3},
-     {"mass_1": 38, "mass_2": 33, "chi_1": 0, "chi_2": 0, "cos_theta_jn": -1, "delta_phase": 1},
-     {"chirp_mass": 20.0, "mass_ratio": 0.5, "mass_1": 38.0, "mass_2": 33.0, "chi_1": 0.1,
-      "chi_2": 0.0, "theta_jn": 2.6, "phase": 1.3}],
-)  # fmt: skip
+    [
+        {
+            "mass_1": 38.0,
+            "mass_2": 33.0,
+            "a_1": 0.1,
+            "tilt_1": 0.0,
+            "a_2": 0.2,
+            "tilt_2": np.pi,
+            "cos_theta_jn": -0.85,
+            "delta_phase": 0.6,
+        },
+        {
+            "total_mass": 71.0,
+            "symmetric_mass_ratio": 0.248,
+            "chi_1": 0.1,
+            "chi_2": 0.0,
+            "theta_jn": 2.6,
+            "phase": 1.3,
+        },
+        {"mass_1": 38, "mass_2": 33, "chi_1": 0, "chi_2": 0, "cos_theta_jn": -1, "delta_phase": 1},
+        {
+            "chirp_mass": 20.0,
+            "mass_ratio": 0.5,
+            "mass_1": 38.0,
+            "mass_2": 33.0,
+            "chi_1": 0.1,
+            "chi_2": 0.0,
+            "theta_jn": 2.6,
+            "phase": 1.3,
+        },
+    ],
+)
 def test_calls_in_another_basis(heavy, exact, basis):
     shared = ("ra", "dec", "psi", "geocent_time", "luminosity_distance")
     assert_agrees(heavy, exact, [{key: HEAVY.injection[key] for key in shared} | basis])

@@ -38,9 +38,19 @@ def test_the_signal_is_lisabetas_own_and_merges_on_time():
 
     sky = SkyCoord(TRUTH["ra"], TRUTH["dec"], unit="rad").barycentricmeanecliptic
     masses = bilby.gw.conversion.generate_component_masses(TRUTH)
-    binary = {"m1": masses["mass_1"], "m2": masses["mass_2"], "chi1": 0.6, "chi2": 0.4, "Deltat": 0.0,
-              "dist": 2.5e4, "inc": 0.9, "phi": 1.0, "psi": 0.4, "lambda": sky.lon.rad,
-              "beta": sky.lat.rad}  # fmt: skip
+    binary = {
+        "m1": masses["mass_1"],
+        "m2": masses["mass_2"],
+        "chi1": 0.6,
+        "chi2": 0.4,
+        "Deltat": 0.0,
+        "dist": 2.5e4,
+        "inc": 0.9,
+        "phi": 1.0,
+        "psi": 0.4,
+        "lambda": sky.lon.rad,
+        "beta": sky.lat.rad,
+    }
     made = lisabeta.GenerateLISATDISignal_SMBH(
         binary,
         minf=4e-4,

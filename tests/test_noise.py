@@ -73,9 +73,14 @@ def test_update_noise_gives_the_exact_class_with_those_psds(options, monkeypatch
 
 @pytest.mark.parametrize(
     ("psds", "words"),
-    [({"K1": np.ones(2049)}, "K1"), ({"L1": np.ones(7)}, "L1.*2049"), ({"H1": np.zeros(2049)}, "H1.*PSD"),
-     ({"H1": np.ones(2049), "L1": np.full(2049, np.nan)}, "L1.*PSD"), (np.ones(2049), "dictionary")],
-)  # fmt: skip
+    [
+        ({"K1": np.ones(2049)}, "K1"),
+        ({"L1": np.ones(7)}, "L1.*2049"),
+        ({"H1": np.zeros(2049)}, "H1.*PSD"),
+        ({"H1": np.ones(2049), "L1": np.full(2049, np.nan)}, "L1.*PSD"),
+        (np.ones(2049), "dictionary"),
+    ],
+)
 def test_a_bad_update_is_refused_and_changes_nothing(heavy, psds, words):
     before = heavy.log_likelihood(HEAVY.injection)
     with pytest.raises(ValueError, match=words):
@@ -225,11 +230,15 @@ def test_the_estimate_recovers_the_drift(frequency_resolution):
 
 @pytest.mark.parametrize(
     ("fault", "words"),
-    [(lambda s: replace(s, times=s.times + 1), "L1.*cover.*times"),
-     (lambda s: replace(s, frequencies=s.frequencies / 2), "L1.*cover.*frequencies"),
-     (lambda s: replace(s, psd=-s.psd), "L1.*positive"), (lambda s: replace(s, psd=s.psd.T), "L1.*shape"),
-     (lambda s: replace(s, times=s.times[::-1]), "L1.*ascending"), (lambda s: s.psd, "L1.*DynamicSpectrum")],
-)  # fmt: skip
+    [
+        (lambda s: replace(s, times=s.times + 1), "L1.*cover.*times"),
+        (lambda s: replace(s, frequencies=s.frequencies / 2), "L1.*cover.*frequencies"),
+        (lambda s: replace(s, psd=-s.psd), "L1.*positive"),
+        (lambda s: replace(s, psd=s.psd.T), "L1.*shape"),
+        (lambda s: replace(s, times=s.times[::-1]), "L1.*ascending"),
+        (lambda s: s.psd, "L1.*DynamicSpectrum"),
+    ],
+)
 def test_bad_spectra(fault, words):
     ifos, spectra = drifting(HEAVY)
     with pytest.raises(ValueError, match=words):

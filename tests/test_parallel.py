@@ -65,10 +65,20 @@ def assert_posterior(result, problem):
 
 @pytest.mark.parametrize(
     ("sampler", "options"),
-    [("emcee", {"nwalkers": 16, "iterations": 400, "nburn": 150}),
-     ("bilby_mcmc", {"nsamples": 100, "printdt": 2, "check_point_plot": False, "proposal_cycle": "default_noNF_noGM_noKD"}),
-     ("nessai", {"nlive": 200, "plot": False})],
-)  # fmt: skip
+    [
+        ("emcee", {"nwalkers": 16, "iterations": 400, "nburn": 150}),
+        (
+            "bilby_mcmc",
+            {
+                "nsamples": 100,
+                "printdt": 2,
+                "check_point_plot": False,
+                "proposal_cycle": "default_noNF_noGM_noKD",
+            },
+        ),
+        ("nessai", {"nlive": 200, "plot": False}),
+    ],
+)
 def test_other_samplers(problem, sampler, options):
     if sampler == "nessai":
         pytest.importorskip("nessai_bilby")
@@ -126,8 +136,8 @@ def test_compiled_code_needs_nowhere_to_write(heavy):
     Path("likelihood.pickle").write_bytes(pickle.dumps(heavy))
     script = (
         "import pickle, bilby_heterodyne; print(bilby_heterodyne.__file__);"
-        "print(pickle.load(open('likelihood.pickle', 'rb')).log_likelihood_ratio(%r))"
-        % HEAVY.injection
+        "loaded = pickle.load(open('likelihood.pickle', 'rb'));"
+        f"print(loaded.log_likelihood_ratio({HEAVY.injection}))"
     )
     blocked = dict.fromkeys(
         ["XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(Path("home/cache").resolve())

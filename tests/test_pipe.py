@@ -122,9 +122,19 @@ def slurm_jobs():
 
 @pytest.mark.parametrize(
     ("scheduler", "jobs", "changes"),
-    [("condor", condor_jobs, {"sampler": "heterodyne_mcmc", "sampler-kwargs": "{nsamples: 100}", "time-marginalization": False}),
-     pytest.param("slurm", slurm_jobs, QUICK, marks=pytest.mark.slow)],
-)  # fmt: skip
+    [
+        (
+            "condor",
+            condor_jobs,
+            {
+                "sampler": "heterodyne_mcmc",
+                "sampler-kwargs": "{nsamples: 100}",
+                "time-marginalization": False,
+            },
+        ),
+        pytest.param("slurm", slurm_jobs, QUICK, marks=pytest.mark.slow),
+    ],
+)
 def test_parallel_jobs_share_one_likelihood_and_merge(scheduler, jobs, changes):
     run("bilby_pipe", write_ini(changes | {"scheduler": scheduler, "n-parallel": 2}))
     logs = [run(*job) for job in jobs()]

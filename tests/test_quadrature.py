@@ -1,5 +1,7 @@
 """The numerics of the bands and their weights, against direct sums and closed forms."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -121,7 +123,7 @@ def test_linear_spacing_of_a_parabola():
 def test_envelope_is_nowhere_coarser_than_the_linear_spacing(linear, order):
     edges = envelope(linear, order)
     assert (edges[0], edges[-1]) == (0, BINS - 1)
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         overlapped = ((linear[:-1] < high) & (linear[1:] > low))[:-1]
         assert np.all(high - low <= order * np.diff(linear)[:-1][overlapped])
 

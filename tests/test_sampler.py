@@ -69,10 +69,15 @@ def test_two_modes_of_unequal_weight_and_width():
 
 def test_a_periodic_parameter_a_constraint_and_a_hole():
     priors = PriorDict(
-        {"angle": Uniform(0, 2 * np.pi, boundary="periodic"), "u": Uniform(0, 1), "v": Uniform(0, 1),
-         "gap": Constraint(0, 1), "w": Uniform(0, 1)},
+        {
+            "angle": Uniform(0, 2 * np.pi, boundary="periodic"),
+            "u": Uniform(0, 1),
+            "v": Uniform(0, 1),
+            "gap": Constraint(0, 1),
+            "w": Uniform(0, 1),
+        },
         conversion_function=lambda p: p | {"gap": p["u"] - p["v"]},
-    )  # fmt: skip
+    )
     result = sample(
         Function(lambda angle, w, **_: 30 * np.cos(angle) if w < 0.25 else -np.inf), priors
     )

@@ -54,7 +54,7 @@ def sampled_points(table: pd.DataFrame, built: Built, scheme: Scheme) -> list[Po
 
 @dataclass(frozen=True)
 class Comparison:
-    """Both likelihoods at some samples. `used` holds the sampler's own values, if they are known."""
+    """Both likelihoods at some samples. `used` holds the sampler's own values, if known."""
 
     samples: Any
     points: list[Point]

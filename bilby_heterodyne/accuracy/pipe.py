@@ -21,7 +21,7 @@ def _brief(error: BaseException) -> str:
 
 
 def read_result(path: Path) -> Any:
-    """A result of our likelihood. Anything else raises a one-line ValueError that names the file."""
+    """A result of our likelihood. Anything else raises a ValueError that names the file."""
     if not path.is_file():
         raise ValueError(f"{path}: no such file")
     try:

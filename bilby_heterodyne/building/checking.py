@@ -105,7 +105,7 @@ def _advice(job: Job) -> str:
         and job.route.source.groups
     ):
         advice += (
-            ". On the full grid LAL interpolates this model, which is the usual cause: the waveform "
+            ". The usual cause is that LAL interpolates this model on the full grid: the waveform "
             "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
         )
     return advice

@@ -44,7 +44,7 @@ class Problem:
 
 
 def full_grid_generator(generator: Any) -> Any:
-    """The generator itself, or a copy with the ordinary model in place of a relative-binning one."""
+    """The generator, or a copy with the ordinary model in place of a relative-binning one."""
     model = generator.frequency_domain_source_model
     name = getattr(model, "__name__", "")
     if getattr(model, "__module__", "") == source.__name__ and name.endswith(NODE_MODELS):

@@ -40,7 +40,7 @@ def draw_time(
     weighted: Complexes,
     frequencies: Floats,
     step: float,
-    log_likelihood: Callable[[Floats], Floats],
+    log_likelihood: Callable[[Any], Floats],
     phase: bool,
     prior: Callable[[Floats], Floats],
     rng: np.random.Generator,

@@ -51,9 +51,19 @@ def _whittle_change(power: float, weight: float, old: float, new: float) -> floa
 
 @compiled
 def _sweep(
-    values: Floats, jumps: Floats, thresholds: Floats, low: Floats, high: Floats, power: Floats,
-    weight: float, frequencies: Floats, smooth: Floats, starts: Integers, bins: Integers, basis: Floats,
-) -> None:  # fmt: skip
+    values: Floats,
+    jumps: Floats,
+    thresholds: Floats,
+    low: Floats,
+    high: Floats,
+    power: Floats,
+    weight: float,
+    frequencies: Floats,
+    smooth: Floats,
+    starts: Integers,
+    bins: Integers,
+    basis: Floats,
+) -> None:
     """One Metropolis update of each parameter for each row of `jumps`, in place."""
     knots, trial = len(starts) - 1, np.empty(len(frequencies))
     lines = _sum_of_lines(frequencies, values[knots:].reshape(-1, 3))
@@ -154,8 +164,17 @@ class SplineLines:
         shape = sweeps, len(values)
         jumps = 2 * scales * rng.normal(size=shape) * 10 ** rng.uniform(-0.5, 0.3, shape)
         _sweep(
-            values, jumps, -rng.exponential(size=shape), self.low, self.high, periodogram / self.unit,
-            weight, self.frequencies, self.smooth(values), basis.indptr.astype(np.int64),
-            basis.indices.astype(np.int64), basis.data,
-        )  # fmt: skip
+            values,
+            jumps,
+            -rng.exponential(size=shape),
+            self.low,
+            self.high,
+            periodogram / self.unit,
+            weight,
+            self.frequencies,
+            self.smooth(values),
+            basis.indptr.astype(np.int64),
+            basis.indices.astype(np.int64),
+            basis.data,
+        )
         return values

@@ -36,7 +36,7 @@ def make_bands(edges: Integers, order: int, samples: int) -> Bands:
     fit = np.linalg.pinv(discrete_legendre(offsets, lengths[:, np.newaxis], order))
     bins = edges[:-1, np.newaxis] + offsets[kind]
     nodes, members = np.unique(bins, return_inverse=True)
-    return Bands(edges, nodes, members.reshape(bins.shape), fit[kind])
+    return Bands(edges, nodes, members.reshape(bins.shape), fit[kind].astype(float))
 
 
 def error_stencils(bands: Bands, cumulative_power: Floats) -> tuple[Integers, Floats, Floats]:

@@ -133,7 +133,8 @@ def gram_matrix(layout: Layout, data: WhitenedData) -> tuple[Integers, Complexes
     left, right, weights = (np.concatenate(part, axis=-1) for part in zip(*blocks, strict=True))
     keys, pair = np.unique(left * layout.size + right, return_inverse=True)
     gram = np.zeros((len(weights), len(keys)), dtype=complex)
-    np.add.at(gram, (slice(None), pair), weights)
+    for row, own in zip(gram, weights, strict=True):
+        np.add.at(row, pair, own)
     return np.array(np.divmod(keys, layout.size)), gram
 
 

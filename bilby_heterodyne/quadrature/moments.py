@@ -95,11 +95,11 @@ def time_moments(
 @vectorized
 def pair_moments(
     cuts: Integers,
-    whitening: tuple[Floats, Floats],
-    carriers: tuple[Complexes, Complexes],
-    centred: tuple[Integers, Integers],
-    rising: tuple[Floats, Floats],
-    falling: tuple[Floats, Floats],
+    whitening: tuple[Floats, ...],
+    carriers: tuple[Complexes, ...],
+    centred: tuple[Integers, ...],
+    rising: tuple[Floats, ...],
+    falling: tuple[Floats, ...],
 ) -> Complexes:
     """sum(conj(first whitened carrier) second P_n P_m), as (segments, order + 1, order + 1).
 

@@ -34,7 +34,7 @@ class NoiseBlock:
     def update(
         self, target: Target, replica: Replica, rng: np.random.Generator
     ) -> tuple[Replica, dict[str, Floats]]:
-        """New PSDs for the whole replica, given one cold walker's residual. Also returns the draws."""
+        """New PSDs for the whole replica, given one cold walker's residual, and the draws."""
         self.apply(target, replica.noise)
         point = target.points(replica.cube[[rng.integers(COLD)]])[0]
         powers = periodograms(

@@ -95,7 +95,7 @@ def _fit(
 def fit_mixtures(
     archive: list[Floats], independent: Floats, periodic: np.ndarray, rng: np.random.Generator
 ) -> Mixtures:
-    """`archive` holds (points, keys) samples of the cube for each temperature. The last is the prior.
+    """`archive` holds (points, keys) samples for each temperature. The last is the prior.
 
     `independent` is how many independent samples each set is worth.
     """

@@ -1,4 +1,4 @@
-"""Jumps between the modes that a binary's sky position, phase and polarization are known to have."""
+"""Jumps between the known modes of a binary's sky position, phase and polarization."""
 
 from dataclasses import dataclass
 

@@ -75,5 +75,5 @@ class DrawnAlready:
     drawn: dict[tuple[float, ...], Point]
 
     def __call__(self, parameters: Parameters) -> Point | None:
-        found = self.drawn.get(tuple(parameters.get(key) for key in self.keys))  # type: ignore[arg-type]
+        found = self.drawn.get(tuple(parameters.get(key, np.nan) for key in self.keys))
         return None if found is None else {**parameters, **found}

@@ -40,7 +40,8 @@ class Worker:
 
     def __call__(self, task: Task) -> tuple[Replica, Record]:
         tuning, replica, seed = task
-        rng, draws = np.random.default_rng(seed), {}
+        rng = np.random.default_rng(seed)
+        draws: dict[str, Floats] = {}
         if self.noise:
             replica, draws = self.noise.update(self.target, replica, rng)
         replica, record = advance(self.target, tuning, replica, STRETCH, rng)
@@ -49,7 +50,7 @@ class Worker:
 
 @dataclass(frozen=True)
 class Chains:
-    """A round's records joined up: the cold (steps, walkers, keys) and all (steps, walkers) ln L."""
+    """A round's records joined: the cold (steps, walkers, keys), and all (steps, walkers) ln L."""
 
     cube: Floats
     values: Floats
@@ -112,9 +113,15 @@ def _review(state: State, target: Target, goal: Goal) -> State:
         target, state.tuning, state.replicas, state.records, taus, goal.temperatures, rng
     )
     return replace(
-        state, round=state.round + 1, tuning=tuning, replicas=replicas, records=[], previous=figures,
-        tuning_steps=state.tuning_steps + steps, done=0.0,
-    )  # fmt: skip
+        state,
+        round=state.round + 1,
+        tuning=tuning,
+        replicas=replicas,
+        records=[],
+        previous=figures,
+        tuning_steps=state.tuning_steps + steps,
+        done=0.0,
+    )
 
 
 def resumed(state: State, target: Target, goal: Goal) -> State:

@@ -12,7 +12,7 @@ BATCHES = 8
 
 
 def autocorrelation_times(chain: Floats) -> Floats:
-    """Steps for each independent sample of a walker, (quantities,), from (steps, walkers, quantities).
+    """Steps for each independent sample of a walker, from (steps, walkers, quantities).
 
     Swaps shuffle states among walkers, which makes each one's own record look better mixed than
     it is. So the scatter of the whole ensemble's mean is measured too, and the worse is taken.

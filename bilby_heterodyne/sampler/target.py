@@ -68,7 +68,7 @@ def _exactly_marginalizable(likelihood: Heterodyned, space: Space) -> dict[str, 
             )
             usable = whole and _only_scales(likelihood, key, lambda old: (old + 0.7, np.exp(1.4j)))
         else:
-            bounded = np.isfinite([prior.minimum, prior.maximum]).all()
+            bounded = bool(np.isfinite([prior.minimum, prior.maximum]).all())
             usable = bounded and _only_scales(likelihood, key, lambda old: (1.5 * old, 1 / 1.5))
         if usable:
             found[key] = prior
@@ -185,7 +185,7 @@ class Target:
 
 
 def make_target(likelihood: Any, priors: Any, use_ratio: bool, hide: bool = True) -> Target:
-    """With `hide`, phase and distance are integrated out, and time and phase sheared, where exact."""
+    """With `hide`, phase and distance are integrated out and time is sheared, where exact."""
     space = make_space(priors, priors.conversion_function)
     methods = ["log_likelihood_ratio", "log_likelihood", "noise_log_likelihood"]
     if not (

@@ -52,7 +52,7 @@ def smooth_carrier(amplitude: Floats, steps: Floats, frequencies: Floats) -> Com
         return np.full(len(frequencies), max(amplitude.max(), 1e-25), dtype=complex)
     amplitude[: trusted[0]] = envelope[: trusted[0]] = amplitude[trusted[0]]
 
-    steps = np.unwrap(steps[trusted])
+    steps = np.asarray(np.unwrap(steps[trusted]), dtype=float)
     # Where the amplitude passes through zero, the sign belongs in the slow term.
     jumps = abs(np.diff(steps)) > np.pi / 2
     steady = np.r_[True, ~(jumps[1:] & jumps[:-1]), True][: len(steps)]

@@ -152,9 +152,16 @@ class CompiledResponse:
         def respond(polarizations: Polarizations, view: Parameters) -> Signal:
             modes, factors = polarizations
             signal = project(
-                modes["plus"], modes["cross"], factors["plus"], factors["cross"], float(view["ra"]), float(view["dec"]),
-                float(view["psi"]), float(view["geocent_time"]), geometry,
-            )  # fmt: skip
+                modes["plus"],
+                modes["cross"],
+                factors["plus"],
+                factors["cross"],
+                float(view["ra"]),
+                float(view["dec"]),
+                float(view["psi"]),
+                float(view["geocent_time"]),
+                geometry,
+            )
             if spline:
                 spline(signal[0], view)
             for detector, key, curves in tabulated:

@@ -142,7 +142,7 @@ class Trials:
             miss, size = (
                 np.linalg.norm(each * self.weights) for each in (strain - expected, expected)
             )
-            misses.append(miss / max(size, 1e-300))
+            misses.append(miss / (size + 1e-300))
         worst = float(np.nan_to_num(misses, nan=np.inf).max())
         return worst, f"differed from the full grid's by {worst:.2g} of its norm"
 
