@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from .accuracy import pipe
+from . import rebuilding
 from .demo import run_demo
 
 BAD_VERDICT, BAD_INPUT = 1, 2
@@ -45,10 +45,10 @@ def _check(arguments: argparse.Namespace) -> bool:
     for name in ("bilby", "bilby_pipe"):
         logging.getLogger(name).addFilter(lambda record: record.levelno >= logging.WARNING)
     path = arguments.result
-    result = pipe.read_result(path)
-    dump = arguments.data_dump or pipe.find_data_dump(result, path)
-    likelihood = pipe.rebuild_likelihood(result, dump)
-    report = likelihood._report(result, arguments.max_samples, pipe.used_values(result))
+    result = rebuilding.read_result(path)
+    dump = arguments.data_dump or rebuilding.find_data_dump(result, path)
+    likelihood = rebuilding.rebuild_likelihood(result, dump)
+    report = likelihood._report(result, arguments.max_samples, rebuilding.used_values(result))
     print(report)
     outdir = arguments.outdir or path.parent
     stem = Path(path.name.removesuffix(".gz")).stem.removesuffix("_result")
@@ -57,7 +57,7 @@ def _check(arguments: argparse.Namespace) -> bool:
     report.plot(written[1])
     if arguments.reweight:
         written.append(
-            pipe.save_beside(report.reweight(), outdir / f"{stem}_reweighted_result", path)
+            rebuilding.save_beside(report.reweight(), outdir / f"{stem}_reweighted_result", path)
         )
     print("Wrote", ", ".join(map(str, written)))
     return report.passed

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -22,7 +23,7 @@ if __name__ == "__main__":
     likelihood, priors = pickle.load(open("problem.pickle", "rb"))
     bilby.run_sampler(
         likelihood, priors, nlive=int(sys.argv[2]), sample="acceptance-walk", naccept=5, npool=2,
-        check_point_plot=False, check_point_delta_t=1, n_check_point=100, exit_code=77,
+        check_point_plot=False, exit_code=77,
         conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
     )
 """
@@ -95,7 +96,7 @@ def test_dynesty_in_a_pool_is_killed_and_resumes(problem, method):
     command = [sys.executable, "run.py", method, "400"]
     with Path("first.log").open("w") as log:
         job = subprocess.Popen(command, stdout=log, stderr=log)
-        while job.poll() is None and "Written checkpoint" not in Path("first.log").read_text():
+        while job.poll() is None and not re.search(r"\d{3}it ", Path("first.log").read_text()):
             time.sleep(0.05)
         job.terminate()
         assert job.wait(120) == 77

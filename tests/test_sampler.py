@@ -145,8 +145,9 @@ def few_priors():
 )
 def test_a_binary_against_quadrature_of_the_exact_likelihood(options):
     priors, ifos, generator = few_priors(), HEAVY.interferometers(), HEAVY.generator()
-    masses, distances = np.linspace(28, 34, 61), np.linspace(1000, 2000, 101)
-    delays, logs = np.linspace(-0.012, 0.012, 241), np.zeros((61, 241, 101))
+    masses, distances = np.linspace(29.5, 32.5, 121), np.linspace(1000, 2000, 101)
+    delays, logs = np.linspace(-0.012, 0.012, 241), np.zeros((121, 241, 101))
+    shifts = np.exp(-2j * np.pi * np.outer(delays, generator.frequency_array))
     for row, mass in zip(logs, masses, strict=True):
         point = HEAVY.injection | {"chirp_mass": mass}
         signals = [
@@ -155,11 +156,11 @@ def test_a_binary_against_quadrature_of_the_exact_likelihood(options):
         ]
         product = sum(h * ifo.frequency_domain_strain.conj() / ifo.power_spectral_density_array
                       for h, ifo in zip(signals, ifos, strict=True))  # fmt: skip
-        overlap = abs(np.exp(-2j * np.pi * np.outer(delays, generator.frequency_array)) @ product)
+        overlap = abs(shifts @ product)
         power = sum(ifo.optimal_snr_squared(h).real for h, ifo in zip(signals, ifos, strict=True))
         scale = point["luminosity_distance"] / distances
         row[:] = bilby.gw.utils.ln_i0(np.outer(overlap, scale)) - power * scale**2 / 2
-    logs += np.log(priors["luminosity_distance"].prob(distances) * 10 * (0.1 / 16) * (1e-4 / 0.2))
+    logs += np.log(priors["luminosity_distance"].prob(distances) * 10 * (0.025 / 16) * (1e-4 / 0.2))
 
     likelihood = heterodyned(HEAVY, priors=priors, **options)
     result = sample(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..aliases import Floats
+from .annealing import PARTICLES, anneal
 from .mixtures import fit_mixtures
 from .target import HOPELESS, Target
 from .tempering import HOT_STRIDE, Record, Replica, Tuning, walker_levels
@@ -82,49 +83,64 @@ def _tuning(
         fit_mixtures([each[:, block] for each in kept], worth, target.periodic[block], rng)
         for block, worth in zip(target.blocks, independent, strict=True)
     ]
-    return Tuning(betas, archive, axes, mixtures, acceptance)
+    return Tuning(betas, archive, np.ascontiguousarray(axes), mixtures, acceptance)
+
+
+def _prior_draws(target: Target, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Points of the cube that meet the constraints, and their ln L."""
+    size, function = len(target.space.keys), target.function()
+    cube, values = np.empty((0, size)), np.empty(0)
+    for _ in range(200):  # Constraints may leave little of the cube.
+        more = rng.uniform(size=(count, size))
+        found = target.evaluate(more, function)
+        cube, values = np.r_[cube, more[found > -np.inf]], np.r_[values, found[found > -np.inf]]
+        if np.sum(values > HOPELESS) >= count / 4:
+            break
+    if not np.any(values > HOPELESS):
+        raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
+    return cube, values
+
+
+def _from_reference(
+    target: Target, rng: np.random.Generator
+) -> tuple[Floats, list[tuple[Floats, Floats]]]:
+    """Like `anneal`, but cold stages lie where set-up found the posterior."""
+    built, size = target.likelihood._built, len(target.space.keys)
+    known = [built.scheme.as_sampled(point) for point in [built.reference.point, *built.typical]]
+    near = target.to_cube(known, rng)
+    far, far_values = _prior_draws(target, 400, rng)
+    cube, values = np.r_[near, far], np.r_[target.evaluate(near, target.function()), far_values]
+    depth = max(values.max() - np.median(far_values[far_values > HOPELESS]), 4.0)
+    count = int(np.clip(np.log(depth) * np.sqrt(size / 2) / 1.3 + 3, 4, MOST_TEMPERATURES))
+    betas, stages = np.r_[np.geomspace(1, 1 / depth, count - 1), 0.0], []
+    # The posterior fills about exp(-2 size) of the prior.
+    room = np.where(values > -np.inf, -2.0 * size * (np.arange(len(cube)) < len(near)), -np.inf)
+    for beta in betas:
+        odds = beta * np.maximum(values, HOPELESS) + room + rng.gumbel(size=len(values))
+        chosen = np.argsort(-odds)[: max(100, 4 * size)]
+        stages.append((cube[chosen], values[chosen]))
+    return betas, stages
 
 
 def start(
     target: Target, replicas: int, temperatures: int | None, rng: np.random.Generator
 ) -> tuple[Tuning, list[Replica]]:
-    """Cold walkers start where set-up found the posterior, if it did, and hot ones in the prior."""
-    size, function = len(target.space.keys), target.function()
-    known = []
-    if target.heterodyned:
-        built = target.likelihood._built
-        known = [
-            built.scheme.as_sampled(point) for point in [built.reference.point, *built.typical]
-        ]
-    cube = np.r_[target.to_cube(known, rng), rng.uniform(size=(400 if known else 4000, size))]
-    values = target.evaluate(cube, function)
-    for _ in range(50):  # Constraints may leave little of the cube.
-        if np.sum(values[len(known) :] > HOPELESS) >= 100:
-            break
-        more = rng.uniform(size=(4000, size))
-        cube, values = np.r_[cube, more], np.r_[values, target.evaluate(more, function)]
-    drawn = np.arange(len(cube)) >= len(known)
-    if not np.any(values[drawn] > HOPELESS):
-        raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
-
-    depth = max(values.max() - np.median(values[drawn & (values > HOPELESS)]), 4.0)
-    count = temperatures or int(
-        np.clip(np.log(depth) * np.sqrt(size / 2) / 1.3 + 3, 4, MOST_TEMPERATURES)
-    )
-    betas = np.r_[np.geomspace(1, 1 / depth, count - 1), 0.0]
-    cube, values, drawn = (each[np.isfinite(values)] for each in (cube, values, drawn))
-    chosen = []
-    for beta in betas:
-        # The posterior fills about exp(-2 size) of the prior. The noise keeps many points in play.
-        odds = beta * values - 2 * size * ~drawn + rng.gumbel(size=len(values))
-        chosen.append(np.argsort(-odds)[: max(100, 4 * size)])
-    levels = walker_levels(count)
-    picks = [[rng.choice(chosen[level][:64]) for level in levels] for _ in range(replicas)]
+    if annealed := not (target.heterodyned and target.likelihood._built.typical):
+        betas, stages = anneal(target, *_prior_draws(target, 4000, rng), rng)
+    else:
+        betas, stages = _from_reference(target, rng)
+    count = min(temperatures or MOST_TEMPERATURES, len(betas))
+    kept = np.rint(np.linspace(0, len(betas) - 1, count)).astype(int)
+    betas, stages = betas[kept], [stages[index] for index in kept]
     shape = len(target.blocks), count
-    tuning = _tuning(
-        target, betas, [cube[each] for each in chosen], np.zeros(shape), np.full(shape, 0.05), rng
-    )
-    return tuning, [Replica(cube[each], values[each], {}) for each in picks]
+    worth = np.full(shape, PARTICLES / 4 * annealed)
+    tuning = _tuning(target, betas, [cube for cube, _ in stages], worth, np.full(shape, 0.05), rng)
+    started = []
+    for _ in range(replicas):
+        rows = [(stages[level], rng.integers(len(stages[level][1]))) for level in walker_levels(count)]
+        cube, values = (np.array([stage[part][row] for stage, row in rows]) for part in (0, 1))
+        started.append(Replica(cube, values, {}))
+    return tuning, started
 
 
 def retune(

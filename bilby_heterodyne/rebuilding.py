@@ -10,9 +10,9 @@ from typing import Any
 import bilby
 import numpy as np
 
-from ..aliases import Floats
-from ..building.summary import FORMAT_VERSION
-from ..likelihood import HeterodynedGravitationalWaveTransient
+from .aliases import Floats
+from .building.summary import FORMAT_VERSION
+from .likelihood import HeterodynedGravitationalWaveTransient
 
 
 def _brief(error: BaseException) -> str:

@@ -1,0 +1,110 @@
+"""The manual's snippets, the examples and the demo, each in short form."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pandas as pd
+import pytest
+from problems import HEAVY, ROOT, heterodyned, near_points
+
+from bilby_heterodyne import cli
+from bilby_heterodyne.sampler import run
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def short_runs(monkeypatch):
+    """Any sampler stops after a few steps: these tests are of the code around it."""
+    real = bilby.run_sampler
+
+    def run_sampler(*arguments, sampler="dynesty", **options):
+        short = {"nsamples": 20, "ntemps": 3}
+        if sampler == "dynesty":
+            short = {"nlive": 60, "sample": "acceptance-walk", "naccept": 2, "dlogz": 3}
+        return real(*arguments, sampler=sampler, **options | short | {"npool": 1})
+
+    monkeypatch.setattr(bilby, "run_sampler", run_sampler)
+    for name, value in {"SPAN": 1, "FEWEST_STEPS": 1, "FIRST_SAMPLING_ROUND": 2}.items():
+        monkeypatch.setattr(run, name, value)
+
+
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+
+
+@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
+def test_snippets(page):
+    ifos, priors = HEAVY.interferometers(), HEAVY.priors()
+    likelihood = heterodyned(HEAVY, ifos=ifos)
+    given = {"bilby": bilby, "interferometers": ifos, "priors": priors, "likelihood": likelihood}
+    given |= {"waveform_generator": HEAVY.generator()}
+    given |= {"result": pd.DataFrame(near_points(likelihood))}
+    for snippet in snippets(page):
+        exec(snippet, given)
+    made = given["likelihood"]
+    assert made.log_likelihood_ratio(made.fiducial_parameters) > 100
+    if "my_model" in given:
+        assert np.isfinite(given["my_model"](np.arange(99.0), 3e4, 1.0)["plus"]).all()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_files_exist(page):
+    text = page.read_text()
+    links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
+    files = [ROOT / name for name in re.findall(r"(?:examples|configs|benchmarks)/\w+\.\w+", text)]
+    assert [path for path in links + files if not path.exists()] == []
+
+
+def example(name, *arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(ROOT / "examples")
+        patch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def number_after(words, text):
+    return float(re.search(rf"{words} *(-?[\d.]+(e-?\d+)?)", text)[1])
+
+
+def test_the_demo(capsys):
+    assert cli.main(["demo", "--outdir", "out"]) == 0
+    printed = capsys.readouterr().out
+    assert "Speed-up" in printed
+    assert printed.strip().endswith("The result can be used as it is.")
+    assert bilby.read_in_result("out/demo_result.json").posterior.chirp_mass.median() == pytest.approx(31, abs=3)
+    assert {"demo_corner.png", "demo_accuracy.png"} <= {path.name for path in Path("out").iterdir()}
+
+
+@pytest.mark.parametrize(
+    "arguments", [["own_model.py"], ["einstein_telescope.py", "--minimum-frequency", 40]]
+)
+def test_examples_of_models_and_detectors(arguments, capsys):
+    example(*arguments)
+    assert abs(number_after("at the injection:", capsys.readouterr().out)) < 0.1
+
+
+def test_the_lisa_example(capsys):
+    example("lisa.py", "--duration", 10 * 2**15)
+    assert "Verdict: GOOD" in capsys.readouterr().out
+
+
+def test_the_drifting_noise_example(capsys):
+    example("drifting_noise.py")
+    printed = capsys.readouterr().out
+    widths = [number_after(f"{kind}: geocent_time width", printed) for kind in ("stationary", "dynamic")]
+    assert widths[1] > 1.3 * widths[0]
+
+
+def test_the_gw150914_example(open_data, capsys):
+    example("gw150914.py", "--data", open_data)
+    assert "Verdict: GOOD" in capsys.readouterr().out
+
+
+def test_the_gw151012_example(open_data):
+    example("gw151012_noise.py", "--data", open_data, "--outdir", "out")
+    assert {"noise.png", "comparison.png"} <= {path.name for path in Path("out").iterdir()}
