@@ -287,6 +287,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     def compute_per_detector_log_likelihood(self, parameters: Any = None) -> Point:
         parameters = dict(self.parameters) if parameters is None else parameters
         ladder = self._current_ladder()
+        if self.jitter_time:  # An injection has none, and Bilby post-processes that too.
+            parameters.setdefault("time_jitter", 0.0)
         if not ladder or (found := ladder.resolve(parameters)) is None:
             return self._exact.compute_per_detector_log_likelihood(parameters=parameters)
         # Bilby's post-processing relies on the sample being filled in place.

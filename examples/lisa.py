@@ -28,7 +28,9 @@ def simulate(duration: float, higher_harmonics: bool):
         "geocent_time": 2e7,
     }
     start_time = injection["geocent_time"] - 0.95 * duration
-    channels = lisa.channels(duration, SAMPLING_FREQUENCY, start_time)
+    # From 1e-4 Hz the signal lasts two months. Shorter data must start higher.
+    lowest = 1e-4 * max(1, (5e6 / duration) ** (3 / 8))
+    channels = lisa.channels(duration, SAMPLING_FREQUENCY, start_time, lowest)
     generator = lisa.waveform_generator(channels, higher_harmonics)
     lisa.inject(channels, generator, injection, seed=1)
     return channels, generator, lisa.priors((7e5, 9e5), merger_time=2e7 + 100), injection

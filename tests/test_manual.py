@@ -76,7 +76,9 @@ def test_the_demo(capsys):
     printed = capsys.readouterr().out
     assert "Speed-up" in printed
     assert printed.strip().endswith("The result can be used as it is.")
-    assert bilby.read_in_result("out/demo_result.json").posterior.chirp_mass.median() == pytest.approx(31, abs=3)
+    assert bilby.read_in_result(
+        "out/demo_result.json"
+    ).posterior.chirp_mass.median() == pytest.approx(31, abs=3)
     assert {"demo_corner.png", "demo_accuracy.png"} <= {path.name for path in Path("out").iterdir()}
 
 
@@ -96,7 +98,9 @@ def test_the_lisa_example(capsys):
 def test_the_drifting_noise_example(capsys):
     example("drifting_noise.py")
     printed = capsys.readouterr().out
-    widths = [number_after(f"{kind}: geocent_time width", printed) for kind in ("stationary", "dynamic")]
+    widths = [
+        number_after(f"{kind}: geocent_time width", printed) for kind in ("stationary", "dynamic")
+    ]
     assert widths[1] > 1.3 * widths[0]
 
 

@@ -85,14 +85,18 @@ def fitted_delay(
             angles[node] += change.real
             imag[node] += change.imag
     _angles(angles, imag)
-    delay = 0.0
+    delay, anchor = 0.0, 0
     for node in range(count):
-        step, back = 0.0, lookback[node]
+        step, back = 0.0, max(lookback[node], anchor)
         if back < node:
             ahead = frequencies[node + 1] - frequencies[node]
             step = (phase[node] - phase[back]) * (ahead / (frequencies[node] - frequencies[back]))
         if not math.isnan(angles[node]):
-            step = angles[node] + np.rint(step - angles[node])
+            miss = step - angles[node]
+            step = angles[node] + np.rint(miss)
+            # An unresolved stretch must not lead the rest astray, so start afresh after it.
+            if abs(miss - np.rint(miss)) > 0.2:
+                step, anchor = angles[node] - np.rint(angles[node]), node
         phase[node + 1] = phase[node] + step
         delay += weights[node + 1] * phase[node + 1]
     return TURN * delay

@@ -137,7 +137,9 @@ def start(
     tuning = _tuning(target, betas, [cube for cube, _ in stages], worth, np.full(shape, 0.05), rng)
     started = []
     for _ in range(replicas):
-        rows = [(stages[level], rng.integers(len(stages[level][1]))) for level in walker_levels(count)]
+        rows = [
+            (stages[level], rng.integers(len(stages[level][1]))) for level in walker_levels(count)
+        ]
         cube, values = (np.array([stage[part][row] for stage, row in rows]) for part in (0, 1))
         started.append(Replica(cube, values, {}))
     return tuning, started
