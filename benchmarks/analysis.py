@@ -36,8 +36,7 @@ def independent_samples(result) -> int:
 
 def main(scratch: Path, figures: Path) -> None:
     ifos, rows = HEAVY.interferometers(), []
-    # Relative binning is given a reference for nothing. Ours has to find its own.
-    reference = make("ours", HEAVY, ifos, None).fiducial_parameters
+    make("ours", HEAVY, ifos, None)  # Compiling is done once for an install, so it is not timed.
     for index, (kind, sampler) in enumerate(RUNS):
         bilby.core.utils.random.seed(1)
         began, priors = os.times(), HEAVY.priors()
@@ -45,7 +44,7 @@ def main(scratch: Path, figures: Path) -> None:
             kind,
             HEAVY,
             ifos,
-            None if kind == "ours" else reference,
+            None,
             priors=priors,
             phase_marginalization=True,
         )
@@ -69,7 +68,7 @@ def main(scratch: Path, figures: Path) -> None:
                 "calls": result.num_likelihood_evaluations,
                 "independent samples": independent_samples(result),
                 "samples a CPU second": independent_samples(result) / spent[:4].sum(),
-                "ln Bayes factor": f"{result.log_bayes_factor:.1f} +/- {result.log_evidence_err:.1f}",
+                "ln Bayes factor": f"{result.log_bayes_factor:.1f} ({result.log_evidence_err:.1f})",
             }
         )
     print("### A whole analysis of the heavy binary, with phase marginalized\n")

@@ -89,7 +89,7 @@ def measure(
                 make, kind, case, ifos, reference, **options, **({name: choice} if name else {})
             )
             if kind.startswith("PyCBC"):
-                build = None if options else pycbc_relative(case, ifos, reference, choice)
+                build = None if options else pycbc_relative(case, ifos, case.injection, choice)
             if build is None:
                 continue
             likelihood, seconds = common.timed(build)
@@ -109,14 +109,14 @@ def measure(
         found, seconds = common.timed(partial(common.values, likelihood, points))
         row |= {"mean error": abs(found - exact).mean(), "max error": abs(found - exact).max()}
         jobs.append(
-            (common.ratio_of(likelihood), points[: max(int(0.1 * len(points) / seconds), 2)])
+            (common.ratio_of(likelihood), points[: max(int(0.02 * len(points) / seconds), 2)])
         )
     if not options:
         jobs.append(floor(case, likelihoods[0], points))
         rows.append(
             {"likelihood": "floor", "setting": "", "tabulated": True, "nodes": rows[0]["nodes"]}
         )
-    times = seconds_per_call(jobs, rounds=5)
+    times = seconds_per_call(jobs, rounds=25)
     return [
         row | {"call (us)": 1e6 * each, "over ours": each / times[0]}
         for row, each in zip(rows, times, strict=True)

@@ -36,14 +36,18 @@ CASES = {
 
 
 def make(kind: str, case: Simulation, ifos: Any, reference: dict | None, **options: Any) -> Any:
-    """A likelihood of this kind. Ours searches for its own reference if it is given none."""
+    """A likelihood of this kind. Ours searches for its own reference if it is given none.
+
+    Relative binning gets the injection. It divides by its reference, and fails outright on a peak
+    whose tidal taper falls inside the band.
+    """
     options.setdefault("priors", case.priors())
     if kind == "exact":
         return stock.GravitationalWaveTransient(ifos, case.generator(), **options)
     if kind == "relative binning":
         generator, reference = (
             case.generator("lal_{}_relative_binning"),
-            reference | {"time_jitter": 0.0},
+            case.injection | {"time_jitter": 0.0},
         )
         return stock.RelativeBinningGravitationalWaveTransient(
             ifos, generator, reference, **options

@@ -53,4 +53,4 @@ def print_table(rows: Sequence[dict]) -> None:
 def _text(cell: Any) -> str:
     if not isinstance(cell, float):
         return str(cell)
-    return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.{3 if abs(cell) >= 1 else 2}g}"
+    return f"{cell:,.0f}" if 100 <= abs(cell) < 1e9 else f"{cell:.{3 if abs(cell) >= 1 else 2}g}"

@@ -48,6 +48,7 @@ __all__ = [
 CHANNELS = ("A", "E", "T")
 OBLIQUITY = math.radians(23.4392911)
 MODES = {"|m|=2": [(2, 2), (3, 2)], "|m|=3": [(3, 3)], "|m|=1": [(2, 1)], "|m|=4": [(4, 4)]}
+HIGHEST_MASS_FREQUENCY = 0.2999
 #: lisabeta is called on at most this many frequencies at once, which bounds its memory.
 CHUNK = 1 << 17
 
@@ -103,9 +104,13 @@ def _tdi(
         "lambda": longitude, "beta": latitude, "Deltat": 0.0,
     }  # fmt: skip
     strain = np.zeros((3, len(frequency_array)), dtype=complex)
-    first = int(np.searchsorted(frequency_array, minimum_frequency))
-    for start in range(first, len(frequency_array), CHUNK):
-        frequencies = np.ascontiguousarray(frequency_array[start : start + CHUNK], dtype=float)
+    # The models end here, and refuse an array that starts beyond it or has one frequency.
+    cut_off = HIGHEST_MASS_FREQUENCY / ((p["mass_1"] + p["mass_2"]) * pyconstants.MTSUN_SI)
+    first, last = np.searchsorted(frequency_array, [minimum_frequency, cut_off]).tolist()
+    chunks = math.ceil((last - first) / CHUNK) if last - first > 1 else 0
+    for chunk in range(chunks):
+        part = slice(*(first + (last - first) * end // chunks for end in (chunk, chunk + 1)))
+        frequencies = np.ascontiguousarray(frequency_array[part], dtype=float)
         made = lisa.GenerateLISATDI_SMBH(
             binary,
             gridfreq=frequencies,
@@ -122,7 +127,7 @@ def _tdi(
             phase = harmonic["phase"] + harmonic["phaseRdelay"] + turning
             carrier = harmonic["amp"] * np.exp(1j * phase)
             for row, key in zip(strain, ("transferL1", "transferL2", "transferL3"), strict=True):
-                row[start : start + CHUNK] += carrier * harmonic[key]
+                row[part] += carrier * harmonic[key]
     # lisabeta's Fourier convention is the conjugate of Bilby's.
     return dict(zip(CHANNELS, np.conjugate(strain, out=strain), strict=True))
 

@@ -53,6 +53,12 @@ def test_a_gaussian():
     np.testing.assert_allclose(p.log_likelihood, narrow(p.x, p.y, p.z))
 
 
+def test_too_few_temperatures_give_samples_but_no_evidence():
+    result = sample(Function(narrow), narrow_priors(), ntemps=3)
+    assert stats.kstest((result.posterior.x - 1) / 0.01, "norm").pvalue > 0.001
+    assert np.isnan(result.log_evidence)
+
+
 def test_two_modes_of_unequal_weight_and_width():
     def two(**p):
         x = np.array(list(p.values()))

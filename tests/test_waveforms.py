@@ -13,10 +13,12 @@ from problems import (
     assert_fast_and_right,
     heterodyned,
     near_points,
+    prior_points,
     summary,
 )
 
 from bilby_heterodyne.signal import harmonics
+from bilby_heterodyne.signal.lal_source import LalSource
 
 UNEQUAL = {"chirp_mass": 26.0, "mass_ratio": 0.3, "luminosity_distance": 800.0, "theta_jn": 1.0}
 ALIGNED = {"chi_1": 0.3, "chi_2": -0.1}
@@ -79,6 +81,31 @@ def test_hard_binaries(name):
     assert len(found["harmonics"]) == (4 if "HM" in CASES[name].approximant else 1)
 
 
+COSTLY = [
+    ("IMRPhenomXPHM", {"PhenomXPrecVersion": 320}),
+    ("IMRPhenomXO4a", {}),
+    ("IMRPhenomXPNR", {}),
+    ("IMRPhenomHM", {}),
+]
+
+
+@pytest.mark.parametrize(("approximant", "arguments"), COSTLY)
+def test_costly_models_harmonics_add_up_on_few_nodes(approximant, arguments):
+    case = black_holes(approximant, UNEQUAL | (ALIGNED if approximant == "IMRPhenomHM" else SPINS))
+    generator, bins = case.generator(**arguments), np.geomspace(90, 1800, 50).astype(int)
+    nodes, groups = (
+        generator.frequency_array[bins],
+        harmonics.mode_groups(generator.waveform_arguments),
+    )
+    source = LalSource(generator, groups).at([nodes] * 4)
+    for point in [case.injection, *prior_points(case.priors(), 5)]:
+        modes, factors = source(point)
+        expected = generator.frequency_domain_strain(point)["plus"][bins]
+        miss = factors["plus"] * modes["plus"].reshape(4, -1).sum(axis=0) - expected
+        # LAL's interpolation on the full grid is good to about a part in a thousand.
+        assert np.linalg.norm(miss * nodes**0.5) < 3e-3 * np.linalg.norm(expected * nodes**0.5)
+
+
 def test_lals_own_interpolation_error_is_not_passed_over(log):
     case = CASES["edge-on at mass ratio 0.1"]
     likelihood = heterodyned(case, max_error=0.05)
@@ -89,11 +116,7 @@ def test_lals_own_interpolation_error_is_not_passed_over(log):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("approximant", "arguments"),
-    [("IMRPhenomXPHM", {"PhenomXPrecVersion": 320}), ("IMRPhenomXO4a", {}), ("IMRPhenomXPNR", {}),
-     ("IMRPhenomHM", {})],
-)  # fmt: skip
+@pytest.mark.parametrize(("approximant", "arguments"), COSTLY)
 def test_costly_models_are_split_too(approximant, arguments):
     case = black_holes(approximant, UNEQUAL | (ALIGNED if approximant == "IMRPhenomHM" else SPINS))
     assert len(check(case, case.generator(**arguments), count=10)["harmonics"]) == 4

@@ -13,7 +13,7 @@ from ..reference.search import climb_all, search, working_objective
 from ..reference.workshop import DOMAIN_ERRORS, Workshop
 from .problem import Problem
 
-WALKERS, STEPS = 32, 160
+WALKERS, STEPS = 32, 80
 #: Above 1, so that the probes reach further than the posterior does.
 TEMPERATURE = 1.5
 #: Peaks this far below the highest in ln L still get walkers.
@@ -78,10 +78,10 @@ def explore(
     """Walk from the peaks. With `update`, a higher point met on the way becomes the reference."""
     space, everything = problem.space, list(range(len(problem.space.keys)))
     best, walkers = peaks[0], space.confine(np.resize(peaks, (WALKERS, len(everything))))
-    temperatures = np.full(WALKERS, TEMPERATURE)
+    temperatures, steps = np.full(WALKERS, TEMPERATURE), workshop.scaled(STEPS, 32)
     objective = working_objective(workshop, space, np.r_[[best], walkers])
     for _ in range(3):
-        chain, values = wander(objective, walkers, temperatures, STEPS // 2, rng)
+        chain, values = wander(objective, walkers, temperatures, steps, rng)
         walkers, start = chain[-1], objective.value(best)
         if update:
             tops = chain[values.argmax(axis=0), np.arange(WALKERS)][np.argsort(-values.max(axis=0))]
@@ -93,8 +93,8 @@ def explore(
         objective = working_objective(workshop, space, np.r_[[best], walkers])
         if not update or objective.value(best) < start + PEAK_DEPTH / 2:
             break
-    chain, values = wander(objective, walkers, temperatures, STEPS // 2, rng)
+    chain, values = wander(objective, walkers, temperatures, steps, rng)
     reference = space.point(best)
     if update:
         reference = better_of(exact, problem, reference)
-    return Posterior(reference, objective, chain[STEPS // 8 :], values[STEPS // 8 :])
+    return Posterior(reference, objective, chain[steps // 4 :], values[steps // 4 :])

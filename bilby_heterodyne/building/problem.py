@@ -18,6 +18,7 @@ from ..reference.guess import stand_in_prior, translate_guess
 from ..reference.roles import find_roles
 from ..reference.space import Space, make_space
 from ..reference.workshop import DOMAIN_ERRORS, Roles, Workshop
+from ..signal.lal_source import LalSource
 from ..signal.response import site_light_time
 from ..signal.routes import FullRoute, choose_route, count_harmonics, waveform_range
 
@@ -182,7 +183,10 @@ def open_workshop(
     route, reasons = choose_route(full, data, [(point, exact.view(point)) for point in points])
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in exact.time_reference else 2)
     step = scheme.times.step if scheme.times else float(1 / data.frequencies[-1])
-    effort = _effort(exact, points[0]) if route is full else 1.0
+    if isinstance(route, FullRoute):
+        effort = _effort(exact, points[0])
+    else:
+        effort = 0.4 if isinstance(route.source, LalSource) and route.source.costly else 1.0
     roles = Roles(None, None, None)
     workshop = Workshop(data, route, exact.view, scheme.curves, roles, step, light_time, effort)
     roles = find_roles(workshop, problem.space, points[-2:], f"{exact.time_reference}_time")

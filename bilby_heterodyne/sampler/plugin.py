@@ -18,9 +18,8 @@ from ..options import read_flag, read_integer, read_positive
 from ..progress import progress_bar
 from .gibbs import noise_block
 from .output import DrawnAlready, independent_samples
-from .run import Chains, Goal, Task, Worker, resumed, stretch
+from .run import Chains, Goal, Task, Worker, final_evidence, resumed, stretch, swap_rates
 from .state import State, read_checkpoint, write_checkpoint
-from .statistics import evidence
 from .target import make_target
 from .tuning import start
 
@@ -197,22 +196,14 @@ class Heterodyne_MCMC(MCMCSampler):
             "format_version": 1,
             "seed": state.seed,
             "betas": state.tuning.betas,
-            "swap_rates": np.mean([record.swaps for record in state.records], axis=0),
+            "swap_rates": swap_rates(state),
             "autocorrelation_time": tau,
             "steps": len(chains.cube),
         }
+        log_evidence, result.log_evidence_err = final_evidence(state, chains, bool(worker.noise))
+        result.log_evidence = log_evidence + shift
         if not worker.noise:
-            log_evidence, error = evidence(chains.values, chains.levels, state.tuning.betas)
-            # Drifts slower than a round show only in the difference from the round before.
-            result.log_evidence_err = float(
-                np.hypot(error, (log_evidence - state.previous[1][0]) / 2)
-            )
-            result.log_evidence = log_evidence + shift
             return
-        logger.info(
-            "No evidence is given: hot chains that share the cold chain's PSD cannot give one"
-        )
-        result.log_evidence = result.log_evidence_err = np.nan
         models = worker.noise.models
         draws = {
             name: np.concatenate([each.noise[name] for each in state.records]) for name in models

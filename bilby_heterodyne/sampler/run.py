@@ -17,7 +17,7 @@ from .state import State
 from .statistics import autocorrelation_times, evidence, mean_with_error
 from .target import Target
 from .tempering import Record, Replica, Tuning, advance, walker_levels
-from .tuning import retune
+from .tuning import MOST_TEMPERATURES, retune
 
 #: Steps in a stretch. Noise updates, checkpoints and the pool's tasks come between stretches.
 STRETCH = 30
@@ -27,6 +27,8 @@ FIRST_SAMPLING_ROUND = 3
 GOOD_ENOUGH = 0.45
 #: The round whose samples are kept must span this many autocorrelation times, and steps.
 SPAN, FEWEST_STEPS = 25, 240
+#: Temperatures that swap less often than this overlap too little to give an evidence.
+LEAST_SWAP_RATE = 0.05
 
 Task = tuple[Tuning, Replica, list[int]]
 
@@ -81,11 +83,27 @@ class Goal:
     noise: bool
 
 
+def swap_rates(state: State) -> Floats:
+    return np.mean([record.swaps for record in state.records], axis=0)
+
+
 def _figures(state: State, chains: Chains, noise: bool) -> list[tuple[float, float]]:
+    """The mean ln L, and then ln Z if the round can give it, each with its error."""
     figures = [mean_with_error(chains.cold_values)]
-    return (
-        figures if noise else [*figures, evidence(chains.values, chains.levels, state.tuning.betas)]
-    )
+    if not noise and swap_rates(state).min() >= LEAST_SWAP_RATE:
+        figures.append(evidence(chains.values, chains.levels, state.tuning.betas))
+    return figures
+
+
+def final_evidence(state: State, chains: Chains, noise: bool) -> tuple[float, float]:
+    """ln Z and its error, or NaN with the reason logged."""
+    if len(figures := _figures(state, chains, noise)) < 2:
+        reason = "hot chains share the cold chain's PSD" if noise else "ntemps is too small"
+        logger.info(f"heterodyne_mcmc gives no evidence, because {reason}")
+        return np.nan, np.nan
+    (value, error), before = figures[1], [*state.previous, figures[1]][1]
+    # Drifts slower than a round show only in the difference from the round before.
+    return value, float(np.hypot(error, (value - before[0]) / 2))
 
 
 def _review(state: State, target: Target, goal: Goal) -> State:
@@ -103,10 +121,16 @@ def _review(state: State, target: Target, goal: Goal) -> State:
     logger.info(
         f"Round {state.round}: {steps} steps at {len(state.tuning.betas)} temperatures, "
         f"autocorrelation time {tau:.1f}, mean ln L {figures[0][0]:.2f}"
-        + ("" if goal.noise else f", ln Z {figures[1][0]:.2f} +/- {figures[1][1]:.2f}")
+        + "".join(f", ln Z {value:.2f} +/- {error:.2f}" for value, error in figures[1:])
     )
     pairs = zip(figures, state.previous, strict=False)
-    if done >= 1 and all(abs(a[0] - b[0]) < max(0.5, 3 * np.hypot(a[1], b[1])) for a, b in pairs):
+    limited = goal.noise or goal.temperatures or len(state.tuning.betas) == MOST_TEMPERATURES
+    bridged = limited or len(figures) == len(state.previous) == 2
+    if (
+        done >= 1
+        and bridged
+        and all(abs(a[0] - b[0]) < max(0.5, 3 * np.hypot(a[1], b[1])) for a, b in pairs)
+    ):
         return replace(state, done=done)
     rng = np.random.default_rng([state.seed, state.stretches])
     tuning, replicas = retune(

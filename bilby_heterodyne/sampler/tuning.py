@@ -163,6 +163,8 @@ def retune(
     barrier = np.r_[0, np.cumsum(refused)]
     count = temperatures or int(np.clip(np.ceil(barrier[-1] / REJECTION) + 1, 3, MOST_TEMPERATURES))
     places = np.linspace(0, barrier[-1], count)
+    # Too few to reach the prior are of most use next to the posterior.
+    places[:-1] = np.minimum(places[:-1], REJECTION * np.arange(count - 1))
     # Geometric between the old temperatures, but linear in the last gap, which ends at zero.
     betas = np.exp(np.interp(places, barrier[:-1], np.log(old[:-1])))
     betas *= np.interp(places, barrier[-2:], [1, 0])

@@ -22,6 +22,9 @@ STOCK_MODELS = {
     bilby_source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
 }
 ORDERS = ("pn_spin_order", "pn_tidal_order", "pn_phase_order")
+#: These smooth their asymmetry over 80 entries of the sequence. That is harmless on a dense one,
+#: but an error of 1% on nodes. A sequence of just this length is left as it is.
+ASYMMETRIC, UNSMOOTHED_LENGTH = ("IMRPhenomXO4a", "IMRPhenomXPNR"), 81
 #: LAL is called at one distance, in Mpc, so that a change of distance needs no new waveform.
 DISTANCE = 100.0
 
@@ -47,15 +50,20 @@ def may_be_separable(generator: Any) -> bool:
 
 
 def _lal_call(
-    arguments: dict[str, Any], frequencies: Floats
+    arguments: dict[str, Any], frequencies: Floats, length: int | None = None
 ) -> Callable[[Binary], tuple[Complexes, Complexes]]:
+    """With `length`, the sequence is filled up to exactly that many frequencies."""
     # Several models take their taper, time origin or spin evolution from the ends of the sequence.
     lowest, highest = float(arguments["minimum_frequency"]), float(arguments["maximum_frequency"])
     before = [lowest] if lowest < frequencies[0] else []
     after = [highest] if highest > frequencies[-1] else []
-    sequence = lal.CreateREAL8Vector(len(before) + len(frequencies) + len(after))
-    sequence.data = np.r_[before, frequencies, after]
-    inside = slice(len(before), len(before) + len(frequencies))
+    values = np.r_[before, frequencies, after]
+    inside: slice | np.ndarray = slice(len(before), len(before) + len(frequencies))
+    if length:
+        values = np.union1d(values, np.linspace(*values[:2], length - len(values) + 2))
+        inside = np.searchsorted(values, frequencies)
+    sequence = lal.CreateREAL8Vector(len(values))
+    sequence.data = values
 
     # LAL looks each entry up several times a call, so those at its own default of -1 are left out.
     options = arguments | {key: None for key in ORDERS if arguments[key] == -1}
@@ -99,10 +107,22 @@ def _lal_calls(
     arguments: dict[str, Any], groups: dict[str, Any], frequencies: Sequence[Floats]
 ) -> Callable[[Binary], tuple[Complexes, Complexes]]:
     """One call of LAL for each harmonic, at its own nodes."""
-    if not groups:
-        return _lal_call(arguments, frequencies[0])
-    pairs = zip(groups.values(), frequencies, strict=True)
-    calls = [_lal_call(arguments | {"mode_array": modes}, nodes) for modes, nodes in pairs]
+    calls = []
+    for modes, nodes in zip(list(groups.values()) or [None], frequencies, strict=True):
+        own = arguments | ({"mode_array": modes} if modes else {})
+        orders = {abs(m) for _, m in modes or [(2, 2)]}
+        if orders == {
+            1
+        }:  # Evolved spins start where the harmonic does, which must be early enough.
+            own["minimum_frequency"] = 0.45 * arguments["minimum_frequency"]
+        smoothed = 2 in orders and arguments["waveform_approximant"] in ASYMMETRIC
+        if smoothed and len(nodes) < 8 * UNSMOOTHED_LENGTH:
+            chunks = np.array_split(nodes, math.ceil(len(nodes) / (UNSMOOTHED_LENGTH - 2)))
+            calls += [_lal_call(own, chunk, UNSMOOTHED_LENGTH) for chunk in chunks]
+        else:
+            calls.append(_lal_call(own, nodes))
+    if len(calls) == 1:
+        return calls[0]
 
     def call(binary: Binary) -> tuple[Complexes, Complexes]:
         plus, cross = zip(*[each(binary) for each in calls], strict=True)
@@ -127,6 +147,12 @@ class LalSource:
     @property
     def approximant(self) -> str:
         return stock_arguments(self.generator)["waveform_approximant"]
+
+    @property
+    def costly(self) -> bool:
+        """Whether a call takes milliseconds however few the nodes."""
+        evolved = int(self.generator.waveform_arguments.get("PhenomXPrecVersion") or 0) >= 300
+        return evolved or self.approximant in (*ASYMMETRIC, "IMRPhenomHM")
 
     @property
     def harmonics(self) -> tuple[str, ...]:
