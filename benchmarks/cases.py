@@ -1,5 +1,6 @@
 """The simulated analyses that the benchmarks time, and Bilby's likelihoods for them."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -53,6 +54,7 @@ def make(kind: str, case: Simulation, ifos: Any, reference: dict | None, **optio
             ifos, generator, reference, **options
         )
     if kind == "multiband":
+        ifos = copy.deepcopy(ifos)  # With time marginalized, it changes their antenna patterns.
         generator, highest = (
             case.generator("{}_frequency_sequence"),
             4 if "HM" in case.approximant else 2,
