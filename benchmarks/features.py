@@ -37,6 +37,7 @@ def post_processing(
     peer = make("relative binning", CASE, ifos, reference, **options)
     table = pd.DataFrame([ours._built.scheme.as_sampled(point) for point in points])
     convert = bilby.gw.conversion.generate_all_bns_parameters
+    convert(table[:1], ours)  # Compiling is done once for an install, so it is not timed.
     jobs = [(lambda samples, each=each: convert(samples, each), [table]) for each in (ours, peer)]
     name = f"Post-processing {len(table)} samples, {', '.join(kinds) or 'nothing'} marginalized"
     return row(name, "relative binning", jobs, rounds=1 if kinds else 3)
