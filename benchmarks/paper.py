@@ -37,7 +37,7 @@ class Event:
         self.default = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
         with tempfile.TemporaryDirectory() as scratch:
             self.posterior = bilby.run_sampler(
-                self.default, priors, sampler="heterodyne_mcmc", nsamples=500, seed=1,
+                self.default, priors, sampler="heterodyne_mcmc", nsamples=500, ntemps=4, seed=1,
                 outdir=scratch, save=False,
             ).posterior[list(priors)]  # fmt: skip
         self.points = self.posterior.sample(checks, random_state=0).to_dict("records")
