@@ -96,11 +96,22 @@ def search(workshop: Workshop, space: Space, guess: Parameters, rng: np.random.G
     objective = working_objective(workshop, space, neighbours)
 
     angles = space.indices(ORIENTATION) + found.loose
-    oriented = _orientations(objective, positions, angles, workshop.scaled(12, 3), rng)
     extrinsic = sorted({*space.indices(SKY), *angles, *objective.aligned_keys})
-    starts = oriented.vectors[: workshop.scaled(24, 2)]
-    starts = climb_all(objective, starts, extrinsic, workshop.scaled(12, 4)).vectors
-    starts = starts[: workshop.scaled(8, 1)]
-    if set(space.keys) <= set(guess):
-        starts = np.r_[starts, [objective.align(space.confine(space.vector(guess)))[0]]]
-    return climb_all(objective, starts, list(range(len(space.keys))), workshop.scaled(40, 6))
+
+    def peaks_from(vectors: Floats, others: list[Floats]) -> Peaks:
+        oriented = _orientations(objective, vectors, angles, workshop.scaled(12, 3), rng)
+        starts = oriented.vectors[: workshop.scaled(24, 2)]
+        starts = climb_all(objective, starts, extrinsic, workshop.scaled(12, 4)).vectors
+        starts = np.array([*starts[: workshop.scaled(8, 1)], *others])
+        return climb_all(objective, starts, list(range(len(space.keys))), workshop.scaled(40, 6))
+
+    complete = set(space.keys) <= set(guess)
+    guessed = [objective.align(space.confine(space.vector(guess)))[0]] if complete else []
+    peaks = peaks_from(positions, guessed)
+    if workshop.light_time:
+        return peaks
+    # With no delays to go by, the sky's modes differ by less than the survey's own error in the
+    # intrinsic parameters. Those are now polished, so look over the sky once more.
+    vectors = np.tile(peaks.vectors[0], (len(positions), 1))
+    vectors[:, space.indices(SKY)] = space.draw(rng, len(vectors))[:, space.indices(SKY)]
+    return peaks_from(vectors, list(peaks.vectors))
