@@ -11,19 +11,17 @@ from cases import HEAVY, make
 #: Lighter than production settings, which favours dynesty for each independent sample.
 DYNESTY = {
     "sampler": "dynesty",
-    "nlive": 150,
+    "nlive": 100,
     "sample": "acceptance-walk",
     "naccept": 6,
     "print_progress": False,
     "check_point": False,
 }
-RUNS = [
-    ("exact", DYNESTY),
-    ("multiband", DYNESTY),
+SAMPLERS = [
     ("relative binning", DYNESTY),
-    ("ours", DYNESTY),
     ("ours", {"sampler": "heterodyne_mcmc", "nsamples": 1000}),
 ]
+RUNS = [("exact", DYNESTY), ("multiband", DYNESTY), ("ours", DYNESTY), *SAMPLERS]
 
 
 def independent_samples(result) -> int:
@@ -34,10 +32,10 @@ def independent_samples(result) -> int:
     return round(weights.sum() ** 2 / np.sum(weights**2))
 
 
-def main(scratch: Path, figures: Path) -> None:
+def main(scratch: Path, figures: Path, runs: list = RUNS) -> None:
     ifos, rows = HEAVY.interferometers(), []
     make("ours", HEAVY, ifos, None)  # Compiling is done once for an install, so it is not timed.
-    for index, (kind, sampler) in enumerate(RUNS):
+    for index, (kind, sampler) in enumerate(runs):
         bilby.core.utils.random.seed(1)
         began, priors = os.times(), HEAVY.priors()
         likelihood = make(

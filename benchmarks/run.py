@@ -1,11 +1,12 @@
 """The benchmarks. They need no network. Run them on a quiet machine.
 
 python benchmarks/run.py                          # calls and analysis
-python benchmarks/run.py features lisa telescope
+python benchmarks/run.py sampler features lisa telescope
 """
 
 import argparse
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import common
@@ -17,6 +18,7 @@ import long_signals
 PARTS = {
     "calls": calls.main,
     "analysis": analysis.main,
+    "sampler": partial(analysis.main, runs=analysis.SAMPLERS),
     "features": features.main,
     "lisa": long_signals.lisa_main,
     "telescope": long_signals.telescope_main,
