@@ -24,8 +24,8 @@ INJECTION = {
 
 
 def gain(seconds: np.ndarray) -> np.ndarray:
-    """The noise's amplitude: four times its usual level around the merger."""
-    return 1 + 3 * np.exp(-(((seconds - 28.5) / 2) ** 2))
+    """The noise's amplitude: six times its usual level around the merger."""
+    return 1 + 5 * np.exp(-(((seconds - 30) / 1.5) ** 2))
 
 
 def simulate(generator):
