@@ -60,7 +60,7 @@ def _lal_call(
     values = np.r_[before, frequencies, after]
     inside: slice | np.ndarray = slice(len(before), len(before) + len(frequencies))
     if length:
-        values = np.union1d(values, np.linspace(*values[:2], length - len(values) + 2))
+        values = np.union1d(values, np.linspace(values[0], values[1], length - len(values) + 2))
         inside = np.searchsorted(values, frequencies)
     sequence = lal.CreateREAL8Vector(len(values))
     sequence.data = values
