@@ -9,7 +9,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": fastmath}
+    # A callee that is not inlined is linked to one copy when compiled and to another when loaded
+    # from the cache, and the two order their sums differently.
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": fastmath, "forceinline": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
