@@ -10,6 +10,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 import bilby
+import numpy as np
 import pytest
 from problems import ROOT
 
@@ -162,13 +163,15 @@ def test_gw150914_from_files(open_data, path):
         )
         strain.name = strain.channel = f"{name}:STRAIN"
         strain.write(f"{name}.gwf")
+        frequencies, asd = np.loadtxt(open_data / f"GW150914_{name}_ASD.txt", unpack=True)
+        np.savetxt(f"{name}_psd.txt", np.column_stack([frequencies, asd**2]))
 
     def each(pattern):
         return "{" + ", ".join(f"{name}: {pattern.format(name)}" for name in ("H1", "L1")) + "}"
 
     changes = QUICK | {
         "likelihood-type": PATHS[path], "data-dict": each("{}.gwf"), "channel-dict": each("STRAIN"),
-        "psd-dict": each(f"{open_data}/GW150914_{{}}_ASD.txt"), "request-cpus": 1,
+        "psd-dict": each("{}_psd.txt"), "request-cpus": 1,
         "spline-calibration-envelope-dict": each(f"{open_data}/GW150914_{{}}_CalEnv.txt"),
     }  # fmt: skip
     run("bilby_pipe", write_ini(changes, "gw150914"), "--local", "--submit")
