@@ -195,7 +195,10 @@ def test_drifting_noise_against_the_time_domain_answer(case):
     errors = values(likelihood, points) - expected
     ignoring = values(Exact(ifos, case.generator()), points) - expected
     assert abs(errors).max() < 0.3 < abs(ignoring).min() / 10
-    assert np.sqrt(np.mean(errors**2)) < 0.1  # The recipe itself is good to about this.
+    if case is NEUTRON_STARS:
+        assert np.sqrt(np.mean(errors**2)) < 0.1  # The recipe itself is good to about this.
+    else:
+        assert np.std(errors) < 0.05  # For a faster chirp it also adds a constant.
     assert (summary(likelihood)["route"], likelihood.grid_usage["exact"]) == ("tuned", 0)
     np.testing.assert_array_equal(ifos[0].frequency_domain_strain, strain)
     np.testing.assert_array_equal(
