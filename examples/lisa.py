@@ -54,7 +54,7 @@ def main() -> None:
         priors,
         sampler="heterodyne_mcmc",
         nsamples=arguments.nsamples,
-        ntemps=3,  # Enough for the posterior. The evidence at this SNR needs about twenty.
+        ntemps=3,  # The evidence, at this SNR, would need about twenty.
         npool=arguments.npool,
         seed=1,
         outdir=arguments.outdir,
