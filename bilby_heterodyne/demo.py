@@ -17,6 +17,8 @@ def run_demo(outdir: Path, nlive: int, npool: int) -> bool:
     """Returns whether the accuracy report's verdict is good."""
     matplotlib.use("agg")
     outdir.mkdir(parents=True, exist_ok=True)
+    # Bilby would reuse it. Its `clean=True` would switch off resuming for the whole process.
+    (outdir / "demo_result.json").unlink(missing_ok=True)
     bilby.core.utils.random.seed(150914)
     interferometers, priors = HEAVY_BINARY.interferometers(), HEAVY_BINARY.priors()
     likelihood = HeterodynedGravitationalWaveTransient(
@@ -25,7 +27,7 @@ def run_demo(outdir: Path, nlive: int, npool: int) -> bool:
     )  # fmt: skip
     result = bilby.run_sampler(
         likelihood, priors, sampler="dynesty", nlive=nlive, sample="acceptance-walk", naccept=8,
-        npool=npool, seed=150914, outdir=str(outdir), label="demo", clean=True,
+        npool=npool, seed=150914, outdir=str(outdir), label="demo", resume=False,
         check_point_plot=False, print_method="interval-20",
         conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
         result_class=bilby.gw.result.CBCResult,

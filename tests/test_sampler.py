@@ -103,7 +103,7 @@ def test_autocorrelation_time_sees_through_swaps():
     assert autocorrelation_times(chain)[0] == pytest.approx(1.9 / 0.1, rel=0.25)
 
 
-def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
+def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch, log):
     whole, real = sample(Function(narrow), narrow_priors(), label="whole"), plugin.stretch
 
     def interrupted(state, *arguments):
@@ -121,6 +121,7 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
     np.testing.assert_array_equal(
         sample(Function(narrow), narrow_priors(), npool=2).samples, whole.samples
     )
+    assert ("INFO", f"Resuming from {checkpoint}") in log
 
     with pytest.raises(ValueError, match="other priors"):
         sample(Function(narrow), PriorDict(narrow_priors() | {"z": Uniform(0, 1)}))
@@ -146,22 +147,19 @@ def few_priors():
     return PriorDict(HEAVY.injection | {key: HEAVY.priors()[key] for key in FREE})
 
 
-MARGINALIZED = pytest.param(
-    {"time_marginalization": True, "phase_marginalization": True},
-    marks=pytest.mark.xfail(
-        raises=AssertionError, reason="the redrawn time's CDF is off by 0.023, for no known cause"
-    ),
-)
-
-
-@pytest.mark.parametrize("options", [{}, MARGINALIZED])
-def test_a_binary_against_quadrature_of_the_exact_likelihood(options):
+@pytest.mark.parametrize("marginalized", [False, True])
+def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized):
     priors, ifos, generator = few_priors(), HEAVY.interferometers(), HEAVY.generator()
-    masses, distances = np.linspace(29.5, 32.5, 121), np.linspace(1000, 2000, 101)
-    delays, logs = np.linspace(-0.012, 0.012, 241), np.zeros((121, 241, 101))
-    shifts = np.exp(-2j * np.pi * np.outer(delays, generator.frequency_array))
+    # Steps of a sixth of a standard deviation or less, or the grid's own CDF would fail the test.
+    masses, distances = np.linspace(30, 32, 101), np.linspace(1000, 2000, 101)
+    times = HEAVY.injection["geocent_time"] + np.linspace(-0.0015, 0.0015, 151)
+    # Marginalizing, Bilby holds the Earth as it is at the start of the data. That moves the
+    # merger by 3 microseconds, which these samples resolve.
+    made_at = ifos.start_time if marginalized else HEAVY.injection["geocent_time"]
+    shifts = np.exp(-2j * np.pi * np.outer(times - made_at, generator.frequency_array))
+    logs = np.zeros((len(masses), len(times), len(distances)))
     for row, mass in zip(logs, masses, strict=True):
-        point = HEAVY.injection | {"chirp_mass": mass}
+        point = HEAVY.injection | {"chirp_mass": mass, "geocent_time": made_at}
         signals = [
             ifo.get_detector_response(generator.frequency_domain_strain(point), point)
             for ifo in ifos
@@ -172,21 +170,21 @@ def test_a_binary_against_quadrature_of_the_exact_likelihood(options):
         power = sum(ifo.optimal_snr_squared(h).real for h, ifo in zip(signals, ifos, strict=True))
         scale = point["luminosity_distance"] / distances
         row[:] = bilby.gw.utils.ln_i0(np.outer(overlap, scale)) - power * scale**2 / 2
-    logs += np.log(priors["luminosity_distance"].prob(distances) * 10 * (0.025 / 16) * (1e-4 / 0.2))
+    logs += np.log(priors["luminosity_distance"].prob(distances) * 10 * (0.02 / 16) * (2e-5 / 0.2))
 
-    likelihood = heterodyned(HEAVY, priors=priors, **options)
-    result = sample(
-        likelihood, priors, conversion_function=bilby.gw.conversion.generate_all_bbh_parameters
+    likelihood = heterodyned(
+        HEAVY, priors=priors, time_marginalization=marginalized, phase_marginalization=marginalized
     )
+    result = sample(likelihood, priors)
     assert result.log_bayes_factor == pytest.approx(
         special.logsumexp(logs), abs=4 * result.log_evidence_err + 0.05
     )
-    weights, p = special.softmax(logs), result.posterior
-    axes = {
-        "chirp_mass": masses,
-        "geocent_time": HEAVY.injection["geocent_time"] + delays,
-        "luminosity_distance": distances,
-    }
+    bilby.core.utils.random.seed(1)
+    weights = special.softmax(logs)
+    p = bilby.gw.conversion.generate_posterior_samples_from_marginalized_likelihood(
+        result.posterior, likelihood, use_cache=False
+    )
+    axes = {"chirp_mass": masses, "geocent_time": times, "luminosity_distance": distances}
     for axis, (key, grid) in enumerate(axes.items()):
         marginal = weights.sum(axis=tuple({0, 1, 2} - {axis}))
         assert (
@@ -195,7 +193,7 @@ def test_a_binary_against_quadrature_of_the_exact_likelihood(options):
             ).pvalue
             > 0.001
         ), key
-    if not options:
+    if not marginalized:
         points = p[list(priors)][:20].to_dict("records")
         np.testing.assert_allclose(
             p.log_likelihood[:20], values(Exact(ifos, generator), points), atol=0.1
