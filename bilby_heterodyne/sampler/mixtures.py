@@ -16,17 +16,24 @@ MOST_COMPONENTS, MOST_HOT_COMPONENTS = 20, 8
 #: A little wider than the samples, since a proposal that is too narrow traps walkers in its tails.
 WIDENING = 1.08
 NEIGHBOUR_SHARE, PRIOR_SHARE = 0.08, 0.02
+#: Samples are of separate modes if this share of one parameter's range is empty between them.
+GAP = 0.3
+
+#: Weights, means and Cholesky factors.
+Components = tuple[Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
 class Mixtures:
     """
+    repeats: (keys,), how many times the proposal repeats itself along each side of the cube.
     offset: (keys,), turns each periodic parameter so that its seam lies where few samples do.
     means: (components, keys). factors, inverses: (components, keys, keys), Cholesky factors of
         the covariances, and their inverses.
     weights: (temperatures, components).
     """
 
+    repeats: Floats
     offset: Floats
     means: Floats
     factors: Floats
@@ -40,13 +47,13 @@ class Mixtures:
             cumulative < rng.uniform(size=(len(levels), 1)) * cumulative[:, -1:], axis=1
         )
         normal = rng.normal(size=(len(levels), len(self.offset), 1))
-        return (
-            ndtr(self.means[chosen] + (self.factors[chosen] @ normal)[..., 0]) + self.offset
-        ) % 1
+        folded = ndtr(self.means[chosen] + (self.factors[chosen] @ normal)[..., 0]) + self.offset
+        copy = np.floor(rng.uniform(size=folded.shape) * self.repeats)
+        return (folded % 1 + copy) / self.repeats
 
     def log_density(self, cube: Floats, levels: np.ndarray) -> Floats:
         """The proposal's density in the cube, less a constant."""
-        x = _normal(cube, self.offset)
+        x = _normal(cube * self.repeats, self.offset)
         count, size = self.means.shape
         white = (x @ self.inverses.reshape(-1, size).T).reshape(len(x), count, size)
         white -= (self.inverses @ self.means[..., np.newaxis])[..., 0]
@@ -68,10 +75,33 @@ def _normal(cube: Floats, offset: Floats) -> Floats:
     return ndtri(((cube - offset) % 1).clip(1e-15, 1 - 1e-15))
 
 
-def _fit(
-    x: Floats, independent: float, most: int, rng: np.random.Generator
-) -> tuple[Floats, Floats, Floats]:
-    """Weights, means and Cholesky factors for (points, keys) samples, worth `independent` ones."""
+def _modes(x: Floats, cuts: int = 3) -> list[Floats]:
+    """The samples, cut at wide gaps. A component that straddled one would never be accepted."""
+    ordered = np.sort(x, axis=0)
+    gaps = np.diff(ordered, axis=0) / (ordered[-1] - ordered[0] + 1e-300)
+    if not cuts or len(np.unique(x, axis=0)) < 20 or gaps.max() < GAP:
+        return [x]
+    row, column = np.unravel_index(gaps.argmax(), gaps.shape)
+    below = x[:, column] <= ordered[row, column]
+    return _modes(x[below], cuts - 1) + _modes(x[~below], cuts - 1)
+
+
+def _fit(x: Floats, independent: float, most: int, rng: np.random.Generator) -> Components:
+    """A mixture for (points, keys) samples that are worth `independent` ones."""
+    modes = sorted(_modes(x), key=len, reverse=True)
+    parts: list[Components] = []
+    for mode in modes:
+        share = len(mode) / len(x)
+        if parts and len(np.unique(mode, axis=0)) < 3 * x.shape[1]:  # Too few to show a shape.
+            part = np.ones(1), mode.mean(axis=0, keepdims=True), parts[0][2][:1]
+        else:
+            part = _fit_mode(mode, share * independent, max(round(share * most), 1), rng)
+        parts.append((share * part[0], part[1], part[2]))
+    weights, means, factors = map(np.concatenate, zip(*parts, strict=True))
+    return weights, means, factors
+
+
+def _fit_mode(x: Floats, independent: float, most: int, rng: np.random.Generator) -> Components:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
 
@@ -93,13 +123,18 @@ def _fit(
 
 
 def fit_mixtures(
-    archive: list[Floats], independent: Floats, periodic: np.ndarray, rng: np.random.Generator
+    archive: list[Floats],
+    independent: Floats,
+    periodic: np.ndarray,
+    repeats: Floats,
+    rng: np.random.Generator,
 ) -> Mixtures:
     """`archive` holds (points, keys) samples for each temperature. The last is the prior.
 
     `independent` is how many independent samples each set is worth.
     """
     size, offset = len(periodic), np.zeros(len(periodic))
+    archive = [cube * repeats % 1 for cube in archive]
     for index in np.flatnonzero(periodic):
         counts = np.histogram(archive[0][:, index], 24, (0, 1))[0]
         offset[index] = (np.argmin(counts + np.roll(counts, 1) + np.roll(counts, -1)) + 0.5) / 24
@@ -121,4 +156,4 @@ def fit_mixtures(
         [np.outer(share, fit[0]) for share, fit in zip(shares.T, fits, strict=True)], 1
     )
     means, factors = (np.concatenate([fit[part] for fit in fits]) for part in (1, 2))
-    return Mixtures(offset, means, factors, np.linalg.inv(factors), weights)
+    return Mixtures(repeats, offset, means, factors, np.linalg.inv(factors), weights)

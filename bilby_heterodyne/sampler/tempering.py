@@ -25,6 +25,7 @@ class Tuning:
     """The proposals. They are fixed while they are in use, so each step keeps detailed balance.
 
     betas: (temperatures,), inverse temperatures from 1 down to 0.
+    repeats: (keys,), 2 where half a turn of a periodic parameter leaves ln L much as it is, else 1.
     archive: (temperatures, points, keys), past samples for differential evolution.
     axes: (temperatures, keys, keys), rows that are one-sigma jumps along Fisher eigendirections.
     mixtures: one for each of the target's blocks.
@@ -32,6 +33,7 @@ class Tuning:
     """
 
     betas: Floats
+    repeats: Floats
     archive: Floats
     axes: Floats
     mixtures: list[Mixtures]
@@ -93,7 +95,8 @@ class Stepper:
         archive, rng, count = self.tuning.archive, self.rng, len(levels)
         pair = archive[levels, rng.integers(archive.shape[1], size=(2, count))]
         difference = pair[0] - pair[1]
-        difference -= np.rint(difference) * self.target.periodic
+        repeats = self.tuning.repeats
+        difference -= np.rint(difference * repeats) / repeats * self.target.periodic
         scale = (
             1.7 / np.sqrt(np.maximum(subset.sum(axis=1), 1)) * 10 ** rng.uniform(-1.1, 0.1, count)
         )

@@ -14,6 +14,8 @@ from .tempering import HOT_STRIDE, Record, Replica, Tuning, walker_levels
 REJECTION, MOST_TEMPERATURES = 0.55, 48
 #: Past samples kept for the posterior's temperature, and for each of the others.
 COLD_ARCHIVE, HOT_ARCHIVE = 6000, 1200
+#: Values of ln L that differ by less are the same to a proposal.
+SAME = 0.3
 
 
 def _fisher(target: Target) -> Floats | None:
@@ -56,6 +58,17 @@ def _fisher(target: Target) -> Floats | None:
     return fisher
 
 
+def _repeats(target: Target, cube: Floats) -> Floats:
+    """See `Tuning`. Proposals then need to learn only one copy of phase's or psi's modes."""
+    function, repeats = target.function(), np.ones(cube.shape[1])
+    values = target.evaluate(cube, function)
+    for column in np.flatnonzero(target.periodic):
+        turned = cube.copy()
+        turned[:, column] = (turned[:, column] + 0.5) % 1
+        repeats[column] += abs(target.evaluate(turned, function) - values).max() < SAME
+    return repeats
+
+
 def _tuning(
     target: Target,
     betas: Floats,
@@ -79,11 +92,14 @@ def _tuning(
     else:  # The samples' covariance stands in for the inverse Fisher matrix.
         variance, directions = np.linalg.eigh([np.atleast_2d(np.cov(each.T)) for each in archive])
         axes = directions.transpose(0, 2, 1) * np.sqrt(np.maximum(variance, 1e-14))[..., np.newaxis]
+    repeats = _repeats(target, archive[0, :32])
     mixtures = [
-        fit_mixtures([each[:, block] for each in kept], worth, target.periodic[block], rng)
+        fit_mixtures(
+            [each[:, block] for each in kept], worth, target.periodic[block], repeats[block], rng
+        )
         for block, worth in zip(target.blocks, independent, strict=True)
     ]
-    return Tuning(betas, archive, np.ascontiguousarray(axes), mixtures, acceptance)
+    return Tuning(betas, repeats, archive, np.ascontiguousarray(axes), mixtures, acceptance)
 
 
 def _prior_draws(target: Target, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -130,7 +146,7 @@ def start(
     else:
         betas, stages = _from_reference(target, rng)
     count = min(temperatures or MOST_TEMPERATURES, len(betas))
-    kept = np.rint(np.linspace(0, len(betas) - 1, count)).astype(int)
+    kept = np.r_[: count - 1, -1]  # As in `retune`, too few keep close to the posterior.
     betas, stages = betas[kept], [stages[index] for index in kept]
     shape = len(target.blocks), count
     worth = np.full(shape, PARTICLES / 4 * annealed)
