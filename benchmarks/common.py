@@ -4,6 +4,7 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Sequence
@@ -38,6 +39,15 @@ def ratio_of(likelihood: Any) -> Callable[[dict], float]:
 
 def values(likelihood: Any, points: Sequence[dict]) -> np.ndarray:
     return np.array([likelihood.log_likelihood_ratio(parameters=dict(point)) for point in points])
+
+
+def posterior(likelihood: Any, priors: Any, nsamples: int, seed: int = 1, npool: int = 1) -> Any:
+    """Samples of the priors' parameters, with too few temperatures for an evidence."""
+    with tempfile.TemporaryDirectory() as scratch:
+        return bilby.run_sampler(
+            likelihood, priors, sampler="heterodyne_mcmc", nsamples=nsamples, ntemps=4, seed=seed,
+            npool=npool, outdir=scratch, save=False,
+        ).posterior[list(priors)]  # fmt: skip
 
 
 def print_table(rows: Sequence[dict]) -> None:

@@ -8,7 +8,6 @@ ASDs and `GW170817_GWTC-1.hdf5`. Without it the strain is fetched from GWOSC.
 
 import argparse
 import sys
-import tempfile
 from pathlib import Path
 
 import common
@@ -35,11 +34,7 @@ class Event:
     def __init__(self, ifos, generator, priors, checks: int) -> None:
         self.arguments, self.priors = (ifos, generator), priors
         self.default = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
-        with tempfile.TemporaryDirectory() as scratch:
-            self.posterior = bilby.run_sampler(
-                self.default, priors, sampler="heterodyne_mcmc", nsamples=500, ntemps=4, seed=1,
-                outdir=scratch, save=False,
-            ).posterior[list(priors)]  # fmt: skip
+        self.posterior = common.posterior(self.default, priors, 500, npool=2)
         self.points = self.posterior.sample(checks, random_state=0).to_dict("records")
         self.exact = bilby.gw.GravitationalWaveTransient(ifos, generator)
         self.expected = common.values(self.exact, self.points)

@@ -8,7 +8,6 @@ Finished injections are kept in the output folder, so the command can be stopped
 import argparse
 import json
 import multiprocessing
-import tempfile
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -40,19 +39,17 @@ def analyse(outdir: Path, index: int) -> dict:
     case = replace(POPULATION, source=truth, seed=index)
     ifos = case.interferometers()
     likelihood = HeterodynedGravitationalWaveTransient(ifos, case.generator(), priors=priors)
-    with tempfile.TemporaryDirectory() as scratch:
-        result = bilby.run_sampler(
-            likelihood, priors, sampler="heterodyne_mcmc", nsamples=200, ntemps=4, seed=index,
-            outdir=scratch, save=False,
-        )  # fmt: skip
+    posterior = common.posterior(likelihood, priors, 200, seed=index)
     exact = bilby.gw.GravitationalWaveTransient(ifos, case.generator())
-    best = max(exact.log_likelihood_ratio(parameters=truth), result.posterior.log_likelihood.max())
+    best = max(
+        *common.values(exact, [truth]), *common.values(likelihood, posterior.to_dict("records"))
+    )
     summary = likelihood.meta_data["heterodyne"]
     outcome = {
-        "ranks": {key: float(np.mean(result.posterior[key] < truth[key])) for key in truth},
+        "ranks": {key: float(np.mean(posterior[key] < truth[key])) for key in truth},
         "snr": summary["reference_snr"],
         "shortfall": best - summary["reference_log_likelihood_ratio"],
-        "max_error": likelihood.check_accuracy(result, 100).max_error,
+        "max_error": likelihood.check_accuracy(posterior, 100).max_error,
     }
     with replacing(path) as file:
         file.write(json.dumps(outcome).encode())

@@ -3,7 +3,8 @@
 import argparse
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from . import rebuilding
@@ -41,9 +42,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _warnings_only() -> Iterator[None]:
+    """By a filter, since bilby_pipe resets the loggers' levels."""
+
+    def serious(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("bilby", "bilby_pipe")):
+            logger.addFilter(serious)
+            stack.callback(logger.removeFilter, serious)
+        yield
+
+
+@_warnings_only()
 def _check(arguments: argparse.Namespace) -> bool:
-    for name in ("bilby", "bilby_pipe"):
-        logging.getLogger(name).addFilter(lambda record: record.levelno >= logging.WARNING)
     path = arguments.result
     result = rebuilding.read_result(path)
     dump = arguments.data_dump or rebuilding.find_data_dump(result, path)

@@ -232,19 +232,21 @@ class Ladder:
         self.usage[-1] += 1
         return None
 
-    def with_marginal_peak(self, points: Sequence[Point]) -> "Ladder | None":
-        """The ladder with its budget measured from the best of these points, as they are sampled.
+    def for_scheme(
+        self, scheme: Scheme, points: Sequence[Point], memory: int = 1
+    ) -> "Ladder | None":
+        """The same rungs, with the budget measured from the best of `points` as they are sampled.
 
         None if the table over time holds none of them.
         """
         free = Ladder(
-            self.route, self.rungs[:1], self.scheme, replace(self.budget, max_error=None), self.view
+            self.route, self.rungs[:1], scheme, replace(self.budget, max_error=None), self.view
         )
-        values = [free.log_likelihood_ratio(self.scheme.as_sampled(point)) for point in points]
+        values = [free.log_likelihood_ratio(scheme.as_sampled(point)) for point in points]
         if not (known := [value for value in values if value is not None]):
             return None
         budget = replace(self.budget, marginal_peak=max(known))
-        return Ladder(self.route, self.rungs, self.scheme, budget, self.view, self.memory)
+        return Ladder(self.route, self.rungs, scheme, budget, self.view, memory)
 
     def has_waveform(self, parameters: Parameters) -> bool:
         try:

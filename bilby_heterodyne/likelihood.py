@@ -22,7 +22,7 @@ from .marginalization.scheme import read_scheme
 from .noise.data import check_data, with_noise
 from .reconstruction import reconstruct
 from .reference.guess import check_guessed_time, read_guess
-from .renoising import Noise, RenoisedLadder, read_psds
+from .renoising import Noise, read_psds, renoised
 from .signal.deferred import DeferredPolarizations, DeferringGenerator
 from .signal.routes import waveform_range
 
@@ -163,14 +163,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         checked = read_psds(ifos, psds)
         self._noise, self._current_exact = (self._noise or Noise.of(ifos)).updated(checked), None
         if ladder := self._current_ladder():
-            base = ladder.base if isinstance(ladder, RenoisedLadder) else ladder
-            band = base.rungs[0].grid.layout.carriers.frequencies
-            if self._noise.sees_beyond(band, waveform_range(self._generator)):
+            band = waveform_range(self._generator)
+            if (ladder := renoised(ladder, self._noise, self._built.reference, band)) is None:
                 self._abandon("a new PSD became finite outside the band of the grid")
-            else:
-                self._ladder = RenoisedLadder(
-                    base, self._noise.whitened(band), self._built.reference
-                )
+            self._ladder = ladder
 
     @property
     def waveform_generator(self) -> Any:
@@ -323,13 +319,13 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
 
     def _variant(self, priors: Parameters, memory: int) -> "HeterodynedGravitationalWaveTransient":
         """A copy for our sampler, also marginalized over `priors`, that keeps more waveforms."""
-        twin, ladder = copy.copy(self), self._current_ladder()
-        exact = self._first_exact.also_marginalizing(priors)
+        ladder = self._current_ladder() and self._built.ladder
+        twin, exact = copy.copy(self), self._first_exact.also_marginalizing(priors)
         twin.__dict__.update(vars(exact), _first_exact=exact, _current_exact=exact)
         twin._built = built = replace(self._built, scheme=read_scheme(exact))
-        if ladder and (base := built.ladder):
-            ladder = Ladder(base.route, base.rungs, built.scheme, base.budget, base.view, memory)
-            twin._ladder = ladder.with_marginal_peak([built.reference.point, *built.typical[:16]])
+        if ladder:
+            points = [built.reference.point, *built.typical[:16]]
+            twin._ladder = ladder.for_scheme(built.scheme, points, memory)
         if self._noise:
             twin.update_noise({})
         return twin

@@ -104,6 +104,17 @@ class Noise:
         return WhitenedData(band, white, whitening)
 
 
+def renoised(
+    ladder: Ladder, noise: Noise, reference: Anchor, waveform: tuple[float, float]
+) -> Ladder | None:
+    """None if the noise reaches frequencies of the `waveform` that the grids do not cover."""
+    base = ladder.base if isinstance(ladder, RenoisedLadder) else ladder
+    band = base.rungs[0].grid.layout.carriers.frequencies
+    if noise.sees_beyond(band, waveform):
+        return None
+    return RenoisedLadder(base, noise.whitened(band), reference)
+
+
 class RenoisedLadder(Ladder):
     """`base` with other data. `reference` has its exact ln L under the PSDs of `base`."""
 

@@ -22,6 +22,14 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def bilby_is_left_as_it_was():
+    """Either of these would change every later run in the process."""
+    yield
+    assert not bilby.core.utils.command_line_args.clean
+    assert not bilby.core.utils.logger.filters
+
+
 @pytest.fixture(scope="session")
 def heavy():
     """The default likelihood for the heavy binary, from the priors alone. Do not change it."""

@@ -75,7 +75,6 @@ def test_the_demo(capsys):
     assert cli.main(["demo", "--outdir", "out"]) == 0
     printed = capsys.readouterr().out
     assert "Speed-up" in printed
-    assert not bilby.core.utils.command_line_args.clean, "later runs would ignore checkpoints"
     assert printed.strip().endswith("The result can be used as it is.")
     assert bilby.read_in_result(
         "out/demo_result.json"

@@ -11,7 +11,6 @@ import pandas as pd
 
 from ..aliases import Floats, Parameters, Point
 from ..building.build import Built
-from ..marginalization.scheme import Scheme
 from ..options import DEFAULT_MAX_ERROR, read_integer
 from ..progress import progress
 from ..quadrature.spacing import pilot_bins
@@ -27,9 +26,9 @@ def posterior_table(samples: Any) -> pd.DataFrame:
     return table
 
 
-def sampled_points(table: pd.DataFrame, built: Built, scheme: Scheme) -> list[Point]:
+def sampled_points(table: pd.DataFrame, built: Built) -> list[Point]:
     """The rows as the sampler held them, before post-processing added and redrew parameters."""
-    space = built.problem.space
+    space, scheme = built.problem.space, built.scheme
     keys = [
         key for key in (*space.keys, *built.problem.calibration.keys) if key not in scheme.stand_ins
     ]
@@ -138,7 +137,7 @@ def check_accuracy(
     settings = built.summary.settings
 
     def compare(these: Any, values: Floats | None = None) -> Comparison:
-        points = sampled_points(posterior_table(these), built, built.scheme)
+        points = sampled_points(posterior_table(these), built)
         return Comparison(these, points, heterodyned, partial(_exact_value, exact), values)
 
     comparison = compare(samples, used)

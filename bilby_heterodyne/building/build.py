@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from bilby.core.utils import logger
 
-from ..aliases import Complexes, Floats, Point
+from ..aliases import Floats, Point
 from ..exact import ExactTransient
 from ..ladder import Anchor, Ladder
 from ..marginalization.scheme import Scheme, read_scheme
@@ -41,10 +41,12 @@ class Built:
     typical: list[Point]
 
 
-def _products(exact: ExactTransient, reference: Point) -> tuple[Complexes, Floats]:
-    if (products := exact.inner_products(reference)) is None:
-        raise ValueError(f"The source model gives no waveform at fiducial_parameters, {reference}")
-    return products
+def _reference(exact: ExactTransient, point: Point) -> tuple[Anchor, float]:
+    """The point with its exact ln L, and its SNR."""
+    if (products := exact.inner_products(point)) is None:
+        raise ValueError(f"The source model gives no waveform at fiducial_parameters, {point}")
+    overlaps, norms = products
+    return Anchor(point, exact.view(point), overlaps.real - norms / 2), float(np.sqrt(norms.sum()))
 
 
 def build(
@@ -70,13 +72,12 @@ def build(
     if isinstance(route, FullRoute):
         point = space.point(peaks[0])
         point = better_of(exact, problem, point) if update else point
-        overlaps, norms = _products(exact, point)
+        reference, snr = _reference(exact, point)
     else:
         posterior = explore(workshop, exact, problem, peaks, update, rng)
         point = posterior.reference
-        overlaps, norms = _products(exact, point)
-        anchors = [Anchor(point, exact.view(point), overlaps.real - norms / 2)]
-        job = Job(exact, workshop, route, problem, scheme, settings, point, posterior, anchors, rng)
+        reference, snr = _reference(exact, point)
+        job = Job(exact, workshop, route, problem, scheme, settings, posterior, [reference], rng)
         fisher = posterior.objective.fisher(space.vector(point))
         vectors = fisher_probes(
             posterior.objective, space.vector(point), fisher, settings.chi_squared
@@ -96,8 +97,8 @@ def build(
         dynamic_spectra=list(drifts),
         harmonics=list(route.harmonics),
         fiducial_parameters={key: float(value) for key, value in (point | jitter).items()},
-        reference_snr=float(np.sqrt(norms.sum())),
-        reference_log_likelihood_ratio=float(np.sum(overlaps.real - norms / 2)),
+        reference_snr=snr,
+        reference_log_likelihood_ratio=float(reference.values.sum()),
         frequency_bins=len(workshop.data.frequencies),
         nodes=[rung.grid.layout.size for rung in ladder.rungs] if ladder else [],
         checked_points=len(errors),
@@ -109,7 +110,6 @@ def build(
         because = "; ".join(reasons)
         logger.warning(f"Heterodyned likelihood: slower ({route.name} route), because {because}")
     logger.info(str(summary))
-    reference = Anchor(point, exact.view(point), overlaps.real - norms / 2)
     return Built(
         ladder, summary, problem, scheme, workshop.roles, reference, fisher, probes, typical
     )

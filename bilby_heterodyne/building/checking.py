@@ -40,7 +40,6 @@ class Job:
     problem: Problem
     scheme: Scheme
     settings: Settings
-    reference: Point
     posterior: Posterior
     anchors: list[Anchor]
     rng: np.random.Generator
@@ -174,9 +173,9 @@ def checked_ladder(job: Job, probes: list[Point]) -> tuple[Ladder, Floats, list[
 
     `probes` are the paper's.
     """
-    max_error, scheme = job.settings.max_error, job.scheme
+    max_error, scheme, reference = job.settings.max_error, job.scheme, job.posterior.reference
     peak = max(float(job.anchors[0].values.sum()), float(job.posterior.values.max()))
-    layout = paper_layout(job.workshop, job.problem.space, job.reference, probes, job.settings)
+    layout = paper_layout(job.workshop, job.problem.space, reference, probes, job.settings)
     first, checks = _checked_rung(job, layout, peak)
     rungs = [first]
     if max_error is not None:
@@ -184,7 +183,7 @@ def checked_ladder(job: Job, probes: list[Point]) -> tuple[Ladder, Floats, list[
 
     ladder, reasons = job.ladder(rungs, Budget(max_error, peak, peak)), []
     if scheme.stand_ins or scheme.curves:
-        measured = ladder.with_marginal_peak([job.reference, *(each.point for each in checks[:16])])
+        measured = ladder.for_scheme(scheme, [reference, *(each.point for each in checks[:16])])
         if measured is None:
             reasons.append("the geocent_time prior is too wide to tabulate")
         ladder = measured or ladder
