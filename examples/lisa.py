@@ -54,7 +54,7 @@ def main() -> None:
         priors,
         sampler="heterodyne_mcmc",
         nsamples=arguments.nsamples,
-        ntemps=3,  # The evidence, at this SNR, would need about twenty.
+        ntemps=4,  # At this SNR it would take twenty to reach the prior, for the same answer.
         npool=arguments.npool,
         seed=1,
         outdir=arguments.outdir,

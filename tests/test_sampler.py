@@ -13,6 +13,7 @@ from scipy import special, stats
 
 from bilby_heterodyne import NoisePosterior
 from bilby_heterodyne.sampler import plugin
+from bilby_heterodyne.sampler.evidence import reported
 from bilby_heterodyne.sampler.statistics import autocorrelation_times
 
 
@@ -31,8 +32,12 @@ def sample(likelihood, priors, **options):
 
 
 def assert_evidence(result, expected):
+    record = result.meta_data["heterodyne_mcmc"]
+    paths = [tuple(record[f"log_evidence_from_{start}"]) for start in ("prior", "mixture")]
+    assert (result.log_evidence, result.log_evidence_err) in paths
     assert result.log_evidence_err < 0.2
-    assert abs(result.log_evidence - expected) < 4 * result.log_evidence_err + 0.02
+    for value, error in paths:
+        assert abs(value - expected) < 4 * error + 0.02
 
 
 def narrow(x, y, z):
@@ -53,10 +58,44 @@ def test_a_gaussian():
     np.testing.assert_allclose(p.log_likelihood, narrow(p.x, p.y, p.z))
 
 
-def test_too_few_temperatures_give_samples_but_no_evidence():
+def test_too_few_temperatures_give_the_evidence_from_the_mixture():
     result = sample(Function(narrow), narrow_priors(), ntemps=3)
     assert stats.kstest((result.posterior.x - 1) / 0.01, "norm").pvalue > 0.001
-    assert np.isnan(result.log_evidence)
+    assert np.isnan(result.meta_data["heterodyne_mcmc"]["log_evidence_from_prior"][0])
+    assert result.log_evidence == pytest.approx(np.log(2 * np.pi * 0.01 * 0.1 / 400), abs=0.05)
+
+
+def test_an_evidence_that_fails_its_check_is_not_reported(log):
+    assert reported((534.1, 0.1), (527.0, 0.3)) == (527.0, 0.3)
+    assert "differs by +7.10" in log[-1][1]
+    assert reported((527.5, 0.1), (527.0, 0.3)) == (527.5, 0.1)
+
+
+def test_thin_modes_far_apart():
+    """Like LISA's: a pair of sky positions, each repeated at half turns of two angles."""
+
+    def thin(phase, psi, **p):
+        x = np.array(list(p.values()))
+        turns = (np.cos(2 * phase - 4e3 * (x[0] - np.rint(x[0]))) + np.cos(4 * psi) - 2) * 1e4
+        skies = [
+            np.log(w) - np.sum((x - m) ** 2) / (2 * 1e-5**2) for w, m in ((0.25, 0), (0.75, 1))
+        ]
+        return turns + np.logaddexp(*skies)
+
+    priors = {key: Uniform(-0.5, 1.5) for key in "ab"}
+    priors["phase"] = Uniform(0, 2 * np.pi, boundary="periodic")
+    priors["psi"] = Uniform(0, np.pi, boundary="periodic")
+    result = sample(Function(thin), PriorDict(priors))
+    p = result.posterior
+    assert result.max_autocorrelation_time < 10
+    for inside, share in (
+        (p.a < 0.5, 0.25),
+        (np.cos(p.phase) > 0, 0.5),
+        (np.cos(2 * p.psi) > 0, 0.5),
+    ):
+        assert np.mean(inside) == pytest.approx(share, abs=0.05)
+    expected = np.log(2 * np.pi * 1e-10 / 4 * special.i0e(1e4) ** 2)
+    assert result.log_evidence == pytest.approx(expected, abs=4 * result.log_evidence_err + 0.02)
 
 
 def test_two_modes_of_unequal_weight_and_width():

@@ -52,7 +52,7 @@ class Mixtures:
         return (folded % 1 + copy) / self.repeats
 
     def log_density(self, cube: Floats, levels: np.ndarray) -> Floats:
-        """The proposal's density in the cube, less a constant."""
+        """ln of the proposal's density in the cube."""
         x = _normal(cube * self.repeats, self.offset)
         count, size = self.means.shape
         white = (x @ self.inverses.reshape(-1, size).T).reshape(len(x), count, size)
@@ -152,6 +152,7 @@ def fit_mixtures(
     shares = np.eye(count) + NEIGHBOUR_SHARE * (np.eye(count, k=1) + np.eye(count, k=-1))
     shares[:, -1] += PRIOR_SHARE
     shares[-1] = np.eye(count)[-1]
+    shares /= shares.sum(axis=1, keepdims=True)
     weights = np.concatenate(
         [np.outer(share, fit[0]) for share, fit in zip(shares.T, fits, strict=True)], 1
     )

@@ -16,9 +16,10 @@ from bilby.core.utils import logger, random
 from ..noise import posterior
 from ..options import read_flag, read_integer, read_positive
 from ..progress import progress_bar
+from .evidence import reported
 from .gibbs import noise_block
 from .output import DrawnAlready, independent_samples
-from .run import Chains, Goal, Task, Worker, final_evidence, resumed, stretch, swap_rates
+from .run import Chains, Goal, Task, Worker, final_evidences, resumed, stretch, swap_rates
 from .state import State, read_checkpoint, write_checkpoint
 from .target import make_target
 from .tuning import start
@@ -192,7 +193,7 @@ class Heterodyne_MCMC(MCMCSampler):
         result.max_autocorrelation_time, result.nburn = int(np.ceil(tau)), state.tuning_steps
         result.num_likelihood_evaluations = state.calls
         result.sampling_time = datetime.timedelta(seconds=state.seconds)
-        result.meta_data["heterodyne_mcmc"] = {
+        result.meta_data["heterodyne_mcmc"] = record = {
             "format_version": 1,
             "seed": state.seed,
             "betas": state.tuning.betas,
@@ -200,10 +201,16 @@ class Heterodyne_MCMC(MCMCSampler):
             "autocorrelation_time": tau,
             "steps": len(chains.cube),
         }
-        log_evidence, result.log_evidence_err = final_evidence(state, chains, bool(worker.noise))
-        result.log_evidence = log_evidence + shift
         if not worker.noise:
+            paths = final_evidences(state, chains, worker.target)
+            value, result.log_evidence_err = reported(*paths)
+            result.log_evidence = value + shift
+            offset = self.likelihood.noise_log_likelihood() if self.use_ratio else shift
+            for start_of_path, (value, error) in zip(("prior", "mixture"), paths, strict=True):
+                record[f"log_evidence_from_{start_of_path}"] = [value + offset, error]
             return
+        logger.info("heterodyne_mcmc gives no evidence: hot chains share the cold chain's PSD")
+        result.log_evidence = result.log_evidence_err = np.nan
         models = worker.noise.models
         draws = {
             name: np.concatenate([each.noise[name] for each in state.records]) for name in models

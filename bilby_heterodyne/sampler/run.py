@@ -12,9 +12,10 @@ import numpy as np
 from bilby.core.utils import logger
 
 from ..aliases import Floats
+from .evidence import from_mixture, from_prior
 from .gibbs import NoiseBlock
 from .state import State
-from .statistics import autocorrelation_times, evidence, mean_with_error
+from .statistics import Estimate, autocorrelation_times, mean_with_error
 from .target import Target
 from .tempering import Record, Replica, Tuning, advance, walker_levels
 from .tuning import MOST_TEMPERATURES, retune
@@ -87,23 +88,23 @@ def swap_rates(state: State) -> Floats:
     return np.mean([record.swaps for record in state.records], axis=0)
 
 
-def _figures(state: State, chains: Chains, noise: bool) -> list[tuple[float, float]]:
+def _figures(state: State, chains: Chains, noise: bool) -> list[Estimate]:
     """The mean ln L, and then ln Z if the round can give it, each with its error."""
     figures = [mean_with_error(chains.cold_values)]
     if not noise and swap_rates(state).min() >= LEAST_SWAP_RATE:
-        figures.append(evidence(chains.values, chains.levels, state.tuning.betas))
+        figures.append(from_prior(chains.values, chains.levels, state.tuning.betas))
     return figures
 
 
-def final_evidence(state: State, chains: Chains, noise: bool) -> tuple[float, float]:
-    """ln Z and its error, or NaN with the reason logged."""
-    if len(figures := _figures(state, chains, noise)) < 2:
-        reason = "hot chains share the cold chain's PSD" if noise else "ntemps is too small"
-        logger.info(f"heterodyne_mcmc gives no evidence, because {reason}")
-        return np.nan, np.nan
+def final_evidences(state: State, chains: Chains, target: Target) -> tuple[Estimate, Estimate]:
+    """ln Z from the prior, which is NaN with too few temperatures, and from the mixture."""
+    rng, mixtures = np.random.default_rng([state.seed, 0, 0, 2]), state.tuning.mixtures[0]
+    by_mixture = from_mixture(target, mixtures, chains.cube, chains.cold_values, rng)
+    if len(figures := _figures(state, chains, False)) < 2:
+        return (np.nan, np.nan), by_mixture
     (value, error), before = figures[1], [*state.previous, figures[1]][1]
     # Drifts slower than a round show only in the difference from the round before.
-    return value, float(np.hypot(error, (value - before[0]) / 2))
+    return (value, float(np.hypot(error, (value - before[0]) / 2))), by_mixture
 
 
 def _review(state: State, target: Target, goal: Goal) -> State:

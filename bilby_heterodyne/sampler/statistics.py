@@ -1,14 +1,15 @@
-"""What a run's records say: the autocorrelation time, and the evidence."""
+"""What a run's records say: the autocorrelation time, and means with their errors."""
 
 import numpy as np
 from emcee.autocorr import integrated_time
-from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
 
 from ..aliases import Floats
 
 #: A run is cut into this many stretches, whose scatter gives the errors.
 BATCHES = 8
+
+#: A value and its error.
+Estimate = tuple[float, float]
 
 
 def autocorrelation_times(chain: Floats) -> Floats:
@@ -29,43 +30,11 @@ def autocorrelation_times(chain: Floats) -> Floats:
     )
 
 
-def _integral_between(colder: Floats, hotter: Floats, gap: float) -> float:
-    """The integral of the mean ln L over one gap in beta, from the ln L sampled at its two ends.
-
-    Within the gap the mean is that of both sets of samples, reweighted by Bennett's rule. Its
-    integral is then the root below, and has none of the trapezoid rule's error where the mean
-    jumps from noise to signal.
-    """
-    shift = np.log(len(colder) / len(hotter))
-
-    def imbalance(integral: float) -> float:
-        return float(
-            expit(integral - gap * colder - shift).sum()
-            - expit(gap * hotter + shift - integral).sum()
-        )
-
-    ends = logsumexp(gap * hotter) - np.log(len(hotter)), gap * colder.mean()
-    low, high = min(ends) - 50, max(*ends, gap * colder.max()) + 50
-    low = max(low, gap * colder.max() - 1e9)
-    return float(brentq(imbalance, low, high)) if imbalance(low) < 0 else low
+def standard_error(parts: list[float]) -> float:
+    """Of the mean of one figure from each of the BATCHES."""
+    return float(np.std(parts, ddof=1) / np.sqrt(len(parts)))
 
 
-def thermodynamic_integral(values: Floats, levels: np.ndarray, betas: Floats) -> float:
-    """ln Z, the integral of the mean ln L from beta = 0 to 1. `values` are (steps, walkers)."""
-    sets = [values[:, levels == level].ravel() for level in range(len(betas))]
-    return sum(map(_integral_between, sets[:-1], sets[1:], -np.diff(betas)))
-
-
-def evidence(values: Floats, levels: np.ndarray, betas: Floats) -> tuple[float, float]:
-    """ln Z and its error."""
-    parts = [
-        thermodynamic_integral(part, levels, betas) for part in np.array_split(values, BATCHES)
-    ]
-    return thermodynamic_integral(values, levels, betas), float(
-        np.std(parts, ddof=1) / np.sqrt(BATCHES)
-    )
-
-
-def mean_with_error(values: Floats) -> tuple[float, float]:
+def mean_with_error(values: Floats) -> Estimate:
     parts = [part.mean() for part in np.array_split(values, BATCHES)]
-    return float(values.mean()), float(np.std(parts, ddof=1) / np.sqrt(BATCHES))
+    return float(values.mean()), standard_error(parts)
