@@ -8,6 +8,7 @@ ASDs and `GW170817_GWTC-1.hdf5`. Without it the strain is fetched from GWOSC.
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import common
@@ -15,11 +16,12 @@ import bilby
 import h5py
 import numpy as np
 import pandas as pd
-from cases import NEUTRON_STARS
+from cases import HLV, NEUTRON_STARS
 from matplotlib.figure import Figure
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne.files import save_figure
+from bilby_heterodyne.simulation import add_signal_and_noise
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "examples"))
 from open_data import aligned_priors, ligo_event, make_interferometer, read_strain
@@ -34,6 +36,7 @@ class Event:
     def __init__(self, ifos, generator, priors, checks: int) -> None:
         self.arguments, self.priors = (ifos, generator), priors
         self.default = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
+        self.snr = self.default.meta_data["heterodyne"]["reference_snr"]
         self.posterior = common.posterior(self.default, priors, 500, npool=2)
         self.points = self.posterior.sample(checks, random_state=0).to_dict("records")
         self.exact = bilby.gw.GravitationalWaveTransient(ifos, generator)
@@ -95,7 +98,7 @@ def scan(event: Event, filename: Path) -> None:
     common.print_table(rows)
     errors.set(xlabel="Tolerance", ylabel="Mean error in ln L")
     nodes.set(xlabel="Tolerance", ylabel="Nodes")
-    errors.legend()
+    errors.legend(numpoints=1)
 
     likelihood, points = event.paper_grid(tolerance=1e-3), proposed_points(event)
     for label, these in (("proposed", points), ("accepted", event.points)):
@@ -107,19 +110,39 @@ def scan(event: Event, filename: Path) -> None:
             f"mean error {abs(error).mean():.2g}, max {abs(error).max():.2g}"
         )
     proposed.set(xlabel="Exact ln L ratio", ylabel="Error in ln L, tolerance 0.001")
-    proposed.legend(markerscale=4)
+    proposed.legend(markerscale=4, numpoints=1)
     save_figure(figure, filename)
 
 
-def gw170817(folder: Path | None) -> None:
-    """The 16 s that the 32 s files allow, from 50 Hz, with the glitch gated and the sky fixed."""
+def gw170817_detectors(folder: Path | None, minimum_frequency: float) -> list:
+    """The 16 s that the 32 s files allow, with Livingston's glitch gated."""
     ifos = []
-    for name in ("H1", "L1", "V1"):
-        strain = read_strain(name, GW170817, folder).highpass(30)
+    for name in HLV:
+        strain = read_strain(name, GW170817, folder).highpass(0.6 * minimum_frequency)
         if name == "L1":
             ramp = np.clip((abs(strain.times.value - L1_GLITCH) - 0.08) / 0.25, 0, 1)
             strain = strain * np.sin(np.pi / 2 * ramp) ** 2
-        ifos.append(make_interferometer(strain, name, GW170817, 16, None, 4096, 50))
+        ifos.append(make_interferometer(strain, name, GW170817, 16, None, 4096, minimum_frequency))
+    return ifos
+
+
+def like_gw170817(folder: Path | None, tides: bool) -> Event:
+    """128 s simulated in the event's own noise spectra. The paper's model has no tides."""
+    source = NEUTRON_STARS.source | {"luminosity_distance": 46.0}
+    case = replace(NEUTRON_STARS, source=source, sampling_frequency=2048)
+    if not tides:
+        source = {key: value for key, value in source.items() if not key.startswith("lambda")}
+        case = replace(case, approximant="IMRPhenomD", source=source)
+    ifos = case.interferometers()
+    for ifo, real in zip(ifos, gw170817_detectors(folder, case.minimum_frequency), strict=True):
+        ifo.power_spectral_density = real.power_spectral_density
+    add_signal_and_noise(ifos, case.generator(), case.injection, case.seed)
+    return Event(ifos, case.generator(), case.priors(), 200)
+
+
+def gw170817(folder: Path | None) -> None:
+    """The real event from 50 Hz, with the sky fixed, beside the published samples."""
+    ifos = gw170817_detectors(folder, 50)
     priors = aligned_priors(GW170817, (1.19, 1.21), (5, 100), 0.4, 0.05)
     priors.update({key: bilby.core.prior.Uniform(0, 5000, key) for key in ("lambda_1", "lambda_2")})
     priors.update(
@@ -165,19 +188,17 @@ def main() -> None:
     parser.add_argument("--data", type=Path)
     parser.add_argument("--figure", type=Path, default=common.FIGURES / "paper.png")
     arguments = parser.parse_args()
-    folder, stars = arguments.data, NEUTRON_STARS
+    folder = arguments.data
     events = {
         "GW150914": (34, black_holes("GW150914", 1126259462.41, 4, (22, 40), (50, 2000), folder)),
         "GW151012": (52, black_holes("GW151012", 1128678900.44, 8, (12, 30), (100, 4000), folder)),
-        "GW170817-like, 128 s": (
-            22,
-            Event(stars.interferometers(), stars.generator(), stars.priors(), 100),
-        ),
+        "GW170817-like, 128 s": (22, like_gw170817(folder, tides=False)),
+        "The same with tides": ("", like_gw170817(folder, tides=True)),
     }
     rows = []
     for name, (nodes, event) in events.items():
         rows.append(
-            {"event": name, "grid": "the paper's", "paper's nodes": nodes}
+            {"event": name, "SNR": event.snr, "grid": "the paper's", "paper's nodes": nodes}
             | event.measure(event.paper_grid())
         )
         rows.append({"event": name, "grid": "our default"} | event.measure(event.default))
