@@ -108,6 +108,11 @@ class Budget:
     peak: float
     marginal_peak: float
 
+    @property
+    def anywhere(self) -> float:
+        """The squared norm that is allowed at every drop."""
+        return allowed_norm(POSTERIOR_DEPTH, self.max_error or 0.0) ** 2
+
     def allows(self, drop: float, squared_norm: float) -> bool:
         if self.max_error is None:
             return squared_norm < math.inf
@@ -200,6 +205,7 @@ class Ladder:
             (index, self.signals[index], rung.grid.arrays, float(rung.residual.sum()))
             for index, rung in enumerate(rungs)
         ]
+        self._anywhere = budget.anywhere
         self._summed = bool(scheme.times or scheme.curves)
         self._folded = bool(scheme.phase or len(scheme.tree))
 
@@ -213,7 +219,6 @@ class Ladder:
             self.usage[found[0] if found else -1] += 1
             return found[2] if found else None
         view = self.view(parameters) if self.view else parameters
-        budget = self.budget
         for index, signal_at, arrays, residual in self._simple:
             signal = signal_at(parameters, view)
             if signal is None:
@@ -226,7 +231,9 @@ class Ladder:
                 error *= relevant_power(x, y, scheme.tree) * scale**2
             else:
                 value = overlap.real - power / 2 + residual
-            if budget.allows(budget.marginal_peak - value, error):
+            if error < self._anywhere or self.budget.allows(
+                self.budget.marginal_peak - value, error
+            ):
                 self.usage[index] += 1
                 return value
         self.usage[-1] += 1

@@ -28,6 +28,8 @@ ASYMMETRIC, UNSMOOTHED_LENGTH = ("IMRPhenomXO4a", "IMRPhenomXPNR"), 81
 #: LAL is called at one distance, in Mpc, so that a change of distance needs no new waveform.
 DISTANCE = 100.0
 
+Call = Callable[[Binary], dict[str, Complexes]]
+
 
 def stock_arguments(generator: Any) -> dict[str, Any]:
     """The waveform arguments of a stock model, with the defaults that Bilby gives it."""
@@ -50,9 +52,12 @@ def may_be_separable(generator: Any) -> bool:
 
 
 def _lal_call(
-    arguments: dict[str, Any], frequencies: Floats, length: int | None = None
-) -> Callable[[Binary], tuple[Complexes, Complexes]]:
-    """With `length`, the sequence is filled up to exactly that many frequencies."""
+    arguments: dict[str, Any], frequencies: Floats, length: int | None = None, face_on: bool = False
+) -> Call:
+    """With `length`, the sequence is filled up to exactly that many frequencies.
+
+    With `face_on`, plus stands for cross too, which is -1j times it.
+    """
     # Several models take their taper, time origin or spin evolution from the ends of the sequence.
     lowest, highest = float(arguments["minimum_frequency"]), float(arguments["maximum_frequency"])
     before = [lowest] if lowest < frequencies[0] else []
@@ -75,7 +80,7 @@ def _lal_call(
     distance = DISTANCE * 1e6 * lal.PC_SI
     generate, duplicate = lalsimulation.SimInspiralChooseFDWaveformSequence, lal.DictDuplicate
 
-    def call(binary: Binary) -> tuple[Complexes, Complexes]:
+    def call(binary: Binary) -> dict[str, Complexes]:
         phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
         # LAL writes derived values into the dictionary, which would leak into the next call.
         dictionary = duplicate(template)
@@ -86,7 +91,8 @@ def _lal_call(
             phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, reference_frequency, distance, iota,
             dictionary, approximant, sequence,
         )  # fmt: skip
-        return plus.data.data[inside], cross.data.data[inside]
+        first = plus.data.data[inside]
+        return {"plus": first, "cross": first if face_on else cross.data.data[inside]}
 
     return call
 
@@ -105,15 +111,14 @@ def _carrier_binary(binary: Binary) -> Binary:
 
 def _lal_calls(
     arguments: dict[str, Any], groups: dict[str, Any], frequencies: Sequence[Floats]
-) -> Callable[[Binary], tuple[Complexes, Complexes]]:
+) -> Call:
     """One call of LAL for each harmonic, at its own nodes."""
     calls = []
     for modes, nodes in zip(list(groups.values()) or [None], frequencies, strict=True):
         own = arguments | ({"mode_array": modes} if modes else {})
         orders = {abs(m) for _, m in modes or [(2, 2)]}
-        if orders == {
-            1
-        }:  # Evolved spins start where the harmonic does, which must be early enough.
+        # Evolved spins start where the harmonic does, which must be early enough.
+        if orders == {1}:
             own["minimum_frequency"] = 0.45 * arguments["minimum_frequency"]
         smoothed = 2 in orders and arguments["waveform_approximant"] in ASYMMETRIC
         if smoothed and len(nodes) < 8 * UNSMOOTHED_LENGTH:
@@ -124,9 +129,9 @@ def _lal_calls(
     if len(calls) == 1:
         return calls[0]
 
-    def call(binary: Binary) -> tuple[Complexes, Complexes]:
-        plus, cross = zip(*[each(binary) for each in calls], strict=True)
-        return np.concatenate(plus), np.concatenate(cross)
+    def call(binary: Binary) -> dict[str, Complexes]:
+        parts = [each(binary) for each in calls]
+        return {mode: np.concatenate([part[mode] for part in parts]) for mode in parts[0]}
 
     return call
 
@@ -165,7 +170,6 @@ class LalSource:
         edit: Callable[[Binary], Binary] | None = None,
     ) -> SourceAtNodes:
         arguments = stock_arguments(self.generator)
-        call = _lal_calls(arguments, self.groups, frequencies)
         separable, tidal = self.separable, "lambda_1" in self.generator.source_parameter_keys
         settings = (
             self.generator.parameter_conversion,
@@ -174,10 +178,11 @@ class LalSource:
         )
         reading: tuple[Any, Reader] = (frozenset(), make_reader(frozenset(), *settings))
 
-        @lru_cache(memory)
-        def polarizations(binary: Binary) -> dict[str, Complexes]:
-            plus, cross = call(edit(binary) if edit and not separable else binary)
-            return {"plus": plus, "cross": cross}
+        if separable:
+            polarizations = lru_cache(memory)(_lal_call(arguments, frequencies[0], face_on=True))
+        else:
+            call = _lal_calls(arguments, self.groups, frequencies)
+            polarizations = lru_cache(memory)((lambda binary: call(edit(binary))) if edit else call)
 
         def source(parameters: Parameters) -> Polarizations | None:
             nonlocal reading
@@ -188,13 +193,17 @@ class LalSource:
                 reading = keys, read
             try:
                 binary, distance = read(parameters)
-                scale = complex(DISTANCE / distance)
                 if not separable:
+                    scale = complex(DISTANCE / distance)
                     return polarizations(binary), {"plus": scale, "cross": scale}
-                scale *= cmath.rect(1, 2 * binary[0])
-                cosine = math.cos(binary[9])
-                factors = {"plus": scale * ((1 + cosine * cosine) / 2), "cross": scale * cosine}
-                return polarizations((0.0, *binary[1:9], 0.0, *binary[10:])), factors
+                phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
+                scale, cosine = cmath.rect(DISTANCE / distance, 2 * phase), math.cos(iota)
+                factors = {
+                    "plus": scale * (0.5 + 0.5 * cosine * cosine),
+                    "cross": -1j * cosine * scale,
+                }
+                binary = 0.0, mass_1, mass_2, x1, y1, z1, x2, y2, z2, 0.0, tide_1, tide_2
+                return polarizations(binary), factors
             except (RuntimeError, ValueError, ArithmeticError):
                 # Outside the model's domain. The exact likelihood says what Bilby makes of that.
                 return None
