@@ -92,7 +92,11 @@ def test_examples_of_models_and_detectors(arguments, capsys):
 
 def test_the_lisa_example(capsys):
     example("lisa.py", "--duration", 10 * 2**15)
-    assert "Verdict: GOOD" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Verdict: GOOD" in printed
+    ranks = [float(rank) for rank in re.findall(r"at quantile ([\d.]+\d)", printed)]
+    assert len(ranks) == 9
+    assert all(0 < rank < 1 for rank in ranks)
 
 
 def test_the_drifting_noise_example(capsys):
