@@ -66,7 +66,7 @@ def main(scratch: Path, figures: Path, runs: list = RUNS) -> None:
                 "calls": result.num_likelihood_evaluations,
                 "independent samples": independent_samples(result),
                 "samples a CPU second": independent_samples(result) / spent[:4].sum(),
-                "ln Bayes factor": f"{result.log_bayes_factor:.1f} ({result.log_evidence_err:.1f})",
+                "ln Bayes factor": f"{result.log_bayes_factor:.2f} ({result.log_evidence_err:.2f})",
             }
         )
     print("### A whole analysis of the heavy binary, with phase marginalized\n")

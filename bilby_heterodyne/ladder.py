@@ -195,16 +195,19 @@ class Ladder:
         #: Calls of `log_likelihood_ratio` answered by each rung, and last by none.
         self.usage = [0] * (len(rungs) + 1)
         self.signals: list[SignalAtNodes] = []
-        for rung in rungs:
+        self._simple = []
+        for index, rung in enumerate(rungs):
             nodes = rung.grid.layout.harmonic_frequencies
-            self.signals.append(signal_with_curves(route.at(nodes, memory), scheme.curves, nodes))
+            source = route.source.at(nodes, memory)
+            self.signals.append(
+                signal_with_curves(route.joined(source, nodes), scheme.curves, nodes)
+            )
+            self._simple.append(
+                (index, source, route.totals_at(rung.grid), float(rung.residual.sum()))
+            )
         self._source = route.source.at(
             [each[:2] for each in rungs[0].grid.layout.harmonic_frequencies]
         )
-        self._simple = [
-            (index, self.signals[index], rung.grid.arrays, float(rung.residual.sum()))
-            for index, rung in enumerate(rungs)
-        ]
         self._anywhere = budget.anywhere
         self._summed = bool(scheme.times or scheme.curves)
         self._folded = bool(scheme.phase or len(scheme.tree))
@@ -219,11 +222,10 @@ class Ladder:
             self.usage[found[0] if found else -1] += 1
             return found[2] if found else None
         view = self.view(parameters) if self.view else parameters
-        for index, signal_at, arrays, residual in self._simple:
-            signal = signal_at(parameters, view)
-            if signal is None:
+        for index, source, totals, residual in self._simple:
+            if (polarizations := source(parameters)) is None:
                 break
-            overlap, power, error = sums.totals(*signal, *arrays)
+            overlap, power, error = totals(polarizations, view)
             if self._folded:
                 scheme, scale = self.scheme, self._scale(parameters)
                 x, y = scale * (abs(overlap) if scheme.phase else overlap.real), scale**2 * power

@@ -56,7 +56,7 @@ class Grid:
         layout = self.layout
         return (*layout.demodulation, self.table, self.pairs, self.gram, *layout.stencils)
 
-    def totals(self, signal: Signal) -> tuple[complex, float, float]:
+    def totals(self, signal: Signal) -> sums.Totals:
         return sums.totals(*signal, *self.arrays)
 
     def series(self, terms: Complexes, rows: Integers, count: int) -> tuple[Complexes, Floats]:

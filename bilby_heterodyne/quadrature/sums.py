@@ -21,6 +21,9 @@ TURN = 2 * math.pi
 #: The relative error from which an estimate is doubted.
 ROUGH = 0.04
 
+#: The network's overlap, its (h|h), and the squared norm of the error.
+Totals = tuple[complex, float, float]
+
 
 @compiled
 def phasor(turns: float) -> complex:
@@ -228,8 +231,8 @@ def totals(
     stencil_values: Floats,
     stencil_power: Floats,
     node_power: Floats,
-) -> tuple[complex, float, float]:
-    """The network's overlap, (h|h) and squared error norm, in one trip from Python."""
+) -> Totals:
+    """All of a plain call's sums, in one trip from Python."""
     terms, rows, inside = slow_terms(
         strain, arrival, 1, frequencies, inverse_carrier, delay_weights, lookback, origin, step,
         first, last,

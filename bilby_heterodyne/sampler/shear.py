@@ -7,7 +7,7 @@ however rough the alignment is.
 """
 
 import cmath
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -63,9 +63,8 @@ class Aligner:
         nodes = layout.harmonic_frequencies[0]
         self._signal = ladder.signals[0]  # The call that follows finds its waveform ready.
         if len(layout.bands) > 1:
-            self._signal = replace(ladder.route, source=ladder.route.source.dominant()).at(
-                [nodes], memory
-            )
+            dominant = ladder.route.source.dominant().at([nodes], memory)
+            self._signal = ladder.route.joined(dominant, [nodes])
         self._keys = [key for key in (shear.time, shear.phase) if key]
         reference = shear.space.fixed | built.scheme.as_sampled(built.reference.point)
         self._held = {key: reference.get(key, 0.0) for key in self._keys}

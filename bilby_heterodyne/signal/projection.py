@@ -14,6 +14,8 @@ from bilby.gw.detector.calibration import CubicSpline, Precomputed, Recalibrate
 
 from ..aliases import Complexes, Floats, Integers, Parameters, Signal
 from ..compiling import compiled, vectorized
+from ..quadrature.grid import Grid
+from ..quadrature.sums import Totals, totals
 from .sources import Polarizations, has_stock_methods
 
 #: Radians of sidereal time a second.
@@ -79,6 +81,15 @@ def project(
         for node in range(len(plus)):
             strain[detector, node] = f_plus * plus[node] + f_cross * cross[node]
     return strain, arrival
+
+
+@compiled
+def _projected_totals(
+    plus: Complexes, cross: Complexes, plus_factor: complex, cross_factor: complex,
+    ra: float, dec: float, psi: float, time: float, geometry: Floats, arrays: Any,
+) -> Totals:  # fmt: skip
+    strain, arrival = project(plus, cross, plus_factor, cross_factor, ra, dec, psi, time, geometry)
+    return totals(strain, arrival, *arrays)
 
 
 @vectorized
@@ -167,5 +178,21 @@ class CompiledResponse:
             for detector, key, curves in tabulated:
                 signal[0][detector] *= curves[int(view[key])]
             return signal
+
+        return respond
+
+    def totals_at(self, grid: Grid) -> Callable[[Polarizations, Parameters], Totals] | None:
+        """The response and the grid's sums in one trip from Python, unless there is calibration."""
+        if any(type(ifo.calibration_model) is not Recalibrate for ifo in self.interferometers):
+            return None
+        geometry, arrays = np.array([_geometry(ifo) for ifo in self.interferometers]), grid.arrays
+
+        def respond(polarizations: Polarizations, view: Parameters) -> Totals:
+            modes, factors = polarizations
+            return _projected_totals(
+                modes["plus"], modes["cross"], factors["plus"], factors["cross"],
+                float(view["ra"]), float(view["dec"]), float(view["psi"]),
+                float(view["geocent_time"]), geometry, arrays,
+            )  # fmt: skip
 
         return respond

@@ -7,13 +7,21 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..aliases import Complexes, Floats, Parameters, Signal
-from ..quadrature.grid import WhitenedData
+from ..quadrature.grid import Grid, WhitenedData
 from ..quadrature.spacing import pilot_bins
+from ..quadrature.sums import Totals
 from .harmonics import mode_groups
 from .lal_source import STOCK_MODELS, LalSource, may_be_separable, stock_arguments
 from .projection import CompiledResponse, is_stock_detector
 from .response import OwnResponse, unshifting
-from .sources import Source, SourceAtNodes, SparseSource, is_plain_generator, own_harmonics
+from .sources import (
+    Polarizations,
+    Source,
+    SourceAtNodes,
+    SparseSource,
+    is_plain_generator,
+    own_harmonics,
+)
 
 #: Takes the source's parameters and the detectors' view of them, in which the sky position and
 #: time are geocentric. Returns None where the model has no waveform.
@@ -42,13 +50,20 @@ class SparseRoute:
     def harmonics(self) -> tuple[str, ...]:
         return self.source.harmonics
 
-    def at(self, frequencies: Sequence[Floats], memory: int = 1) -> SignalAtNodes:
-        return self._joined(self.source.at(frequencies, memory), frequencies)
+    def at(self, frequencies: Sequence[Floats]) -> SignalAtNodes:
+        return self.joined(self.source.at(frequencies), frequencies)
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> SignalAtNodes:
-        return self._joined(self.source.carrier_at(frequencies), frequencies)
+        return self.joined(self.source.carrier_at(frequencies), frequencies)
 
-    def _joined(self, source: SourceAtNodes, frequencies: Sequence[Floats]) -> SignalAtNodes:
+    def totals_at(self, grid: Grid) -> Callable[[Polarizations, Parameters], Totals]:
+        """From the source's polarizations and the detectors' view to the grid's sums."""
+        if isinstance(self.response, CompiledResponse) and (fused := self.response.totals_at(grid)):
+            return fused
+        respond = self.response.at(grid.layout.harmonic_frequencies)
+        return lambda polarizations, view: grid.totals(respond(polarizations, view))
+
+    def joined(self, source: SourceAtNodes, frequencies: Sequence[Floats]) -> SignalAtNodes:
         respond = self.response.at(frequencies)
 
         def signal(parameters: Parameters, view: Parameters) -> Signal | None:
