@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -92,7 +93,13 @@ def test_examples_of_models_and_detectors(arguments, capsys):
 
 def test_the_lisa_example(capsys):
     example("lisa.py", "--duration", 10 * 2**15)
-    printed = capsys.readouterr().out
+    assert "Verdict: GOOD" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_lisa_example_recovers_its_injection():
+    """At full size, and in a process of its own, where the sampler runs to its end."""
+    printed = subprocess.check_output([sys.executable, ROOT / "examples" / "lisa.py"], text=True)
     assert "Verdict: GOOD" in printed
     ranks = [float(rank) for rank in re.findall(r"at quantile ([\d.]+\d)", printed)]
     assert len(ranks) == 9

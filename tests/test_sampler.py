@@ -186,7 +186,7 @@ def few_priors():
     return PriorDict(HEAVY.injection | {key: HEAVY.priors()[key] for key in FREE})
 
 
-@pytest.mark.parametrize("marginalized", [False, True])
+@pytest.mark.parametrize("marginalized", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized):
     priors, ifos, generator = few_priors(), HEAVY.interferometers(), HEAVY.generator()
     # Steps of a sixth of a standard deviation or less, or the grid's own CDF would fail the test.
@@ -248,7 +248,7 @@ def test_with_no_data_the_priors_come_back():
         assert stats.kstest(result.posterior[key], prior.cdf).pvalue > 0.001, key
 
 
-@pytest.mark.parametrize("extension", ["json", "hdf5"])
+@pytest.mark.parametrize("extension", [pytest.param("json", marks=pytest.mark.slow), "hdf5"])
 def test_noise_marginalization_mends_a_wrong_psd(extension):
     ifos, priors = HEAVY.interferometers(), few_priors()
     true = ifos[0].power_spectral_density_array[ifos[0].frequency_mask]
