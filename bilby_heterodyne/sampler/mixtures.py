@@ -105,9 +105,10 @@ def _fit_mode(x: Floats, independent: float, most: int, rng: np.random.Generator
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
 
-    size, distinct = x.shape[1], min(len(np.unique(x, axis=0)), 2 * independent)
+    unique = len(np.unique(x, axis=0))
+    size, distinct = x.shape[1], min(unique, 2 * independent)
     centre, scale = x.mean(axis=0), x.std(axis=0) + 1e-12
-    if len(np.unique(x, axis=0)) < 3 * size:
+    if unique < 3 * size:
         return np.ones(1), centre[np.newaxis], np.diag(scale)[np.newaxis]
     components = int(np.clip(distinct // (size * (size + 3) + 10), 1, most))
     seed = int(rng.integers(2**31))

@@ -28,7 +28,7 @@ FIRST_SAMPLING_ROUND = 3
 GOOD_ENOUGH = 0.45
 #: The round whose samples are kept must span this many autocorrelation times, and steps.
 SPAN, FEWEST_STEPS = 25, 240
-#: Temperatures that swap less often than this overlap too little to give an evidence.
+#: Temperatures that swap less often than this overlap too little to integrate from the prior.
 LEAST_SWAP_RATE = 0.05
 
 Task = tuple[Tuning, Replica, list[int]]
@@ -126,10 +126,10 @@ def _review(state: State, target: Target, goal: Goal) -> State:
     )
     pairs = zip(figures, state.previous, strict=False)
     limited = goal.noise or goal.temperatures or len(state.tuning.betas) == MOST_TEMPERATURES
-    bridged = limited or len(figures) == len(state.previous) == 2
+    overlapping = limited or len(figures) == len(state.previous) == 2
     if (
         done >= 1
-        and bridged
+        and overlapping
         and all(abs(a[0] - b[0]) < max(0.5, 3 * np.hypot(a[1], b[1])) for a, b in pairs)
     ):
         return replace(state, done=done)
