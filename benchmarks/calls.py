@@ -12,13 +12,13 @@ from cases import CASES, make, unseen_points
 from matplotlib.figure import Figure
 from pycbc_peer import pycbc_relative
 
-from bilby_heterodyne.exact import ExactTransient
-from bilby_heterodyne.files import save_figure
-from bilby_heterodyne.signal.harmonics import mode_groups
-from bilby_heterodyne.signal.lal_parameters import make_reader
-from bilby_heterodyne.signal.lal_source import stock_arguments
+from bilby_heterodyne.evaluation.exact import ExactTransient
+from bilby_heterodyne._support.files import save_figure
+from bilby_heterodyne.waveforms.harmonics import mode_groups
+from bilby_heterodyne.waveforms.lal_parameters import make_reader
+from bilby_heterodyne.waveforms.lal_model import stock_arguments
 from bilby_heterodyne.simulation import Simulation
-from bilby_heterodyne.timing import seconds_per_call
+from bilby_heterodyne._support.timing import seconds_per_call
 
 #: Each likelihood's setting, and its values. Those in TABULATED go in the table.
 SETTINGS = {
@@ -40,7 +40,7 @@ def floor(case: Simulation, ours: Any, points: list[dict]) -> tuple[Callable, li
         getattr(lalsimulation, case.approximant),
     )
     read = make_reader(points[0].keys(), generator.parameter_conversion, tidal, frequency)
-    harmonics = ours._ladder.rungs[0].grid.layout.harmonic_frequencies
+    harmonics = ours._hierarchy.levels[0].grid.harmonic_frequencies
     prepared = []
     for binary, _ in map(read, points):
         calls = []
@@ -103,7 +103,7 @@ def measure(
                 row["set-up (MB)"] = common.peak_megabytes(build)
             rows.append(row)
             likelihoods.append(likelihood)
-    points = [likelihoods[0]._built.scheme.as_sampled(point) for point in points]
+    points = [likelihoods[0]._setup.marginalization.as_sampled(point) for point in points]
     exact = common.values(likelihoods[-1], points)
     for row, likelihood in zip(rows, likelihoods, strict=True):
         found, seconds = common.timed(partial(common.values, likelihood, points))

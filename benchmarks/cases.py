@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+import common
 from bilby.gw import likelihood as stock
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
@@ -69,6 +70,5 @@ def make(kind: str, case: Simulation, ifos: Any, reference: dict | None, **optio
 
 
 def unseen_points(case: Simulation, ifos: Any, reference: dict, count: int) -> list[dict]:
-    """Points that spread like the posterior, from a walk that no likelihood under test took."""
-    typical = make("ours", case, ifos, reference, seed=1, max_error=None)._built.typical
-    return typical[:: len(typical) // count][:count]
+    """Points that spread like the posterior, from a walk that no set-up has a part in."""
+    return common.walked(make("ours", case, ifos, reference, seed=1), case.priors(), count)

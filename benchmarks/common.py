@@ -14,6 +14,9 @@ from typing import Any
 import bilby
 import numpy as np
 
+from bilby_heterodyne.parameters.space import make_space
+from bilby_heterodyne.simulation import posterior_walk
+
 bilby.core.utils.logger.setLevel("ERROR")
 FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
 
@@ -48,6 +51,12 @@ def posterior(likelihood: Any, priors: Any, nsamples: int, seed: int = 1, npool:
             likelihood, priors, sampler="heterodyne_mcmc", nsamples=nsamples, ntemps=4, seed=seed,
             npool=npool, outdir=scratch, save=False,
         ).posterior[list(priors)]  # fmt: skip
+
+
+def walked(likelihood: Any, priors: Any, count: int = 200) -> list[dict]:
+    """Points from a walk of emcee's, for where a whole analysis would take too long."""
+    start = likelihood.fiducial_parameters
+    return posterior_walk(ratio_of(likelihood), make_space(priors), start, count, steps=1000)
 
 
 def print_table(rows: Sequence[dict]) -> None:

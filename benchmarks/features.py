@@ -12,7 +12,7 @@ from cases import NEUTRON_STARS as CASE
 from cases import make, unseen_points
 
 from bilby_heterodyne import DynamicSpectrum
-from bilby_heterodyne.timing import seconds_per_call
+from bilby_heterodyne._support.timing import seconds_per_call
 
 
 def row(name: str, baseline: str, jobs: list, rounds: int = 5) -> dict:
@@ -35,7 +35,7 @@ def post_processing(
     if kinds:
         options["distance_marginalization_lookup_table"] = ours.cached_lookup_table_filename
     peer = make("relative binning", CASE, ifos, reference, **options)
-    table = pd.DataFrame([ours._built.scheme.as_sampled(point) for point in points])
+    table = pd.DataFrame([ours._setup.marginalization.as_sampled(point) for point in points])
     convert = bilby.gw.conversion.generate_all_bns_parameters
     convert(table[:1], ours)  # Compiling is done once for an install, so it is not timed.
     jobs = [(lambda samples, each=each: convert(samples, each), [table]) for each in (ours, peer)]

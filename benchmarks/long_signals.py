@@ -9,11 +9,10 @@ from pathlib import Path
 
 import common
 import bilby
-import numpy as np
 from bbhx_peer import bbhx_row
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne.timing import seconds_per_call
+from bilby_heterodyne._support.timing import seconds_per_call
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "examples"))
 
@@ -23,19 +22,7 @@ def sampled(ours, priors) -> list[dict]:
     return posterior.sample(200, random_state=0).to_dict("records")
 
 
-def walked(ours, priors) -> list[dict]:
-    """Beside the points of set-up's walk, and so none that it built from or checked.
-
-    For one Einstein Telescope the sampler would take far longer than the rest of the benchmark.
-    """
-    rng, typical = np.random.default_rng(0), ours._built.typical
-    return [
-        {key: typical[i][key] + 1e-4 * (typical[j][key] - typical[i][key]) for key in typical[i]}
-        for i, j in rng.integers(len(typical), size=(200, 2))
-    ]
-
-
-def measure(name: str, simulate, checks: int, find_points=walked, peer=None) -> list[dict]:
+def measure(name: str, simulate, checks: int, find_points=common.walked, peer=None) -> list[dict]:
     """Runs in a process of its own, so that the peak of memory is this case's alone."""
     ifos, generator, priors, *rest = simulate()
     ours, seconds = common.timed(

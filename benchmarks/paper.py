@@ -20,7 +20,7 @@ from cases import HLV, NEUTRON_STARS
 from matplotlib.figure import Figure
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne.files import save_figure
+from bilby_heterodyne._support.files import save_figure
 from bilby_heterodyne.simulation import add_signal_and_noise
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "examples"))

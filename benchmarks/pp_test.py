@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne.files import replacing, save_figure
+from bilby_heterodyne._support.files import replacing, save_figure
 from bilby_heterodyne.simulation import HEAVY_BINARY
 
 POPULATION = replace(

@@ -1,6 +1,8 @@
+"""`python -m bilby_heterodyne` runs the command."""
+
 import sys
 
-from .cli import main
+from .cli.commands import main
 
 if __name__ == "__main__":
     sys.exit(main())

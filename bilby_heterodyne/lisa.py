@@ -14,16 +14,17 @@ because its exact likelihood insists on them:
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import bilby
 import numpy as np
-from bilby.core.prior import Cosine, PowerLaw, Sine, Uniform
+from bilby.core.prior import Cosine, PowerLaw, PriorDict, Sine, Uniform
+from bilby.gw import WaveformGenerator
+from bilby.gw.detector import Interferometer, InterferometerList
 
-from .aliases import Complexes, Floats, Parameters
-from .memory import require_memory
+from ._support.memory import require_memory
+from ._support.types import Complexes, Floats, Parameters, Point
 from .simulation import add_signal_and_noise, named
 
 try:
@@ -54,12 +55,27 @@ CHUNK = 1 << 17
 
 
 class Channel(bilby.gw.detector.Interferometer):
-    """One TDI channel. The source model holds the response, so this only places it in time."""
+    """One TDI channel. The source model holds the response, so this only places it in time.
+
+    Parameters
+    ----------
+    name : str
+        "A", "E" or "T".
+    power_spectral_density : PowerSpectralDensity
+        Its noise.
+    minimum_frequency, maximum_frequency : float
+        The analysed band, in Hz.
+
+    Examples
+    --------
+    >>> isinstance(channels(2**16, 1 / 16)[0], Channel)
+    True
+    """
 
     def __init__(
         self,
         name: str,
-        power_spectral_density: Any,
+        power_spectral_density: bilby.gw.detector.PowerSpectralDensity,
         minimum_frequency: float,
         maximum_frequency: float,
     ) -> None:
@@ -73,7 +89,10 @@ class Channel(bilby.gw.detector.Interferometer):
         return 0.0
 
     def get_detector_response(
-        self, waveform_polarizations: Any, parameters: Parameters, frequencies: Floats | None = None
+        self,
+        waveform_polarizations: Mapping[str, Complexes],
+        parameters: Parameters,
+        frequencies: Floats | None = None,
     ) -> Complexes:
         strain = waveform_polarizations[self.name]
         if frequencies is None:
@@ -135,25 +154,60 @@ def _tdi(
 def binary_black_hole(
     frequency_array: Floats, mass_1: float, mass_2: float, chi_1: float, chi_2: float,
     luminosity_distance: float, theta_jn: float, phase: float, ra: float, dec: float, psi: float,
-    geocent_time: float, **kwargs: Any,
+    geocent_time: float, **kwargs: float,
 ) -> dict[str, Complexes]:  # fmt: skip
     """The dominant harmonic (IMRPhenomXAS) in each channel, with the full moving response.
 
-    Its one waveform argument is `minimum_frequency`, 1e-5 Hz by default.
+    Parameters
+    ----------
+    frequency_array : ndarray
+        Ascending, in Hz.
+    mass_1, mass_2, chi_1, chi_2, luminosity_distance, theta_jn, phase : float
+        The binary. See the module for units and conventions.
+    ra, dec, psi, geocent_time : float
+        Its place in the sky and in time.
+    **kwargs
+        The one waveform argument is `minimum_frequency`, 1e-5 Hz by default.
+
+    Examples
+    --------
+    >>> binary = 1e6, 8e5, 0.1, 0.2, 2e4, 0.9, 1.0, 1.2, 0.5, 0.4, 5e4
+    >>> sorted(binary_black_hole(np.linspace(1e-3, 5e-3, 9), *binary))
+    ['A', 'E', 'T']
     """
-    p = {key: value for key, value in locals().items() if key != "kwargs"}
-    return _tdi(approximant="IMRPhenomX", modes=[(2, 2)], **p, **kwargs)
+    p: Point = {key: value for key, value in locals().items() if key != "kwargs"}
+    p |= kwargs
+    return _tdi(approximant="IMRPhenomX", modes=[(2, 2)], **p)
 
 
 def binary_black_hole_harmonics(
     frequency_array: Floats, mass_1: float, mass_2: float, chi_1: float, chi_2: float,
     luminosity_distance: float, theta_jn: float, phase: float, ra: float, dec: float, psi: float,
-    geocent_time: float, **kwargs: Any,
+    geocent_time: float, **kwargs: float,
 ) -> dict[str, Complexes]:  # fmt: skip
-    """Like `binary_black_hole`, with the five modes of IMRPhenomXHM."""
-    p = {key: value for key, value in locals().items() if key != "kwargs"}
+    """Like `binary_black_hole`, with the five modes of IMRPhenomXHM.
+
+    Parameters
+    ----------
+    frequency_array : ndarray
+        Ascending, in Hz.
+    mass_1, mass_2, chi_1, chi_2, luminosity_distance, theta_jn, phase : float
+        The binary. See the module for units and conventions.
+    ra, dec, psi, geocent_time : float
+        Its place in the sky and in time.
+    **kwargs
+        The one waveform argument is `minimum_frequency`, 1e-5 Hz by default.
+
+    Examples
+    --------
+    >>> binary = 1e6, 8e5, 0.1, 0.2, 2e4, 0.9, 1.0, 1.2, 0.5, 0.4, 5e4
+    >>> sorted(binary_black_hole_harmonics(np.linspace(1e-3, 5e-3, 9), *binary))
+    ['A', 'E', 'T']
+    """
+    p: Point = {key: value for key, value in locals().items() if key != "kwargs"}
+    p |= kwargs
     modes = [mode for group in MODES.values() for mode in group]
-    return _tdi(approximant="IMRPhenomXHM", modes=modes, **p, **kwargs)
+    return _tdi(approximant="IMRPhenomXHM", modes=modes, **p)
 
 
 binary_black_hole_harmonics.harmonics = {  # type: ignore[attr-defined]
@@ -161,7 +215,7 @@ binary_black_hole_harmonics.harmonics = {  # type: ignore[attr-defined]
 }
 
 
-def _component_masses(parameters: Parameters) -> tuple[dict[str, Any], list[str]]:
+def _component_masses(parameters: Parameters) -> tuple[Point, list[str]]:
     converted = bilby.gw.conversion.generate_component_masses(dict(parameters))
     return converted, [key for key in converted if key not in parameters]
 
@@ -173,10 +227,23 @@ def channels(
     minimum_frequency: float = 1e-4,
     maximum_frequency: float | None = None,
     names: Sequence[str] = CHANNELS,
-) -> Any:
-    """First-generation TDI channels with no data yet, in seconds and hertz.
+) -> InterferometerList:
+    """First-generation TDI channels with no data yet.
 
     The noise is that of the Science Requirements Document, with the Galactic foreground.
+
+    Parameters
+    ----------
+    duration, start_time : float
+        In seconds.
+    sampling_frequency, minimum_frequency, maximum_frequency : float
+        In Hz. The band ends by default at half the sampling frequency.
+    names : sequence of str
+        Any of "A", "E" and "T".
+
+    Examples
+    --------
+    >>> tdi = channels(2**16, 1 / 16)
     """
     if unknown := [name for name in names if name not in CHANNELS]:
         raise ValueError(f"LISA has no channel {unknown[0]}: choose from {', '.join(CHANNELS)}")
@@ -194,8 +261,22 @@ def channels(
     return bilby.gw.detector.InterferometerList(made)
 
 
-def waveform_generator(interferometers: Any, higher_harmonics: bool = False) -> Any:
-    """A Bilby waveform generator for these channels."""
+def waveform_generator(
+    interferometers: Sequence[Interferometer], higher_harmonics: bool = False
+) -> WaveformGenerator:
+    """A Bilby waveform generator for these channels.
+
+    Parameters
+    ----------
+    interferometers : list of Channel
+        From `channels`.
+    higher_harmonics : bool
+        Whether to use IMRPhenomXHM in place of IMRPhenomXAS.
+
+    Examples
+    --------
+    >>> generator = waveform_generator(channels(2**16, 1 / 16))
+    """
     first = interferometers[0]
     return bilby.gw.WaveformGenerator(
         first.duration,
@@ -210,9 +291,29 @@ def waveform_generator(interferometers: Any, higher_harmonics: bool = False) -> 
 
 
 def inject(
-    interferometers: Any, generator: Any, parameters: Parameters, seed: int | None = None
+    interferometers: Sequence[Interferometer],
+    generator: WaveformGenerator,
+    parameters: Parameters,
+    seed: int | None = None,
 ) -> None:
-    """Set the channels' data to this signal, in Gaussian noise if there is a `seed`."""
+    """Set the channels' data to a signal.
+
+    Parameters
+    ----------
+    interferometers : list of Channel
+        They are changed in place.
+    generator : WaveformGenerator
+        From `waveform_generator`.
+    parameters : dict
+        The binary.
+    seed : int, optional
+        Seeds Gaussian noise. With no seed there is no noise.
+
+    Examples
+    --------
+    >>> tdi = channels(2**16, 1 / 16)
+    >>> inject(tdi, waveform_generator(tdi), priors((7e5, 9e5), 5e4).sample(), seed=1)
+    """
     add_signal_and_noise(interferometers, generator, dict(parameters), seed)
 
 
@@ -221,8 +322,23 @@ def priors(
     merger_time: float,
     time_window: float = 1200.0,
     luminosity_distance: tuple[float, float] = (1e3, 2e5),
-) -> Any:
-    """Broad priors for a binary that merges within `time_window` seconds of `merger_time`."""
+) -> PriorDict:
+    """Broad priors for a massive black-hole binary.
+
+    Parameters
+    ----------
+    chirp_mass : tuple of float
+        Its range, in redshifted solar masses.
+    merger_time, time_window : float
+        The merger lies within `time_window` seconds of `merger_time`.
+    luminosity_distance : tuple of float
+        Its range, in Mpc.
+
+    Examples
+    --------
+    >>> len(priors(chirp_mass=(7e5, 9e5), merger_time=5e4))
+    11
+    """
     made = {
         "chirp_mass": Uniform(*chirp_mass),
         "mass_ratio": Uniform(0.1, 1),

@@ -4,6 +4,6 @@ For a `likelihood-type` that contains "relative", bilby_pipe passes on `fiducial
 hands the reference that the generation job found to every analysis job.
 """
 
-from .likelihood import HeterodynedGravitationalWaveTransient
+from .likelihood.transient import HeterodynedGravitationalWaveTransient
 
 __all__ = ["HeterodynedGravitationalWaveTransient"]

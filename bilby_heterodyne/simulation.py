@@ -1,21 +1,27 @@
 """Simulated analyses of compact binaries, for the demo, the benchmarks and the tests."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import bilby
+import emcee
 import numpy as np
-from bilby.core.prior import Cosine, PowerLaw, PriorDict, Sine, Uniform
+from bilby.core.prior import Cosine, PowerLaw, Prior, PriorDict, Sine, Uniform
+from bilby.gw import WaveformGenerator
+from bilby.gw.detector import Interferometer, InterferometerList
 
-from .aliases import Point
+from ._support.types import Floats, Point
+from .parameters.space import Space
 
 MERGER_TIME = 1126259462.41
 VIEW = {"theta_jn": 2.6, "psi": 0.7, "phase": 1.3, "ra": 1.95, "dec": -1.25}
 
 
 def add_signal_and_noise(
-    interferometers: Any, generator: Any, injection: Point | None, seed: int | None
+    interferometers: Sequence[Interferometer],
+    generator: WaveformGenerator,
+    injection: Point | None,
+    seed: int | None,
 ) -> None:
     """Give the detectors data on the generator's grid. With no `seed` there is no noise."""
     rng = np.random.default_rng(seed)
@@ -33,7 +39,7 @@ def add_signal_and_noise(
         ifo.set_strain_data_from_frequency_domain_strain(strain, *span)
 
 
-def named(priors: dict[str, Any]) -> Any:
+def named(priors: dict[str, Prior]) -> PriorDict:
     """A PriorDict whose priors have their keys as names, and Bilby's labels for those."""
     for key, prior in priors.items():
         prior.name, prior.latex_label = key, None
@@ -64,7 +70,7 @@ class Simulation:
     def injection(self) -> Point:
         return VIEW | {"geocent_time": MERGER_TIME} | self.source
 
-    def generator(self, model: str = "lal_{}", **arguments: Any) -> Any:
+    def generator(self, model: str = "lal_{}", **arguments: object) -> WaveformGenerator:
         """`model` names one of Bilby's source models, with {} for the kind of binary."""
         kind = "binary_neutron_star" if "lambda_2" in self.source else "binary_black_hole"
         reference_frequency = max(self.minimum_frequency, 20.0)
@@ -83,7 +89,7 @@ class Simulation:
             waveform_arguments=defaults | arguments,
         )
 
-    def interferometers(self, signal: bool = True) -> Any:
+    def interferometers(self, signal: bool = True) -> InterferometerList:
         interferometers = bilby.gw.detector.InterferometerList(list(self.detectors))
         for ifo in interferometers:
             ifo.minimum_frequency = self.minimum_frequency
@@ -92,7 +98,7 @@ class Simulation:
         add_signal_and_noise(interferometers, self.generator(), injection, self.seed)
         return interferometers
 
-    def priors(self) -> Any:
+    def priors(self) -> PriorDict:
         priors = {
             "chirp_mass": Uniform(*self.chirp_mass),
             "mass_ratio": Uniform(self.minimum_mass_ratio, 1),
@@ -126,3 +132,43 @@ HEAVY_BINARY = Simulation(
     chirp_mass=(24, 40),
     distance=(100, 4000),
 )
+
+
+def posterior_walk(
+    log_likelihood: Callable[[Point], float],
+    space: Space,
+    start: Point,
+    count: int,
+    steps: int = 100,
+) -> list[Point]:
+    """Points that spread like the posterior, from emcee's walk, which set-up has no part in."""
+    if not space.keys:
+        return [space.fixed] * count
+
+    def log_posterior(vectors: Floats) -> Floats:
+        vectors = space.wrap(vectors)
+        values = space.log_prior(vectors)
+        for row in np.flatnonzero(values > -np.inf):
+            values[row] += log_likelihood(space.point(vectors[row]))
+        return values
+
+    # Begin in a ball that each parameter alone takes about a tenth down in ln L.
+    rng, centre, size = (
+        np.random.default_rng(5),
+        space.confine(space.vector(start)),
+        len(space.keys),
+    )
+    top, scale = log_likelihood(space.point(centre)), space.width / 10
+    for column, axis in enumerate(np.eye(size)):
+        for _ in range(12):
+            moved = space.confine(centre + np.outer([1, -1], axis * scale))
+            if np.mean([log_likelihood(space.point(each)) for each in moved]) < top - 0.3:
+                scale[column] /= 3
+    walkers = centre + scale * rng.normal(size=(4000, size))
+    walkers = walkers[np.isfinite(space.log_prior(space.wrap(walkers)))][: 2 * size + 6]
+    moves = [(emcee.moves.DEMove(sigma=0.3), 0.5), (emcee.moves.StretchMove(), 0.5)]
+    walk = emcee.EnsembleSampler(len(walkers), size, log_posterior, moves=moves, vectorize=True)
+    state = emcee.State(walkers, random_state=np.random.RandomState(5).get_state())
+    walk.run_mcmc(state, steps, skip_initial_state_check=True)
+    chain = np.unique(walk.get_chain(discard=steps // 2, flat=True), axis=0)
+    return list(map(space.point, space.wrap(np.resize(rng.permutation(chain), (count, size)))))

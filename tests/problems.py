@@ -1,5 +1,7 @@
 """Simulated problems, and the comparison with Bilby's exact likelihood that most tests end in."""
 
+import copy
+import weakref
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,7 +9,7 @@ import bilby
 import numpy as np
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne.simulation import HEAVY_BINARY, Simulation
+from bilby_heterodyne.simulation import HEAVY_BINARY, Simulation, posterior_walk
 
 ROOT = Path(__file__).resolve().parent.parent
 Exact = bilby.gw.GravitationalWaveTransient
@@ -37,12 +39,23 @@ def values(likelihood, points):
     return np.array([likelihood.log_likelihood_ratio(parameters=dict(point)) for point in points])
 
 
+WALKS = weakref.WeakKeyDictionary()
+
+
 def near_points(likelihood, count=30):
-    """Mixtures of pairs of points that spread like the posterior, and so none that set-up used."""
-    rng, typical = np.random.default_rng(5), likelihood._built.typical
-    pairs = [(typical[i], typical[j]) for i, j in rng.integers(len(typical), size=(count, 2))]
-    points = [{key: a[key] + 0.003 * (b[key] - a[key]) for key in a} for a, b in pairs]
-    return [likelihood._built.scheme.as_sampled(point) for point in points]
+    """Points of the posterior, as sampled, from a walk of emcee's that set-up never saw."""
+    if likelihood not in WALKS:
+        setup, twin = likelihood._setup, copy.copy(likelihood._hierarchy)
+        as_sampled = setup.marginalization.as_sampled
+        # The walk must not count in `grid_usage`, and is short where every call is exact.
+        walker = copy.copy(likelihood)
+        walker._hierarchy = twin
+        points = posterior_walk(
+            lambda point: walker.log_likelihood_ratio(as_sampled(point)),
+            setup.search_priors.space, setup.reference, 200, 100 if twin else 10,
+        )  # fmt: skip
+        WALKS[likelihood] = list(map(as_sampled, points))
+    return [dict(point) for point in WALKS[likelihood][:count]]
 
 
 def prior_points(priors, count=30, seed=6):
@@ -55,11 +68,11 @@ def summary(likelihood):
 
 
 def assert_agrees(likelihood, exact, points, max_error=0.1):
-    """The promise: within `max_error` over the posterior, and 2% of the drop further down."""
+    """The promise: within `max_error` over the posterior, and 1% of the drop further down."""
     expected = values(exact, points)
-    reference = likelihood._built.scheme.as_sampled(likelihood.fiducial_parameters)
+    reference = likelihood._setup.marginalization.as_sampled(likelihood.fiducial_parameters)
     drop = max(expected.max(), values(exact, [reference])[0]) - expected
-    allowed = max_error * np.maximum(1, (drop - 5) / 5)
+    allowed = max_error * np.maximum(1, drop / 10)
     np.testing.assert_array_less(abs(values(likelihood, points) - expected), allowed)
 
 
@@ -69,3 +82,17 @@ def assert_fast_and_right(likelihood, exact, priors, route="tuned", count=30):
     assert_agrees(likelihood, exact, near_points(likelihood, count))
     assert likelihood.grid_usage["exact"] == before
     assert_agrees(likelihood, exact, prior_points(priors, count))
+
+
+class Function(bilby.Likelihood):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def log_likelihood(self, parameters=None):
+        return self.function(**parameters)
+
+
+def sample(likelihood, priors, **options):
+    options = {"nsamples": 1000, "seed": 1, "save": False} | options
+    return bilby.run_sampler(likelihood, priors, sampler="heterodyne_mcmc", **options)

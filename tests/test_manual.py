@@ -1,5 +1,7 @@
 """The manual's snippets, the examples and the demo, each in short form."""
 
+import copy
+import doctest
 import re
 import runpy
 import subprocess
@@ -12,8 +14,12 @@ import pandas as pd
 import pytest
 from problems import HEAVY, ROOT, heterodyned, near_points
 
-from bilby_heterodyne import cli
-from bilby_heterodyne.sampler import run
+from bilby_heterodyne import cli, lisa
+from bilby_heterodyne.diagnostics import report
+from bilby_heterodyne.likelihood import transient
+from bilby_heterodyne.noise import dynamic, posterior
+from bilby_heterodyne.sampler import plugin
+from bilby_heterodyne.sampler.tempering import run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -59,6 +65,20 @@ def test_links_and_named_files_exist(page):
     links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     files = [ROOT / name for name in re.findall(r"(?:examples|configs|benchmarks)/\w+\.\w+", text)]
     assert [path for path in links + files if not path.exists()] == []
+
+
+@pytest.mark.parametrize(
+    "module", [transient, report, dynamic, posterior, plugin, lisa], ids=lambda m: m.__name__
+)
+def test_the_docstrings_examples(module, heavy):
+    own = copy.deepcopy(heavy)
+    given = {"bilby": bilby, "likelihood": own, "interferometers": own.interferometers}
+    given |= {"waveform_generator": HEAVY.generator(), "result": pd.DataFrame(near_points(heavy))}
+    given |= {"noise_result": bilby.read_in_result(str(ROOT / "tests/released/noise_result.hdf5"))}
+    given |= {} if module is lisa else {"priors": HEAVY.priors()}
+    outcome = doctest.testmod(module, extraglobs=given)
+    assert outcome.attempted
+    assert not outcome.failed
 
 
 def example(name, *arguments):

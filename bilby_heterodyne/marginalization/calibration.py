@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..aliases import Complexes, Floats, Integers, Parameters, Signal
-from ..compiling import vectorized
-from ..signal.projection import curves_at
-from ..signal.routes import SignalAtNodes
+from .._support.compiling import vectorized
+from .._support.types import Complexes, Floats, Integers, Parameters, Signal
+from ..detectors.calibration import curves_at
+from ..detectors.response import Response
+from ..detectors.routes import Route, SignalAtNodes, joined
+from ..waveforms.model import Polarizations
 
 
 @dataclass(frozen=True)
@@ -28,31 +30,45 @@ class Curves:
         return np.ascontiguousarray(values, dtype=complex)
 
 
-def signal_with_curves(
-    signal_at: SignalAtNodes, curves: Curves | None, frequencies: Sequence[Floats]
-) -> SignalAtNodes:
-    """Apply the curve that `recalib_index` names, for points that have one."""
+def with_curves(
+    respond: Response, curves: Curves | None, frequencies: Sequence[Floats]
+) -> Response:
+    """The response times the curve that `recalib_index` names, for points that have one."""
     if curves is None:
-        return signal_at
+        return respond
     nodes = np.concatenate(frequencies)
 
-    def recalibrated(parameters: Parameters, view: Parameters) -> Signal | None:
-        signal = signal_at(parameters, view)
-        if signal is None or "recalib_index" not in view:
-            return signal
-        index = range(len(curves))[int(view["recalib_index"])]
-        return signal[0] * curves.at(nodes, slice(index, index + 1))[..., 0], signal[1]
+    def recalibrated(polarizations: Polarizations, view: Parameters) -> Signal:
+        strain, arrival = respond(polarizations, view)
+        if "recalib_index" in view:
+            index = range(len(curves))[int(view["recalib_index"])]
+            strain *= curves.at(nodes, slice(index, index + 1))[..., 0]
+        return strain, arrival
 
     return recalibrated
 
 
+def signal_with_curves(
+    route: Route, curves: Curves | None, frequencies: Sequence[Floats]
+) -> SignalAtNodes:
+    """The route's strain at these nodes, with the curve that a point names."""
+    waveform, respond = route.parts_at(frequencies)
+    return joined(waveform, with_curves(respond, curves, frequencies))
+
+
 @vectorized
-def curve_norms(terms: Complexes, curves: Complexes, pairs: Integers, gram: Complexes) -> Floats:
+def curve_norms(
+    terms: Complexes, curves: Complexes, pairs: Integers, h_h_weights: Complexes
+) -> Floats:
     """One detector's (h|h) for each of its (nodes, curves) responses."""
-    norms = np.zeros(curves.shape[1])
-    for pair in range(len(gram)):
+    h_inner_h = np.zeros(curves.shape[1])
+    for pair in range(len(h_h_weights)):
         i, j = pairs[0, pair], pairs[1, pair]
-        weight, left, right = gram[pair] * terms[i].conjugate() * terms[j], curves[i], curves[j]
-        for curve in range(len(norms)):
-            norms[curve] += (weight * (left[curve].conjugate() * right[curve])).real
-    return norms
+        weight, left, right = (
+            h_h_weights[pair] * terms[i].conjugate() * terms[j],
+            curves[i],
+            curves[j],
+        )
+        for curve in range(len(h_inner_h)):
+            h_inner_h[curve] += (weight * (left[curve].conjugate() * right[curve])).real
+    return h_inner_h

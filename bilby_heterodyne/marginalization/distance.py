@@ -7,19 +7,19 @@ so it is equally good at SNR 1 and at SNR 10,000, and for a prior of any shape.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from bilby.core.prior import Prior
 
-from ..aliases import Floats
-from ..compiling import compiled
+from .._support.compiling import compiled
+from .._support.types import Floats
 
 DEPTH = 13
 # Columns of a cell: its range in a, the log of its prior mass, and its Gauss rule.
 LOW, HIGH, LOG_MASS, FIRST_NODE, SECOND_NODE, FIRST_WEIGHT = range(6)
 
 
-def distance_range(prior: Any) -> tuple[float, float]:
+def distance_range(prior: Prior) -> tuple[float, float]:
     nearest, farthest = float(prior.minimum), float(prior.maximum)
     if not (math.isfinite(nearest) and math.isfinite(farthest) and farthest > max(nearest, 0)):
         raise ValueError(
@@ -29,7 +29,7 @@ def distance_range(prior: Any) -> tuple[float, float]:
     return max(nearest, 1e-6 * farthest), farthest
 
 
-def prior_tree(prior: Any) -> Floats:
+def prior_tree(prior: Prior) -> Floats:
     """(cells, 6), in heap order: the root is cell 1, and cell n splits into 2n and 2n + 1."""
     nearest, farthest = distance_range(prior)
     cuts = np.geomspace(1 / farthest, 1 / nearest, 4 * 2**DEPTH + 1)

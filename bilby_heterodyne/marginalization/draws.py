@@ -1,15 +1,15 @@
 """Draws of time, distance and phase, from the distributions that marginalization summed over."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from bilby.core.prior import Prior
 
-from ..aliases import Complexes, Floats, Integers
-from ..compiling import vectorized
-from ..quadrature.sums import TURN, phasor
+from .._support.compiling import vectorized
+from .._support.types import Complexes, Floats, Integers
+from ..heterodyne.sums import TURN, phasor
+from .averages import NO_TREE, marginalize_each
 from .distance import distance_range
-from .folding import NO_TREE, fold_each
 
 #: Places this far below the peak in ln probability are never drawn.
 NEGLIGIBLE = 14.0
@@ -25,22 +25,22 @@ def overlaps_between_rows(
     weighted: Complexes, frequencies: Floats, rows: Integers, delays: Floats
 ) -> Complexes:
     """The overlap at each of `rows` of (rows, nodes) `weighted`, further shifted by `delays`."""
-    overlaps = np.empty(len(rows), dtype=np.complex128)
+    d_inner_h = np.empty(len(rows), dtype=np.complex128)
     for index in range(len(rows)):
         real, imag, terms = 0.0, 0.0, weighted[rows[index]]
         for node in range(len(frequencies)):
             term = terms[node] * phasor(frequencies[node] * delays[index])
             real += term.real
             imag += term.imag
-        overlaps[index] = complex(real, imag)
-    return overlaps
+        d_inner_h[index] = complex(real, imag)
+    return d_inner_h
 
 
 def draw_time(
     weighted: Complexes,
     frequencies: Floats,
     step: float,
-    log_likelihood: Callable[[Any], Floats],
+    log_likelihood: Callable[[Floats], Floats],
     phase: bool,
     prior: Callable[[Floats], Floats],
     rng: np.random.Generator,
@@ -59,16 +59,16 @@ def draw_time(
             (prior(times - width / 2) > 0) | (prior(times + width / 2) > 0) | (prior(times) > 0)
         ]
         rows = np.rint(times / step).astype(np.int64).clip(0, len(weighted) - 1)
-        overlaps = overlaps_between_rows(weighted, frequencies, rows, times - rows * step)
-        x = abs(overlaps) if phase else overlaps.real.copy()
+        d_inner_h = overlaps_between_rows(weighted, frequencies, rows, times - rows * step)
+        x = abs(d_inner_h) if phase else d_inner_h.real.copy()
         # Within a cell the overlap can rise by this much above its value at the centre.
-        highest = x.max() + abs(overlaps).max() * (rate * width) ** 2 / 4
-        ladder = np.linspace(x.min(), highest, 48)
-        values = log_likelihood(ladder)
-        top = float(log_likelihood(x.max(keepdims=True))[0])
+        highest = x.max() + abs(d_inner_h).max() * (rate * width) ** 2 / 4
+        trials: Floats = np.linspace(x.min(), highest, 48)
+        values = log_likelihood(trials)
+        top = float(log_likelihood(np.array([x.max()]))[0])
         below = np.flatnonzero(values < top - NEGLIGIBLE)
         if len(below):
-            kept = x >= ladder[below[-1]] - (highest - x.max())
+            kept = x >= trials[below[-1]] - (highest - x.max())
             times, x = times[kept], x[kept]
         if (values[-1] - top < 0.05 and len(times) >= 24) or width < 1e-9 * step:
             break
@@ -80,7 +80,7 @@ def draw_time(
     return float(time if prior(np.array([time]))[0] > 0 else times[chosen])
 
 
-def draw_distance(x: float, y: float, phase: bool, prior: Any, rng: np.random.Generator) -> float:
+def draw_distance(x: float, y: float, phase: bool, prior: Prior, rng: np.random.Generator) -> float:
     """`x` is the overlap (its modulus with `phase`) and `y` is (h|h), both at unit distance."""
     nearest, farthest = distance_range(prior)
     for _ in range(8):
@@ -88,7 +88,7 @@ def draw_distance(x: float, y: float, phase: bool, prior: Any, rng: np.random.Ge
         middle = np.sqrt(cuts[1:] * cuts[:-1])
         with np.errstate(divide="ignore"):
             log_mass = np.log(prior.prob(middle) * np.diff(cuts))
-        log_mass += fold_each(x / middle, y / middle**2, phase, NO_TREE)
+        log_mass += marginalize_each(x / middle, y / middle**2, phase, NO_TREE)
         (kept,) = np.nonzero(log_mass > log_mass.max() - NEGLIGIBLE)
         if len(kept) >= 50:
             break
@@ -97,6 +97,6 @@ def draw_distance(x: float, y: float, phase: bool, prior: Any, rng: np.random.Ge
     return float(rng.uniform(cuts[chosen], cuts[chosen + 1]))
 
 
-def draw_phase(overlap: complex, rng: np.random.Generator) -> float:
+def draw_phase(d_inner_h: complex, rng: np.random.Generator) -> float:
     """The change of phase, for a signal that goes as exp(2j phase)."""
-    return (rng.vonmises(-np.angle(overlap), abs(overlap)) / 2 + np.pi * rng.integers(2)) % TURN
+    return (rng.vonmises(-np.angle(d_inner_h), abs(d_inner_h)) / 2 + np.pi * rng.integers(2)) % TURN

@@ -1,12 +1,15 @@
 """The times over which Bilby sums when it marginalizes over time."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from bilby.core.prior import Uniform
+from bilby.core.prior import Prior, Uniform
 
-from ..aliases import Floats
+from .._support.types import Floats
+
+#: Times at which the prior is this far below its peak in ln are left out: 9 sigma for a Gaussian.
+#: Set-up's check against Bilby's own sum catches a signal that is loud enough to count there.
+PRIOR_DEPTH = 40.0
 
 
 @dataclass(frozen=True)
@@ -17,11 +20,20 @@ class TimeWindow:
     `labels[k]`, which is one step later, and so do we.
     """
 
-    prior: Any
+    prior: Prior
     step: float
     first: int
     labels: Floats
     jitter: bool
+
+    @property
+    def trimmed(self) -> bool:
+        """Whether the prior's stated bounds lie beyond the window."""
+        spare = 2 * self.step
+        return bool(
+            self.prior.minimum < self.labels[0] - spare
+            or self.prior.maximum > self.labels[-1] + spare
+        )
 
     def weights(self, jitter: float) -> Floats:
         """The prior mass of each entry."""
@@ -33,7 +45,7 @@ class TimeWindow:
 
 
 def time_window(
-    prior: Any, start: float, duration: float, sampling_frequency: float, jitter: bool
+    prior: Prior, start: float, duration: float, sampling_frequency: float, jitter: bool
 ) -> TimeWindow:
     step = 2 / sampling_frequency
     labels = start + np.linspace(0, duration, int(duration / 2 * sampling_frequency + 1))[1:]
@@ -41,6 +53,10 @@ def time_window(
     (reached,) = np.nonzero(
         (labels >= prior.minimum - 2 * step) & (labels <= prior.maximum + 2 * step)
     )
+    if len(reached) > 4:
+        density = np.asarray(prior.prob(labels[reached]), dtype=float)
+        (likely,) = np.nonzero(density >= density.max() * np.exp(-PRIOR_DEPTH))
+        reached = reached[max(likely[0] - 3, 0) : likely[-1] + 4]
     if not len(reached):
         raise ValueError(
             f"The geocent_time prior, {prior.minimum} to {prior.maximum}, is outside the data, "

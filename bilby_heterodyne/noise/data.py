@@ -2,13 +2,12 @@
 
 import copy
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
-from bilby.gw.detector import PowerSpectralDensity
+from bilby.gw.detector import Interferometer, PowerSpectralDensity
 
-from ..aliases import Complexes, Floats
-from ..quadrature.grid import WhitenedData
+from .._support.types import Complexes, Floats
+from ..heterodyne.summary_data import WhitenedData
 
 
 def _refuse(name: str, fault: str, frequencies: Floats) -> None:
@@ -27,7 +26,9 @@ def check_psd(name: str, psd: Floats, frequencies: Floats) -> None:
         raise ValueError(f"{name}: no frequency bin in the analysed band has a finite PSD")
 
 
-def check_data(interferometers: Sequence[Any], own_spectra: Collection[str] = ()) -> None:
+def check_data(
+    interferometers: Sequence[Interferometer], own_spectra: Collection[str] = ()
+) -> None:
     """Raise a ValueError, naming the detector, for data that would give a meaningless value.
 
     The PSDs of the detectors in `own_spectra` will not be used.
@@ -49,11 +50,13 @@ def check_data(interferometers: Sequence[Any], own_spectra: Collection[str] = ()
             check_psd(ifo.name, ifo.power_spectral_density_array[mask], frequencies)
 
 
-def sensitive_bins(ifo: Any) -> np.ndarray:
+def sensitive_bins(ifo: Interferometer) -> np.ndarray:
     return ifo.frequency_mask & np.isfinite(ifo.power_spectral_density_array)
 
 
-def analysed_band(interferometers: Sequence[Any], lowest: float, highest: float) -> slice:
+def analysed_band(
+    interferometers: Sequence[Interferometer], lowest: float, highest: float
+) -> slice:
     """The bins from the first to the last at which a detector sees a waveform of that range."""
     frequencies = interferometers[0].frequency_array
     seen = np.any([sensitive_bins(ifo) for ifo in interferometers], axis=0)
@@ -67,7 +70,7 @@ def analysed_band(interferometers: Sequence[Any], lowest: float, highest: float)
     return slice(int(bins[0]), int(bins[-1]) + 1)
 
 
-def whiten(interferometers: Sequence[Any], band: slice) -> WhitenedData:
+def whiten(interferometers: Sequence[Interferometer], band: slice) -> WhitenedData:
     frequencies = np.array(interferometers[0].frequency_array[band], dtype=float)
     whitening = np.zeros((len(interferometers), len(frequencies)))
     strain = np.zeros(whitening.shape, dtype=complex)
@@ -79,7 +82,7 @@ def whiten(interferometers: Sequence[Any], band: slice) -> WhitenedData:
     return WhitenedData(frequencies, strain, whitening)
 
 
-def with_noise(ifo: Any, psd: Floats, strain: Complexes | None = None) -> Any:
+def with_noise(ifo: Interferometer, psd: Floats, strain: Complexes | None = None) -> Interferometer:
     """A copy of the detector with this PSD, and perhaps this strain, on its full frequency grid."""
     twin = copy.copy(ifo)
     twin.power_spectral_density = PowerSpectralDensity(

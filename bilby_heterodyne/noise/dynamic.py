@@ -2,17 +2,20 @@
 
 S is split into its mean over time, which holds the lines and is applied bin by bin, and a smooth
 drift about that mean, which is applied to Wilson-Daubechies-Meyer wavelet coefficients.
+
+The whitening along t(f) is equations (12) and (13) of Cornish (2021).
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from bilby.gw.detector import Interferometer
+from numpy.typing import ArrayLike
 from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import gaussian_filter
 from wdm_transform.transforms import from_time_to_wdm, from_wdm_to_time
 
-from ..aliases import Complexes, Floats
+from .._support.types import Complexes, Floats
 
 MEYER = {"a": 1 / 3, "d": 1.0, "dt": 1.0}
 #: The transform's cost grows as the square of the number of time pixels.
@@ -23,9 +26,18 @@ MOST_TIMES = 2048
 class DynamicSpectrum:
     """A one-sided PSD that changes with time. It is linear between the points given.
 
-    times: (times,), GPS seconds, ascending. They must span the data.
-    frequencies: (frequencies,), hertz, ascending. They must span the analysed band.
-    psd: (times, frequencies), strain^2 / Hz.
+    Parameters
+    ----------
+    times : ndarray, (times,)
+        GPS seconds, ascending. They must span the data.
+    frequencies : ndarray, (frequencies,)
+        Hertz, ascending. They must span the analysed band.
+    psd : ndarray, (times, frequencies)
+        In 1/Hz.
+
+    Examples
+    --------
+    >>> doubling = DynamicSpectrum([0, 4], [10, 512], [[1e-46, 1e-46], [2e-46, 2e-46]])
     """
 
     times: Floats
@@ -34,12 +46,25 @@ class DynamicSpectrum:
 
     @classmethod
     def from_strain(
-        cls, interferometer: Any, time_resolution: float, frequency_resolution: float | None = None
+        cls,
+        interferometer: Interferometer,
+        time_resolution: float,
+        frequency_resolution: float | None = None,
     ) -> "DynamicSpectrum":
         """Estimate how an interferometer's noise drifts about its own PSD.
 
-        The whitened wavelet power is smoothed by Gaussians with these full widths at half
-        maximum, in seconds and hertz. By default one drift is common to all frequencies.
+        Parameters
+        ----------
+        interferometer : Interferometer
+            With its strain and PSD.
+        time_resolution : float
+            The full width at half maximum, in seconds, of the Gaussian that smooths the power.
+        frequency_resolution : float, optional
+            The same in Hz. By default one drift is common to all frequencies.
+
+        Examples
+        --------
+        >>> spectrum = DynamicSpectrum.from_strain(interferometers[0], time_resolution=1)
         """
         ifo, widths = interferometer, {"time_resolution": time_resolution}
         if frequency_resolution is not None:
@@ -106,7 +131,7 @@ class Tiling:
         return np.fft.rfft(np.ravel(from_wdm_to_time(coefficients, **MEYER)))
 
 
-def _tiling(ifo: Any, pixel_duration: float) -> Tiling:
+def _tiling(ifo: Interferometer, pixel_duration: float) -> Tiling:
     """The tiling nearest to this pixel duration that the number of samples allows."""
     samples = 2 * (len(ifo.frequency_array) - 1)
     counts = np.arange(4, min(MOST_TIMES, samples // 8) + 1, 2)
@@ -121,7 +146,7 @@ def _tiling(ifo: Any, pixel_duration: float) -> Tiling:
     return Tiling(count, ifo.duration, layers)
 
 
-def _checked(ifo: Any, spectrum: Any) -> tuple[Floats, Floats, Floats]:
+def _checked(ifo: Interferometer, spectrum: DynamicSpectrum) -> tuple[Floats, Floats, Floats]:
     """The part of the spectrum that spans the data, with times from their start."""
 
     def refuse(fault: str) -> ValueError:
@@ -177,12 +202,12 @@ class DriftingNoise:
     white: Complexes
     _drift: RegularGridInterpolator
 
-    def drift(self, times: Any, frequencies: Floats) -> Floats:
+    def drift(self, times: ArrayLike, frequencies: Floats) -> Floats:
         """S(f, t) over its mean, at times after the start of the data."""
         return _look_up(self._drift, times, frequencies)
 
 
-def _look_up(table: RegularGridInterpolator, times: Any, frequencies: Floats) -> Floats:
+def _look_up(table: RegularGridInterpolator, times: ArrayLike, frequencies: Floats) -> Floats:
     inside = (
         np.clip(x, axis[0], axis[-1])
         for x, axis in zip((times, frequencies), table.grid, strict=True)
@@ -190,7 +215,7 @@ def _look_up(table: RegularGridInterpolator, times: Any, frequencies: Floats) ->
     return table(tuple(np.broadcast_arrays(*inside)))
 
 
-def drifting_noise(ifo: Any, spectrum: Any) -> DriftingNoise:
+def drifting_noise(ifo: Interferometer, spectrum: DynamicSpectrum) -> DriftingNoise:
     times, frequencies, psd = _checked(ifo, spectrum)
     mean = psd.mean(axis=0)
     drift = np.divide(psd, mean, out=np.ones_like(psd), where=np.isfinite(mean))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.special import gammainccinv
 
-from ..aliases import Floats
+from .._support.types import Floats
 from .spline_lines import SplineLines
 
 #: Knots lie this far apart in ln f, or this many bins if that is wider.

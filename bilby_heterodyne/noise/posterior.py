@@ -3,52 +3,120 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
+from bilby.core.result import Result
+from bilby.core.utils import logger
+from matplotlib.figure import Figure
 
-from ..aliases import Floats
-from ..files import save_figure
+from .._support.files import save_figure
+from .._support.types import Floats, Integers, Stored
 from .spline_lines import SplineLines
 
-KEY, FORMAT_VERSION = "noise_posterior", 1
+NOISE_KEY, FORMAT_VERSION = "noise_posterior", 1
 MODEL_FIELDS = ("frequencies", "knots", "low", "high")
+
+
+def _current_index(stored: Stored, result: Result) -> Integers:
+    """The index for the result's rows as they now are, since reweighting drops some."""
+    index, posterior = np.array(stored["index"], dtype=int), result.posterior
+    if (rows := stored.get("rows")) and set(rows) <= set(posterior):
+        # Saving as JSON may round the last digits.
+        old, new = (
+            [tuple(f"{value:.9g}" for value in row) for row in np.column_stack(columns)]
+            for columns in ([rows[key] for key in rows], [posterior[key] for key in rows])
+        )
+        if old != new and set(new) <= set(old):
+            return index[list(map({row: n for n, row in enumerate(old)}.__getitem__, new))]
+    if len(index) != len(posterior):
+        logger.warning(
+            f"The result {result.label} has been merged or cut since its PSDs were sampled, so "
+            "NoisePosterior.index no longer matches its rows"
+        )
+    return index
 
 
 @dataclass(frozen=True, eq=False)
 class NoisePosterior:
     """Samples of each detector's PSD. The dictionaries are by detector name.
 
-    models: the spline-and-lines models.
-    values: (draws, parameters), their sampled parameters.
-    periodograms: (bins,), of the data less the starting waveform, corrected for the window.
-    index: (samples,), the draw that goes with each row of the result's posterior.
+    Attributes
+    ----------
+    models : dict
+        The spline-and-lines models.
+    values : dict of ndarray, (draws, parameters)
+        Their sampled parameters.
+    periodograms : dict of ndarray, (bins,)
+        Of the data less the starting waveform, corrected for the window.
+    index : ndarray, (samples,)
+        The draw that goes with each row of the result's posterior.
+
+    Examples
+    --------
+    >>> noise = NoisePosterior.from_result(noise_result)
+    >>> psd_of_each_sample = noise.psds("H1")[noise.index]
     """
 
     models: Mapping[str, SplineLines]
     values: Mapping[str, Floats]
     periodograms: Mapping[str, Floats]
-    index: np.ndarray
+    index: Integers
 
     def frequencies(self, detector: str) -> Floats:
+        """The analysed frequencies in Hz, (bins,).
+
+        Parameters
+        ----------
+        detector : str
+            Its name.
+
+        Examples
+        --------
+        >>> frequencies = NoisePosterior.from_result(noise_result).frequencies("H1")
+        """
         return self.models[detector].frequencies
 
     def psds(self, detector: str) -> Floats:
-        """(draws, bins), one-sided."""
+        """The one-sided PSDs in 1/Hz, (draws, bins).
+
+        Parameters
+        ----------
+        detector : str
+            Its name.
+
+        Examples
+        --------
+        >>> psds = NoisePosterior.from_result(noise_result).psds("H1")
+        """
         return np.array([self.models[detector].psd(each) for each in self.values[detector]])
 
-    def as_meta_data(self) -> dict[str, Any]:
+    def as_meta_data(self, samples: pd.DataFrame | None = None) -> Stored:
+        """The stored form. The `samples` that `index` goes with let it follow their rows later."""
         detectors = {
             name: {field: getattr(model, field) for field in (*MODEL_FIELDS, "unit")}
             | {"values": self.values[name], "periodogram": self.periodograms[name]}
             for name, model in self.models.items()
         }
-        return {"format_version": FORMAT_VERSION, "detectors": detectors, "index": self.index}
+        stored = {"format_version": FORMAT_VERSION, "detectors": detectors, "index": self.index}
+        if samples is not None:
+            stored["rows"] = {key: samples[key].to_numpy() for key in samples.columns[:2]}
+        return stored
 
     @classmethod
-    def from_result(cls, result: Any) -> "NoisePosterior":
-        """Read the samples that `heterodyne_mcmc` saved with a Bilby result."""
-        if (stored := (result.meta_data or {}).get(KEY)) is None:
+    def from_result(cls, result: Result) -> "NoisePosterior":
+        """Read the samples that `heterodyne_mcmc` saved with a Bilby result.
+
+        Parameters
+        ----------
+        result : Result
+            Of a run with `noise_marginalization=True`.
+
+        Examples
+        --------
+        >>> noise = NoisePosterior.from_result(noise_result)
+        """
+        if (stored := (result.meta_data or {}).get(NOISE_KEY)) is None:
             raise ValueError(f"The result {result.label} was made without noise_marginalization")
         if stored["format_version"] > FORMAT_VERSION:
             raise ValueError(f"The result {result.label} is from a later bilby_heterodyne")
@@ -57,12 +125,20 @@ class NoisePosterior:
             arrays = {field: np.array(own[field], dtype=float) for field in MODEL_FIELDS}
             models[name] = SplineLines(unit=float(own["unit"]), **arrays)
             values[name], periodograms[name] = np.array(own["values"]), np.array(own["periodogram"])
-        return cls(models, values, periodograms, np.array(stored["index"], dtype=int))
+        return cls(models, values, periodograms, _current_index(stored, result))
 
-    def plot(self, filename: str | os.PathLike[str] | None = None) -> Any:
-        """Each detector's median PSD and 90% band over its periodogram, as a Matplotlib figure."""
-        from matplotlib.figure import Figure
+    def plot(self, filename: str | os.PathLike[str] | None = None) -> Figure:
+        """Each detector's median PSD and 90% band over its periodogram, as a Matplotlib figure.
 
+        Parameters
+        ----------
+        filename : str or Path, optional
+            Where to save it.
+
+        Examples
+        --------
+        >>> figure = NoisePosterior.from_result(noise_result).plot("noise.png")
+        """
         figure = Figure(figsize=(10, 3.6 * len(self.models)), layout="constrained")
         for axes, name in zip(
             figure.subplots(len(self.models), squeeze=False)[:, 0], self.models, strict=True

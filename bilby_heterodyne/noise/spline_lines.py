@@ -9,13 +9,13 @@ A parameter vector holds the spline's coefficients, then each line's ln A, centr
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.sparse import csc_array
 
-from ..aliases import Floats, Integers
-from ..compiling import compiled
+from .._support.compiling import compiled
+from .._support.types import Floats, Integers
 
 WINGS = 30.0
 
@@ -117,7 +117,7 @@ class SplineLines:
     high: Floats
 
     @cached_property
-    def basis(self) -> Any:
+    def basis(self) -> csc_array:
         """Sparse (bins, coefficients)."""
         return BSpline.design_matrix(
             np.log(self.frequencies), self.knots, 3, extrapolate=True
@@ -133,6 +133,12 @@ class SplineLines:
 
     def smooth(self, values: Floats) -> Floats:
         return np.exp(self.basis @ values[: self.coefficients])
+
+    def on_grid(self, values: Floats, frequencies: Floats) -> Floats:
+        """The PSD on a detector's whole grid of `frequencies`, and infinite outside the model's."""
+        psd = np.full(len(frequencies), np.inf)
+        psd[np.searchsorted(frequencies, self.frequencies)] = self.psd(values)
+        return psd
 
     def psd(self, values: Floats) -> Floats:
         """(bins,), one-sided."""

@@ -1,1 +1,1 @@
-"""`heterodyne_mcmc`: a parallel-tempered sampler that starts from the likelihood's reference."""
+"""`heterodyne_mcmc`, our sampler. It sees a problem only through `target.protocol`."""

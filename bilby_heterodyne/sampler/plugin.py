@@ -1,86 +1,99 @@
-"""The sampler as Bilby sees it."""
+"""The sampler as Bilby sees it: its options, its checkpoints and its result."""
 
 import datetime
-import multiprocessing
 import os
-import signal
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+import pandas as pd
+from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import MCMCSampler, signal_wrapper
 from bilby.core.utils import logger, random
 
-from ..noise import posterior
-from ..options import read_flag, read_integer, read_positive
-from ..progress import progress_bar
-from .evidence import reported
-from .gibbs import noise_block
-from .output import DrawnAlready, independent_samples
-from .run import Chains, Goal, Task, Worker, final_evidences, resumed, stretch, swap_rates
-from .state import State, read_checkpoint, write_checkpoint
-from .target import make_target
-from .tuning import start
+from .._support.options import read_integer
+from .._support.progress import Progress
+from .._support.types import Floats, Stored
+from ..target.any_likelihood import make_problem
+from ..target.protocol import Problem
+from .checkpoint import ADVICE, OtherProblemError, check_identity, read_checkpoint, write_checkpoint
+from .choice import Options, choose_method, read_options
+from .method import Method, Outcome, RunState
+from .pools import UserPool, Workers, pool_size
 
-#: A pool process's own worker.
-_worker: Worker
-
-
-def _adopt(worker: Worker) -> None:
-    global _worker
-    _worker = worker
-    # The main process checkpoints on these, and then lets the pool finish its stretch.
-    for number in (signal.SIGINT, signal.SIGALRM):
-        signal.signal(number, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _work(task: Task) -> Any:
-    return _worker(task)
+FORMAT_VERSION = 1
+#: The least error of ln Z that a run reports if it has not converged: enough to void any claim.
+UNCONVERGED_ERROR = 10.0
 
 
 # Bilby files a result under the class's name in lower case, which must be the sampler's.
 class Heterodyne_MCMC(MCMCSampler):
-    """A parallel-tempered sampler for the heterodyned likelihood. `docs/sampler.md` describes it.
+    """The sampler for the heterodyned likelihood. `docs/sampler.md` describes it.
 
     Parameters
     ----------
-    nsamples
+    nsamples : int
         The run goes on until it has this many independent samples.
-    noise_marginalization
+    noise_marginalization : bool
         Whether to sample each detector's PSD too.
-    ntemps
+    ntemps : int, optional
         The number of temperatures. By default it follows from the rate of swaps.
-    seed
+    max_calls : int, optional
+        A run that has not converged after this many likelihood calls ends, and says so.
+    seed : int, optional
         The same seed, and the same `npool` above 2, give the same samples.
-    resume, check_point_delta_t
-        Whether to go on from a checkpoint, and the seconds between checkpoints.
+    npool : int
+        The number of processes.
+    pool : object, optional
+        Your own pool, with a method `map`, to be used in place of `npool` new processes.
+    resume : bool
+        Whether to go on from a checkpoint.
+    check_point_delta_t : float
+        The seconds between checkpoints.
+
+    Examples
+    --------
+    >>> result = bilby.run_sampler(likelihood, priors, sampler="heterodyne_mcmc", seed=1)
+    >>> result.meta_data["heterodyne_mcmc"]["converged"]
+    True
     """
 
     sampler_name = "heterodyne_mcmc"
     sampling_seed_key = "seed"
-    default_kwargs: ClassVar[dict[str, Any]] = {
+    default_kwargs: ClassVar[Stored] = {
         "nsamples": 1000,
         "noise_marginalization": False,
         "ntemps": None,
+        "max_calls": None,
         "seed": None,
+        "pool": None,
         "resume": True,
         "check_point_delta_t": 600,
     }
-    _state: State | None = None
-    pool: Any = None
+    _state: RunState | None = None
+    _users_pool: UserPool | None = None
 
     @property
     def external_sampler_name(self) -> str:
         return "bilby_heterodyne"
 
-    def _translate_kwargs(self, kwargs: dict[str, Any]) -> None:
+    def _translate_kwargs(self, kwargs: Stored) -> None:
         super()._translate_kwargs(kwargs)
         for key in self.check_point_equiv_kwargs:
             if key in kwargs:
                 kwargs["check_point_delta_t"] = kwargs.pop(key)
+        for key in self.npool_equiv_kwargs:
+            self._npool: int | None = kwargs.pop(key, None) or self._npool
+        # The options are saved with the result, which a pool cannot be.
+        self._users_pool = kwargs.pop("pool", None)
+
+    def _check_cached_result(self, *arguments: object, **options: object) -> None:
+        super()._check_cached_result(*arguments, **options)
+        # Bilby's test overlooks the priors' ranges and the seed. The checkpoint's does not.
+        if self._checkpoint.exists() and self._checkpoint.stat().st_size:
+            self.cached_result = None
 
     @classmethod
     def get_expected_outputs(cls, outdir: str = "", label: str = "") -> tuple[list[str], list[str]]:
@@ -90,137 +103,135 @@ class Heterodyne_MCMC(MCMCSampler):
     def _checkpoint(self) -> Path:
         return Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
 
+    @property
+    def _seconds(self) -> float:
+        return self._earlier_seconds + time.perf_counter() - self._began
+
     def write_current_state(self) -> None:
         if self._state is not None:
-            write_checkpoint(self._state, self._checkpoint)
+            state = {"state": asdict(self._state), "seconds": self._seconds}
+            write_checkpoint(self._header | state, self._checkpoint)
 
-    def write_current_state_and_exit(self, signum: int | None = None, frame: Any = None) -> None:
-        self._log_interruption(signum=signum)
-        self.write_current_state()
-        raise SystemExit(self.exit_code)
+    def write_current_state_and_exit(self, signum: int | None = None, frame: object = None) -> None:
+        if os.getpid() == self._process:  # A process just forked still has this handler.
+            self._log_interruption(signum=signum)
+            self.write_current_state()
+            raise SystemExit(self.exit_code)
 
-    def _identity(self, noise: bool) -> dict[str, Any]:
-        """A few values stand for the data, the model and the priors."""
-        target = make_target(self.likelihood, self.priors, bool(self.use_ratio), hide=False)
-        cube = np.random.default_rng(0).uniform(size=(3, len(target.space.keys)))
-        return {
-            "priors": [
-                {key: f"{value:.12g}" for key, value in each.items()}
-                for each in target.points(cube)
-            ],
-            "data": f"{self.likelihood.noise_log_likelihood():.9g}",
-            "marginalizations": sorted(self.likelihood.marginalized_parameters),
-            "likelihood": target.evaluate(cube, target.function()).tolist(),
-            "noise_marginalization": noise,
-        }
+    def run_sampler(self) -> Result:
+        self._process, self._began, self._earlier_seconds = os.getpid(), time.perf_counter(), 0.0
+        try:
+            return self._run()
+        finally:  # After an error Bilby leaves our signal handler in place.
+            self._state = None
 
     @signal_wrapper
-    def run_sampler(self) -> Any:
-        given = self.kwargs
-        nsamples = read_integer("nsamples", given["nsamples"], 1000, minimum=1)
-        ntemps = (
-            None
-            if given["ntemps"] is None
-            else read_integer("ntemps", given["ntemps"], 0, minimum=2)
-        )
-        seed = read_integer("seed", given["seed"], int(random.rng.integers(2**31)), minimum=0)
-        interval = read_positive("check_point_delta_t", given["check_point_delta_t"], 600)
-        noise = read_flag("noise_marginalization", given["noise_marginalization"], False)
+    def _run(self) -> Result:
         npool = read_integer("npool", self.npool, 1, minimum=1)
-
-        began, identity = time.perf_counter(), self._identity(noise)
-        target = make_target(self.likelihood, self.priors, bool(self.use_ratio))
-        # The noise model is the same for every seed, so that a checkpoint need not hold it.
-        block, first_values, periodograms = noise_block(target, 0) if noise else (None, {}, {})
-        worker, goal = Worker(target, block), Goal(nsamples, ntemps, noise)
-        if read_flag("resume", given["resume"], True):
-            self._state = read_checkpoint(self._checkpoint, identity)
-        if self._state is None:
-            tuning, replicas = start(target, max(npool, 2), ntemps, np.random.default_rng(seed))
-            replicas = [replace(replica, noise=first_values) for replica in replicas]
-            spent = time.perf_counter() - began
-            self._state = State(identity, seed, 0, 1, 0.0, tuning, replicas, [], [], 0, 0, spent)
-        else:
-            logger.info(f"Resuming from {self._checkpoint}")
-            self._state = resumed(self._state, target, goal)
-        if npool > 1:
-            self.pool = multiprocessing.Pool(npool, _adopt, (worker,))
+        npool = max(npool, pool_size(self._users_pool) if self._users_pool else 1)
+        options = read_options(self.kwargs, npool)
+        problem = make_problem(self.likelihood, self.priors, bool(self.use_ratio))
+        identity = problem.identity() | {"noise_marginalization": options.noise_marginalization}
         try:
-            state = self._sample(worker, goal, interval)
-        finally:
-            if self.pool:
-                self.pool.terminate()
-                self.pool.join()
-            self.pool = None
-        self._fill_result(state, worker, periodograms)
-        return self.result
-
-    def _sample(self, worker: Worker, goal: Goal, interval: float) -> State:
-        def run_all(tasks: list[Task]) -> Any:
-            return self.pool.map(_work, tasks, 1) if self.pool else map(worker, tasks)
-
-        assert self._state is not None
-        written = time.monotonic()
-        with progress_bar("heterodyne_mcmc", goal.nsamples) as bar:
-            while self._state.done < 1:
-                self._state = state = stretch(self._state, worker.target, goal, run_all)
-                bar.set_postfix_str(f"round {state.round}, {state.calls} calls", refresh=False)
-                bar.update(int(min(state.done, 1) * goal.nsamples) - bar.n)
-                if time.monotonic() > written + interval:
+            method, state = self._begin(problem, identity, options)
+        except OtherProblemError as error:
+            raise ValueError(
+                f"The checkpoint {self._checkpoint} is of a run with other {error}. {ADVICE}"
+            ) from None
+        asked = state.seed if options.seed is None else options.seed
+        self._header = {"method": method.name, "identity": identity, "asked_seed": asked}
+        self._state, written = state, time.monotonic()
+        limit = options.max_calls or method.default_max_calls
+        with (
+            Workers(method.worker, npool, self._users_pool) as run_all,
+            Progress("heterodyne_mcmc", options.nsamples) as report,
+        ):
+            while state.done < 1 and state.calls < limit:
+                self._state = state = method.step(state, run_all)
+                report.reach(int(state.done * options.nsamples), f"samples, {state.calls} calls")
+                if time.monotonic() > written + options.check_point_delta_t:
                     self.write_current_state()
                     written = time.monotonic()
-        self.write_current_state()
-        return self._state
+            self.write_current_state()
+            outcome = method.finish(state, run_all)
+        if state.done < 1:
+            stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
+            outcome = replace(outcome, doubts=[stopped, *outcome.doubts])
+        self._fill_result(problem, method, state, outcome)
+        return self.result
 
-    def _fill_result(self, state: State, worker: Worker, periodograms: dict[str, Any]) -> None:
-        result, keys, chains = self.result, self.search_parameter_keys, Chains.of(state)
-        tau = float(chains.autocorrelation_times(bool(worker.noise)).max())
-        plain = replace(
-            worker,
-            target=make_target(self.likelihood, self.priors, bool(self.use_ratio), hide=False),
+    def _begin(
+        self, problem: Problem, identity: Stored, options: Options
+    ) -> tuple[Method, RunState]:
+        """The method, and its state from the checkpoint or else from the start."""
+        if stored := read_checkpoint(self._checkpoint) if options.resume else None:
+            check_identity(stored["identity"], identity)
+            method = choose_method(problem, options, stored["method"])
+            state = method.restore(stored["state"], stored["format_version"])
+            # bilby_pipe draws a new seed at each restart, so only a finished run keeps to its own.
+            if stored["state"]["done"] < 1 or options.seed in (
+                None,
+                stored["asked_seed"],
+                state.seed,
+            ):
+                logger.info(f"Resuming from {self._checkpoint}")
+                self._earlier_seconds = stored.get("seconds") or stored["state"]["seconds"]
+                return method, state
+            kept = self._checkpoint.with_suffix(f".seed_{state.seed}.pickle")
+            logger.warning(
+                f"Starting anew for seed {options.seed}. The finished run is kept as {kept}"
+            )
+            self._checkpoint.replace(kept)
+        method = choose_method(problem, options, None)
+        seed = int(random.rng.integers(2**31)) if options.seed is None else options.seed
+        return method, method.start(seed)
+
+    def _log_priors(self, table: pd.DataFrame) -> Floats:
+        """As Bilby's own samplers give them: normalized within the constraints."""
+        try:
+            return self.priors.ln_prob({key: table[key].to_numpy() for key in table}, axis=0)
+        except (ValueError, TypeError):  # Some conditional priors take one point at a time.
+            return np.array([self.priors.ln_prob(row) for row in table.to_dict("records")])
+
+    def _fill_result(
+        self, problem: Problem, method: Method, state: RunState, outcome: Outcome
+    ) -> None:
+        result, noise = self.result, self.likelihood.noise_log_likelihood()
+        shift = noise if problem.gives_ratio and not self.use_ratio else 0.0
+        table = pd.DataFrame(
+            outcome.samples.points, columns=self.search_parameter_keys, dtype=float
         )
-        samples = independent_samples(state, chains, tau, worker, plain)
-        shift = (
-            self.likelihood.noise_log_likelihood()
-            if worker.target.ratio and not self.use_ratio
-            else 0.0
+        result.samples = table.to_numpy()
+        result.log_likelihood_evaluations = outcome.samples.values + shift
+        result.log_prior_evaluations = self._log_priors(table)
+        result.log_evidence, result.log_evidence_err = (
+            outcome.evidence[0] + shift,
+            outcome.evidence[1],
         )
-        result.samples = np.array([[point[key] for key in keys] for point in samples.points])
-        result.log_likelihood_evaluations = samples.values + shift
-        result.log_prior_evaluations = plain.target.space.log_prior(
-            np.array([plain.target.space.vector(point) for point in samples.points])
-        )
-        result.max_autocorrelation_time, result.nburn = int(np.ceil(tau)), state.tuning_steps
-        result.num_likelihood_evaluations = state.calls
-        result.sampling_time = datetime.timedelta(seconds=state.seconds)
-        result.meta_data["heterodyne_mcmc"] = record = {
-            "format_version": 1,
+        result.max_autocorrelation_time = int(np.ceil(outcome.record["autocorrelation_time"]))
+        result.nburn, result.num_likelihood_evaluations = outcome.burn_in, state.calls
+        result.sampling_time = datetime.timedelta(seconds=self._seconds)
+        result.meta_data["heterodyne_mcmc"] = record = outcome.record | {
+            "format_version": FORMAT_VERSION,
+            "method": method.name,
             "seed": state.seed,
-            "betas": state.tuning.betas,
-            "swap_rates": swap_rates(state),
-            "autocorrelation_time": tau,
-            "steps": len(chains.cube),
+            "converged": not outcome.doubts,
+            "doubts": "; ".join(outcome.doubts),
+            "not_a_number": state.not_a_number,
         }
-        if not worker.noise:
-            paths = final_evidences(state, chains, worker.target)
-            value, result.log_evidence_err = reported(*paths)
-            result.log_evidence = value + shift
-            offset = self.likelihood.noise_log_likelihood() if self.use_ratio else shift
-            for start_of_path, (value, error) in zip(("prior", "mixture"), paths, strict=True):
-                record[f"log_evidence_from_{start_of_path}"] = [value + offset, error]
-            return
-        logger.info("heterodyne_mcmc gives no evidence: hot chains share the cold chain's PSD")
-        result.log_evidence = result.log_evidence_err = np.nan
-        models = worker.noise.models
-        draws = {
-            name: np.concatenate([each.noise[name] for each in state.records]) for name in models
-        }
-        stored = posterior.NoisePosterior(models, draws, periodograms, samples.noise_index)
-        result.meta_data[posterior.KEY] = stored.as_meta_data()
-        if marginalized := self.likelihood.marginalized_parameters:
-            pairs = zip(samples.points, samples.whole, strict=True)
-            drawn = {
-                tuple(p[key] for key in keys): {key: w[key] for key in marginalized}
-                for p, w in pairs
-            }
-            self.likelihood._drawn = DrawnAlready(tuple(keys), drawn)
+        for start, (value, error) in zip(("prior", "mixture"), outcome.paths or (), strict=False):
+            record[f"log_evidence_from_{start}"] = [
+                value + (noise if self.use_ratio else shift),
+                error,
+            ]
+        if state.not_a_number:
+            logger.warning(f"ln L was NaN in {state.not_a_number} of {state.calls} calls")
+        if outcome.doubts:
+            logger.warning(f"heterodyne_mcmc has NOT converged: {record['doubts']}")
+            result.log_evidence_err = float(np.fmax(result.log_evidence_err, UNCONVERGED_ERROR))
+        if np.isfinite(result.log_evidence):
+            # Bilby averages the evidences of merged runs only if they have nested samples.
+            values = result.log_likelihood_evaluations
+            result.nested_samples = table.assign(weights=1 / len(table), log_likelihood=values)
+        if outcome.attach:
+            outcome.attach(result)

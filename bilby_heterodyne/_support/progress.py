@@ -1,0 +1,52 @@
+"""Progress of long steps: a bar on a terminal, and a plain log line now and then elsewhere."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from typing import Self, TypeVar
+
+from bilby.core.utils import logger
+from tqdm.auto import tqdm
+
+Item = TypeVar("Item")
+
+#: Seconds between log lines: a day's run then writes under 1500 of them.
+LOG_INTERVAL = 60.0
+#: A step that ends within this many seconds shows no bar.
+BAR_DELAY = 1.0
+
+
+class Progress:
+    """Reports a count that never falls. It is silent if Bilby's log level is above INFO."""
+
+    def __init__(self, description: str, total: int) -> None:
+        self.description, self.total, self.count = description, total, 0
+        self._logged = time.monotonic()
+        interactive = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+        self._bar = None
+        if interactive and logger.isEnabledFor(logging.INFO):
+            self._bar = tqdm(desc=description, total=total, delay=BAR_DELAY, leave=False)
+
+    def reach(self, count: int, note: str = "") -> None:
+        self.count = min(max(count, self.count), self.total)
+        if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+            self._bar.update(self.count - self._bar.n)
+        elif time.monotonic() > self._logged + LOG_INTERVAL:
+            self._logged = time.monotonic()
+            logger.info(f"{self.description}: {self.count} of {self.total} {note}".rstrip())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def progress(items: Sequence[Item], description: str) -> Iterator[Item]:
+    with Progress(description, len(items)) as report:
+        for done, item in enumerate(items, 1):
+            yield item
+            report.reach(done)

@@ -1,1 +1,0 @@
-"""Set-up: from the priors and a guess to a checked ladder of grids."""

@@ -1,0 +1,92 @@
+"""The `bilby_heterodyne` command."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from . import bilby_pipe_results
+from .demo import run_demo
+
+BAD_VERDICT, BAD_INPUT = 1, 2
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"must be a whole number above zero, not {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("bilby_heterodyne", description="The heterodyned likelihood.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    defaults = argparse.ArgumentDefaultsHelpFormatter
+    demo = commands.add_parser(
+        "demo", help="analyse a simulated GW150914-like signal, offline", formatter_class=defaults
+    )
+    demo.add_argument("--outdir", type=Path, default=Path("outdir_demo"), help="output folder")
+    demo.add_argument("--nlive", type=_count, default=300, help="dynesty's live points")
+    demo.add_argument("--npool", type=_count, default=2, help="processes")
+    check = commands.add_parser(
+        "check",
+        help="compare a bilby_pipe result with the exact likelihood",
+        epilog="Exits with 0 for a good verdict, 1 for a bad one, and 2 for input it cannot use.",
+    )
+    check.add_argument("result", type=Path, help="the result file")
+    check.add_argument("--data-dump", type=Path, help="default: the one that the result names")
+    check.add_argument("--outdir", type=Path, help="default: the result's folder")
+    check.add_argument("--max-samples", type=_count, default=1000, help="default: 1000")
+    check.add_argument("--reweight", action="store_true", help="also write a reweighted result")
+    return parser
+
+
+@contextmanager
+def _warnings_only() -> Iterator[None]:
+    """By a filter, since bilby_pipe resets the loggers' levels."""
+
+    def serious(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("bilby", "bilby_pipe")):
+            logger.addFilter(serious)
+            stack.callback(logger.removeFilter, serious)
+        yield
+
+
+@_warnings_only()
+def _check(arguments: argparse.Namespace) -> bool:
+    path = arguments.result
+    result = bilby_pipe_results.read_result(path)
+    dump = arguments.data_dump or bilby_pipe_results.find_data_dump(result, path)
+    likelihood = bilby_pipe_results.rebuild_likelihood(result, dump)
+    report = likelihood.check_accuracy(result, arguments.max_samples, stored_values=True)
+    print(report)
+    outdir = arguments.outdir or path.parent
+    stem = Path(path.name.removesuffix(".gz")).stem.removesuffix("_result")
+    written = [outdir / f"{stem}_accuracy.json", outdir / f"{stem}_accuracy.png"]
+    report.save(written[0])
+    report.plot(written[1])
+    if arguments.reweight:
+        written.append(
+            bilby_pipe_results.save_beside(
+                report.reweight(), outdir / f"{stem}_reweighted_result", path
+            )
+        )
+    print("Wrote", ", ".join(map(str, written)))
+    return report.passed
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        if arguments.command == "demo":
+            passed = run_demo(arguments.outdir, arguments.nlive, arguments.npool)
+        else:
+            passed = _check(arguments)
+    except (ValueError, OSError) as error:
+        print(f"bilby_heterodyne: {' '.join(str(error).split())}", file=sys.stderr)
+        return BAD_INPUT
+    return 0 if passed else BAD_VERDICT

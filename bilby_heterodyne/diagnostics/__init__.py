@@ -1,0 +1,1 @@
+"""The accuracy report, which compares a result with the exact likelihood."""

@@ -1,0 +1,1 @@
+"""One call of the likelihood: on the grids from coarse to fine, or else exactly."""

@@ -1,0 +1,182 @@
+"""Bilby's exact likelihood, with the distance integral done directly in place of its table."""
+
+import contextlib
+import copy
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Self, TypeAlias
+
+import numpy as np
+from bilby.gw.detector import Interferometer, InterferometerList
+from bilby.gw.likelihood import GravitationalWaveTransient
+from numpy.typing import ArrayLike
+
+from .._support.files import replacing
+from .._support.overrides import has_stock_methods
+from .._support.types import Complexes, Floats, Parameters, Point
+from ..marginalization.averages import marginalize_each
+from ..marginalization.distance import prior_tree
+from ..noise.updates import Noise
+from ..parameters.frames import Frame
+
+#: From a detector's name, the polarizations and the parameters to other polarizations.
+Reshape: TypeAlias = Callable[[str, Mapping[str, Complexes], Parameters], Mapping[str, Complexes]]
+#: A subclass that replaces one of these wants Bilby's own distance table.
+TABLE_HOOKS = ("_create_lookup_table", "load_lookup_table", "cache_lookup_table")
+
+
+def _distance_integral(
+    tree: Floats, phase: bool, distance: float, x: ArrayLike, y: ArrayLike, grid: bool = False
+) -> Floats:
+    """Stands for the spline through Bilby's table, of (d|h) = `x` and (h|h) = `y` at `distance`."""
+    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    # With time and calibration both, the first axis runs over calibration curves.
+    x, y = np.broadcast_arrays(x, y[:, np.newaxis] if (x.ndim, y.ndim) == (2, 1) else y)
+    values = marginalize_each((x * distance).ravel(), (y * distance**2).ravel(), phase, tree)
+    return values.reshape(x.shape)[()]
+
+
+class ExactTransient(GravitationalWaveTransient):
+    """The oracle of set-up, and the answer wherever no grid is good enough."""
+
+    #: What drifting noise does to a waveform, if anything.
+    reshape_waveform: Reshape | None = None
+    #: The PSDs from `update_noise`, if any.
+    updated_noise: Noise | None = None
+
+    def _compute_full_waveform(
+        self,
+        signal_polarizations: Mapping[str, Complexes],
+        interferometer: Interferometer,
+        parameters: Parameters | None = None,
+    ) -> Complexes:
+        parameters = self.given(parameters)
+        if self.reshape_waveform:
+            signal_polarizations = self.reshape_waveform(
+                interferometer.name, signal_polarizations, parameters
+            )
+        return super()._compute_full_waveform(
+            signal_polarizations, interferometer, parameters=parameters
+        )
+
+    def also_marginalizing(self, priors: Parameters) -> Self:
+        """A copy that integrates over these priors too, of `phase` and `luminosity_distance`."""
+        twin = copy.copy(self)
+        twin.priors = dict(self.priors or {}) | dict(priors)
+        twin._marginalized_parameters = [*self.marginalized_parameters, *priors]
+        twin.phase_marginalization = self.phase_marginalization or "phase" in priors
+        if prior := priors.get("luminosity_distance"):
+            twin.distance_marginalization, twin._ref_dist = True, prior.rescale(0.5)
+            twin._distance_array = np.linspace(prior.minimum, prior.maximum, 10_000)
+            twin.distance_prior_array = prior.prob(twin._distance_array)
+        if twin.distance_marginalization:
+            twin._setup_distance_marginalization()
+        return twin
+
+    def with_interferometers(
+        self, interferometers: Sequence[Interferometer], reshape: Reshape | None = None
+    ) -> Self:
+        twin = copy.copy(self)
+        twin.interferometers, twin.reshape_waveform = list(interferometers), reshape
+        twin._noise_log_likelihood_value = None
+        return twin
+
+    def with_noise(self, noise: Noise) -> Self:
+        twin = copy.copy(self)
+        twin.updated_noise = noise
+        return twin
+
+    def without_overrides(self) -> "ExactTransient":
+        """This class's own methods on the same data, whatever a subclass has replaced."""
+        stock = object.__new__(ExactTransient)
+        stock.__dict__.update(vars(self))
+        return stock
+
+    @property
+    def interferometers(self) -> InterferometerList:
+        return self.updated_noise.interferometers if self.updated_noise else self._interferometers
+
+    @interferometers.setter
+    def interferometers(self, interferometers: Sequence[Interferometer]) -> None:
+        self._interferometers, self.updated_noise = InterferometerList(interferometers), None
+
+    def noise_log_likelihood(self) -> float:
+        if self.updated_noise:
+            return self.updated_noise.log_likelihood
+        return super().noise_log_likelihood()
+
+    def exact_ratio(self, parameters: Parameters) -> float:
+        """Bilby's own ln L ratio, whether or not a subclass wraps `log_likelihood_ratio`."""
+        ignored = None if self.time_marginalization else "recalib_index"
+        own = {key: value for key, value in parameters.items() if key != ignored}
+        return float(super().log_likelihood_ratio(parameters=own))
+
+    def _setup_distance_marginalization(self, lookup_table: object = None) -> None:
+        if not has_stock_methods(self, GravitationalWaveTransient, TABLE_HOOKS):
+            super()._setup_distance_marginalization(lookup_table)
+            return
+        self.cached_lookup_table_filename = lookup_table if isinstance(lookup_table, str) else None
+        tree = prior_tree(self.priors["luminosity_distance"])
+        self._interp_dist_margd_loglikelihood = partial(
+            _distance_integral, tree, bool(self.phase_marginalization), self._ref_dist
+        )
+
+    @property
+    def cached_lookup_table_filename(self) -> str:
+        """A file with Bilby's distance table, written now if need be: bilby_pipe reads it."""
+        name = super().cached_lookup_table_filename
+        if not isinstance(getattr(self, "_interp_dist_margd_loglikelihood", None), partial):
+            return name
+        unreadable = OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile
+        with contextlib.suppress(*unreadable), np.load(name) as stored:
+            if self._test_cached_lookup_table(dict(stored))[0]:
+                return name
+        self._dist_margd_loglikelihood_array = np.empty((400, 800))  # The shape of Bilby's.
+        x, y = np.meshgrid(self._d_inner_h_ref_array, self._optimal_snr_squared_ref_array)
+        table = self._interp_dist_margd_loglikelihood(x, y)
+        with replacing(name) as file:
+            np.savez(
+                file, distance_array=self._distance_array, prior_array=self.distance_prior_array,
+                lookup_table=table, reference_distance=self._ref_dist,
+                phase_marginalization=self.phase_marginalization,
+            )  # fmt: skip
+        return name
+
+    @cached_lookup_table_filename.setter
+    def cached_lookup_table_filename(self, name: str | None) -> None:
+        self._lookup_table_filename = name and name.removesuffix(".npz") + ".npz"
+
+    def given(self, parameters: Parameters | None) -> Parameters:
+        """`parameters`, or else the stored ones that Bilby 2 still allows."""
+        return self.parameters if parameters is None else parameters
+
+    def get_sky_frame_parameters(self, parameters: Parameters | None = None) -> Point:
+        parameters = self.given(parameters)
+        given = {key: parameters[key] for key in ("ra", "dec", "geocent_time") if key in parameters}
+        if len(given) < 3 and Frame.of(self).is_geocentric:
+            return given  # Detectors with no site need no sky position.
+        return super().get_sky_frame_parameters(parameters=parameters)
+
+    def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
+        """Each detector's overlap, sum(conj(d) h), and (h|h), with nothing marginalized."""
+        polarizations = self.waveform_generator.frequency_domain_strain(dict(point))
+        if polarizations is None:
+            return None
+        view = dict(Frame.of(self).view(point))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            snrs = [
+                self.calculate_snrs(polarizations, ifo, return_array=False, parameters=view)
+                for ifo in self.interferometers
+            ]
+        d_inner_h = np.conj([snr.d_inner_h for snr in snrs])
+        return d_inner_h, np.array([snr.optimal_snr_squared for snr in snrs])
+
+    def detector_values(self, point: Parameters) -> Floats:
+        """Each detector's ln L ratio with nothing marginalized, or -inf with no waveform."""
+        found = self.inner_products(point)
+        return (
+            np.full(len(self.interferometers), -np.inf)
+            if found is None
+            else found[0].real - found[1] / 2
+        )

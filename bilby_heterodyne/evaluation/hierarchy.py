@@ -1,0 +1,178 @@
+"""Ever finer grids. A point is answered from the first one that resolves it.
+
+Which grid that is depends on the point alone, so a value is a pure function of the parameters.
+Every call, whether from a sampler, from post-processing or from set-up's checks, goes through
+`GridHierarchy.evaluate`.
+"""
+
+import enum
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from .._support.types import Complexes, Floats, Integers, Parameters, Point
+from ..marginalization.averages import marginalize_times
+from ..marginalization.marginalized import Marginalization
+from ..waveforms.model import Polarizations
+from .budget import Budget
+from .level import ONE_TIME, GridLevel, Level
+from .signals import GridSignals
+from .sums import inner_products
+
+
+class Unanswered(enum.Enum):
+    """Why no grid gave a value. The exact likelihood then gives it."""
+
+    NO_WAVEFORM = "the model has no waveform at the nodes"
+    OUTSIDE_TABLE = "the arrival time is outside the tabulated time shifts"
+    UNRESOLVED = "even the finest grid does not resolve the waveform"
+
+
+#: ln L, the index of the level that gave it, and the arguments of that level's sums.
+Answer: TypeAlias = tuple[float, int, Polarizations, Parameters, float, Floats, float]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The parts of an answer, for post-processing.
+
+    slow: (detectors, nodes). rows: (detectors,), the rows of the first time shift.
+    time_weights: (times,), the prior mass of each successive time shift.
+    distance: that at which the waveform was made, if distance is marginalized, or else 1.
+    """
+
+    level: GridLevel
+    marginalization: Marginalization
+    slow: Complexes
+    rows: Integers
+    time_weights: Floats
+    distance: float
+
+    def inner_products(self, detectors: slice = slice(None)) -> tuple[Complexes, Floats]:
+        """(d|h), (curves, times), and (h|h), (curves,), summed over `detectors`."""
+        weights = self.level.weights(self.marginalization, detectors)
+        count = len(self.time_weights)
+        return inner_products(self.slow[detectors], self.rows[detectors], count, *weights)
+
+    def curve_values(self, detectors: slice = slice(None)) -> Floats:
+        """ln L for each calibration curve."""
+        phase, tree = self.marginalization.phase, self.marginalization.tree
+        products = self.inner_products(detectors)
+        values, _ = marginalize_times(*products, self.time_weights, phase, tree, self.distance)
+        return values + self.level.residual[detectors].sum()
+
+
+class GridHierarchy:
+    """The likelihood on the nodes, for one marginalization.
+
+    typical: the reference and other points of the posterior, with nothing marginalized. The
+        highest ln L among them is the peak of any other marginalization's budget.
+    """
+
+    def __init__(
+        self, signals: GridSignals, levels: Sequence[Level], marginalization: Marginalization,
+        budget: Budget, typical: Sequence[Point] = (),
+    ) -> None:  # fmt: skip
+        self.signals, self.levels, self.marginalization = signals, list(levels), marginalization
+        self.budget, self.typical = budget, list(typical)
+        #: Calls of `log_likelihood_ratio` answered by each level, and last by none.
+        self.usage = [0] * (len(levels) + 1)
+        self._steps = [
+            (
+                n,
+                signals.waveforms[n],
+                level.sums(marginalization, signals.responses[n], signals.geometry),
+            )
+            for n, level in enumerate(levels)
+        ]
+        self._view = None if signals.frame.is_geocentric else signals.frame.view
+        self._anywhere, self._scaled = budget.anywhere, bool(len(marginalization.tree))
+        self._partial: dict[tuple[str, ...], GridHierarchy | None] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        parts = self.signals, self.levels, self.marginalization, self.budget, self.typical
+        return GridHierarchy, parts
+
+    def evaluate(
+        self, parameters: Parameters, seen: Parameters | None = None
+    ) -> Answer | Unanswered:
+        """`seen` are the parameters as the detectors take them, where Bilby has made those."""
+        view, delay, time_weights = parameters, 0.0, ONE_TIME
+        if times := self.marginalization.times:
+            jitter = parameters["time_jitter"] if times.jitter else 0.0
+            if abs(jitter) > 2 * times.step:
+                return Unanswered.OUTSIDE_TABLE
+            view = {**parameters, "geocent_time": parameters["geocent_time"] + jitter}
+            delay, time_weights = times.first * times.step, times.weights(jitter)
+        elif self.marginalization.curves and "recalib_index" in parameters:
+            # Like any marginalized parameter's value, it makes no difference.
+            view = {key: value for key, value in parameters.items() if key != "recalib_index"}
+        if seen is not None:
+            view = seen
+        elif self._view:
+            view = self._view(view)
+        distance = float(parameters["luminosity_distance"]) if self._scaled else 1.0
+        for index, waveform, sums in self._steps:
+            if (polarizations := waveform(parameters)) is None:
+                return Unanswered.NO_WAVEFORM
+            value, error = sums(polarizations, view, delay, time_weights, distance)
+            # The first test is the second's cheap form, which settles nearly every call.
+            if error < self._anywhere or self.budget.allows(value, error):
+                return value, index, polarizations, view, delay, time_weights, distance
+            if error == math.inf:
+                return Unanswered.OUTSIDE_TABLE
+        return Unanswered.UNRESOLVED
+
+    def log_likelihood_ratio(self, parameters: Parameters) -> float | Unanswered:
+        answer = self.evaluate(parameters)
+        if isinstance(answer, tuple):
+            self.usage[answer[1]] += 1
+            return answer[0]
+        self.usage[-1] += 1
+        return answer
+
+    def terms(self, parameters: Parameters, seen: Parameters | None = None) -> Terms | Unanswered:
+        if isinstance(answer := self.evaluate(parameters, seen), Unanswered):
+            return answer
+        _, index, polarizations, view, delay, time_weights, distance = answer
+        strain, arrival = self.signals.responses[index](polarizations, view)
+        arrival += delay
+        level = self.levels[index].ready(strain, arrival, len(time_weights))
+        slow, rows, _ = level.grid.slow_terms((strain, arrival), len(time_weights))
+        return Terms(level, self.marginalization, slow, rows, time_weights, distance)
+
+    def marginalizing(
+        self, marginalization: Marginalization, signals: GridSignals | None = None
+    ) -> "GridHierarchy | None":
+        """The same grids for another marginalization, or None if they cannot tabulate its times."""
+        signals, unlimited = signals or self.signals, Budget(None, 0.0)
+        first = GridHierarchy(signals, self.levels[:1], marginalization, unlimited)
+        answers = [first.evaluate(marginalization.as_sampled(point)) for point in self.typical]
+        if not (values := [answer[0] for answer in answers if isinstance(answer, tuple)]):
+            return None
+        budget = replace(self.budget, peak=max(values))
+        return GridHierarchy(signals, self.levels, marginalization, budget, self.typical)
+
+    def partial_terms(
+        self, parameters: Parameters, seen: Parameters, kept: tuple[str, ...]
+    ) -> Terms | Unanswered:
+        """The terms at a point's own time and calibration, marginalized over `kept` at most."""
+        if not (self.marginalization.stand_ins or self.marginalization.curves):
+            return self.terms(parameters, seen)
+        if kept not in self._partial:
+            self._partial[kept] = self.marginalizing(self.marginalization.keeping(*kept))
+        hierarchy = self._partial[kept]
+        return hierarchy.terms(parameters, seen) if hierarchy else Unanswered.OUTSIDE_TABLE
+
+    def detector_products(
+        self, parameters: Parameters, seen: Parameters, detector: int, kept: tuple[str, ...]
+    ) -> tuple[complex, float] | Unanswered:
+        """One detector's (d|h) and (h|h), good enough to marginalize over `kept` with."""
+        if isinstance(terms := self.partial_terms(parameters, seen, kept), Unanswered):
+            return terms
+        # Inner products cannot carry the residual, so it must be small where they give ln L.
+        if kept and abs(terms.level.residual.sum()) > (self.budget.max_error or math.inf) / 3:
+            return Unanswered.UNRESOLVED
+        d_inner_h, h_inner_h = terms.inner_products(slice(detector, detector + 1))
+        return d_inner_h[0, 0], h_inner_h[0]

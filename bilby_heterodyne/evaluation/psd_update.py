@@ -1,0 +1,112 @@
+"""A new PSD for finished grids: the same nodes and carriers, with new summary data.
+
+A table over time is costly, and a sampler may change the PSD thousands of times. So each level
+is weighted when a point first reaches it, and its rows are filled when they are first asked for.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import cast
+
+import numpy as np
+
+from .._support.types import Booleans, Complexes, Floats
+from ..detectors.response import Response
+from ..heterodyne.carriers import make_carriers
+from ..heterodyne.frequency_grid import Carriers, FrequencyGrid
+from ..heterodyne.summary_data import SummaryData, WhitenedData, h_h_weights_of, time_weights
+from ..marginalization.marginalized import Marginalization
+from ..marginalization.times import TimeWindow
+from ..noise.updates import Noise
+from .budget import Budget
+from .hierarchy import GridHierarchy
+from .level import GridLevel, Level, LevelSums, after_response, last_bin_weights
+
+#: Rows this near the reference are filled singly, and all others together. A row is always
+#: filled in the same way, so that a value does not depend on the calls that came before it.
+CENTRE = 2
+
+
+@dataclass(frozen=True)
+class UpdatedLevel:
+    """The level `base`, as set-up made it, under the PSDs with which `data` is whitened."""
+
+    base: GridLevel
+    data: WhitenedData
+    carriers: Carriers
+    times: TimeWindow | None
+
+    @property
+    def grid(self) -> FrequencyGrid:
+        return self.base.grid
+
+    @cached_property
+    def _weighted(self) -> tuple[GridLevel, Booleans]:
+        """The level, and which of its (detectors, rows) are filled."""
+        grid, empty = (
+            replace(self.grid, carriers=self.carriers),
+            np.empty_like(self.base.summary.d_h_weights),
+        )
+        summary = SummaryData(grid, empty, *h_h_weights_of(grid, self.data))
+        last_bin = last_bin_weights(grid, self.data, self.times)
+        return replace(self.base, summary=summary, last_bin=last_bin), np.zeros(
+            empty.shape[:2], bool
+        )
+
+    def ready(self, strain: Complexes, arrival: Floats, count: int) -> GridLevel:
+        level, filled = self._weighted
+        _, firsts, inside = level.grid.slow_terms((strain, arrival), count)
+        for detector, first in enumerate(firsts.tolist() if inside else []):
+            if count > 1 or not filled[detector, first]:
+                self._fill(detector, first, count)
+        return level
+
+    def _fill(self, detector: int, first: int, count: int) -> None:
+        level, filled = self._weighted[0], self._weighted[1][detector]
+        shifts = level.grid.rows.shifts
+        central = abs(np.arange(len(shifts)) + level.grid.rows.first) <= CENTRE
+        for row in first + np.flatnonzero(~filled[first : first + count]):
+            if not filled[row]:
+                rows = np.flatnonzero(~central) if not central[row] else np.array([row])
+                weights = time_weights(level.grid, self.data, shifts[rows], [detector])
+                level.summary.d_h_weights[detector, rows], filled[rows] = weights[0], True
+
+    def sums(
+        self, marginalization: Marginalization, respond: Response, geometry: Floats | None
+    ) -> LevelSums:
+        made = lru_cache(1)(lambda: self._weighted[0].signal_sums(marginalization))
+
+        def sums(
+            strain: Complexes, arrival: Floats, times: Floats, distance: float
+        ) -> tuple[float, float]:
+            self.ready(strain, arrival, len(times))
+            return made()(strain, arrival, times, distance)
+
+        return after_response(respond, sums)
+
+
+def under_noise(
+    hierarchy: GridHierarchy, noise: Noise, waveform: tuple[float, float]
+) -> GridHierarchy | None:
+    """None if the noise reaches frequencies of the `waveform` that the grids do not cover."""
+    old, marginalization = hierarchy.levels[0].grid.carriers, hierarchy.marginalization
+    if noise.sees_beyond(old.frequencies, waveform):
+        return None
+    data = noise.whitened(old.frequencies)
+    carriers = make_carriers(old.strain, old.arrival, data)
+    bases = [each.base if isinstance(each, UpdatedLevel) else each for each in hierarchy.levels]
+    levels = [
+        UpdatedLevel(cast(GridLevel, each), data, carriers, marginalization.times) for each in bases
+    ]
+
+    def at_reference(level: Level) -> float:
+        plain = GridHierarchy(
+            hierarchy.signals, [level], marginalization.keeping(), Budget(None, 0)
+        )
+        answer = plain.evaluate(hierarchy.typical[0])
+        return answer[0] if isinstance(answer, tuple) else 0.0
+
+    # The error budget is measured from the peak, which the reference tracks.
+    rise = at_reference(levels[0]) - at_reference(hierarchy.levels[0])
+    budget = replace(hierarchy.budget, peak=hierarchy.budget.peak + rise)
+    return GridHierarchy(hierarchy.signals, levels, marginalization, budget, hierarchy.typical)

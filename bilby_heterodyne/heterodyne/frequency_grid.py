@@ -1,0 +1,151 @@
+"""Where a grid's nodes lie, and what turns a waveform there into slow terms. Cheap to make."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._support.types import Complexes, Floats, Integers, Signal
+from . import sums
+from .bands import Bands, error_stencils, make_bands
+
+
+@dataclass(frozen=True)
+class Carriers:
+    """The reference waveform, one carrier a harmonic, with the dominant harmonic first.
+
+    frequencies: (bins,), evenly spaced.
+    strain: (harmonics, bins), nowhere zero, without the detectors' time shifts.
+    cumulative_power: (harmonics, detectors, bins + 1), running sums of the whitened |strain|^2.
+    arrival: (detectors,), the reference's arrival times after the start of the data.
+    """
+
+    frequencies: Floats
+    strain: Complexes
+    cumulative_power: Floats
+    arrival: Floats
+
+
+@dataclass(frozen=True)
+class TimeRows:
+    """The tabulated shifts from the reference's arrival times: `step` times `first`..`last`."""
+
+    step: float
+    first: int
+    last: int
+
+    @property
+    def shifts(self) -> Floats:
+        return self.step * np.arange(self.first, self.last + 1)
+
+    def __len__(self) -> int:
+        return self.last - self.first + 1
+
+
+@dataclass(frozen=True)
+class FrequencyGrid:
+    """Bands for each harmonic. Arrays over nodes run through the harmonics one after another."""
+
+    carriers: Carriers
+    bands: tuple[Bands, ...]
+    rows: TimeRows
+
+    @property
+    def edges(self) -> list[Integers]:
+        return [bands.edges for bands in self.bands]
+
+    @cached_property
+    def offsets(self) -> Integers:
+        """(harmonics + 1,), where each harmonic's nodes start."""
+        return np.cumsum([0] + [len(bands.nodes) for bands in self.bands])
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    @cached_property
+    def harmonic_frequencies(self) -> tuple[Floats, ...]:
+        return tuple(self.carriers.frequencies[bands.nodes] for bands in self.bands)
+
+    @cached_property
+    def frequencies(self) -> Floats:
+        return np.concatenate(self.harmonic_frequencies)
+
+    @cached_property
+    def inverse_carrier(self) -> Complexes:
+        pairs = zip(self.carriers.strain, self.bands, strict=True)
+        return 1 / np.concatenate([strain[bands.nodes] for strain, bands in pairs])
+
+    @cached_property
+    def node_power(self) -> Floats:
+        """(detectors, nodes), the carrier's squared SNR in the bins nearest to each node."""
+        parts = []
+        for cumulative, bands in zip(self.carriers.cumulative_power, self.bands, strict=True):
+            cuts = np.r_[0, (bands.nodes[:-1] + bands.nodes[1:] + 1) // 2, bands.nodes[-1] + 1]
+            parts.append(np.diff(cumulative[:, cuts]))
+        return np.ascontiguousarray(np.concatenate(parts, axis=1))
+
+    @cached_property
+    def demodulation(self) -> tuple:
+        """The arguments of `sums.slow_terms` that belong to the grid."""
+        frequencies = self.harmonic_frequencies[0]
+        power = self.node_power[:, : len(frequencies)].sum(axis=0)
+        lever = frequencies - np.average(frequencies, weights=power)
+        delay_weights = -power * lever / (2 * np.pi * max(power @ lever**2, np.finfo(float).tiny))
+        # Each phase step is predicted from a stretch below it that is at least as wide.
+        lookback = np.searchsorted(frequencies, frequencies[:-1] - np.diff(frequencies), "right")
+        return (
+            self.frequencies,
+            self.inverse_carrier,
+            delay_weights,
+            np.maximum(lookback - 1, 0),
+            self.carriers.arrival,
+            self.rows.step,
+            self.rows.first,
+            self.rows.last,
+        )
+
+    @cached_property
+    def stencils(self) -> tuple[Integers, Floats, Floats, Floats]:
+        """The arguments of `sums.error_norm`: `bands.error_stencils`, joined over the harmonics."""
+        nodes, values, power = zip(
+            *map(error_stencils, self.bands, self.carriers.cumulative_power), strict=True
+        )
+        return (
+            np.concatenate([each + at for each, at in zip(nodes, self.offsets[:-1], strict=True)]),
+            np.concatenate(values),
+            np.ascontiguousarray(np.concatenate(power, axis=1)),
+            self.node_power,
+        )
+
+    def slow_terms(self, signal: Signal, count: int = 1) -> tuple[Complexes, Integers, bool]:
+        """See `sums.slow_terms`."""
+        return sums.slow_terms(*signal, count, *self.demodulation)
+
+    def slow_terms_at(self, signal: Signal, rows: Integers | None = None) -> Complexes:
+        """Slow terms for given table rows, so that two waveforms can be subtracted.
+
+        Without `rows`, all of the time shift from the reference stays in the slow terms.
+        """
+        strain, arrival = signal
+        shift = arrival - self.carriers.arrival
+        if rows is not None:
+            shift = shift - self.rows.step * (rows + self.rows.first)
+        return sums.shifted(strain * self.inverse_carrier, shift, self.frequencies)
+
+    def band_errors(self, slow_terms: Complexes) -> Floats:
+        """(probes, bands) squared norms of the error, from (probes, detectors, nodes)."""
+        nodes, values, power, _ = self.stencils
+        omitted = np.einsum("pdsk,sk->pds", slow_terms[..., nodes], values)
+        errors = np.einsum("pds,ds->ps", abs(omitted) ** 2, power)
+        return errors[:, ::2] + errors[:, 1::2]
+
+    def with_edges(self, edges: list[Integers]) -> "FrequencyGrid":
+        first = self.bands[0]
+        return make_grid(self.carriers, edges, self.rows, first.order, first.members.shape[1])
+
+
+def make_grid(
+    carriers: Carriers, edges: list[Integers], rows: TimeRows, order: int, samples: int
+) -> FrequencyGrid:
+    return FrequencyGrid(carriers, tuple(make_bands(each, order, samples) for each in edges), rows)

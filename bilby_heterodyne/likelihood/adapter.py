@@ -1,0 +1,108 @@
+"""Our likelihood as a sampler's problem, with all that set-up has learnt of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from bilby.core.likelihood import Likelihood
+from bilby.core.prior import Prior, PriorDict, Uniform
+
+from .._support.types import Parameters, Point, Stored
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.hierarchy import GridHierarchy
+from ..marginalization.marginalized import read_marginalization
+from ..parameters.space import Space, make_space
+from ..preparation.set_up import SetupResult
+from ..target.any_likelihood import FunctionTarget, identity
+from ..target.protocol import NoiseSampler
+from .noise_sampling import fit_noise_sampler
+from .tempering_target import HeterodynedTarget, make_hints
+from .time_phase import reparameterize
+
+#: Points whose waveforms are kept: enough for every walker's, and for a round of proposals.
+MEMORY = 1024
+
+
+def _only_scales(
+    hierarchy: GridHierarchy, setup: SetupResult, key: str,
+    change: Callable[[float], tuple[float, complex]],
+) -> bool:  # fmt: skip
+    """Whether moving `key` as `change` says multiplies the signal by the factor that it says."""
+    space, signals = setup.search_priors.space, hierarchy.signals
+    signal_at = signals.route.at(signals.grids[0].harmonic_frequencies)
+    drawn = map(space.point, space.draw(np.random.default_rng(0), 8))
+    for point in [*setup.pilot_points[:4], *drawn]:
+        value, factor = change(point[key])
+        pair = [signal_at(each, signals.frame.view(each)) for each in (point, point | {key: value})]
+        if pair[0] is not None:
+            expected = factor * pair[0][0]
+            if pair[1] is None or abs(pair[1][0] - expected).max() > 1e-8 * abs(expected).max():
+                return False
+    return True
+
+
+def _exactly_marginalizable(
+    hierarchy: GridHierarchy, setup: SetupResult, space: Space
+) -> dict[str, Prior]:
+    """The priors of phase and distance, where integrating them out changes no result."""
+    found: dict[str, Prior] = {}
+    if space.constrains("source", "redshift", "distance", "phase"):
+        return found
+    for key in ("phase", "luminosity_distance"):
+        if not (space.is_independent(key) and key in setup.search_priors.space.keys):
+            continue
+        prior, scales = space.priors[key], partial(_only_scales, hierarchy, setup, key)
+        bounds = [prior.minimum, prior.maximum]
+        if key == "phase":
+            whole = type(prior) is Uniform and np.allclose(bounds, [0, 2 * np.pi])
+            usable = whole and scales(lambda old: (old + 0.7, np.exp(1.4j)))
+        else:
+            usable = bool(np.isfinite(bounds).all()) and scales(lambda old: (1.5 * old, 1 / 1.5))
+        if usable:
+            found[key] = prior
+    return found if len(found) < len(space.keys) else {}
+
+
+@dataclass(frozen=True)
+class HeterodynedProblem:
+    """Our likelihood with the priors of a run. It never changes the user's likelihood.
+
+    with_draws: gives a copy of that likelihood which post-processes with the draws given.
+    """
+
+    evaluator: Evaluator
+    setup: SetupResult
+    priors: PriorDict
+    with_draws: Callable[[Callable[[Parameters], Point | None]], Likelihood]
+    gives_ratio = True
+
+    @cached_property
+    def space(self) -> Space:
+        return make_space(self.priors, self.priors.conversion_function)
+
+    def identity(self) -> Stored:
+        plain = FunctionTarget(self.space, self.evaluator.log_likelihood_ratio)
+        return identity(self.evaluator.exact, plain)
+
+    def target(self) -> HeterodynedTarget:
+        """Phase and distance are integrated out, and time and phase aligned, where exact."""
+        space, hierarchy = self.space, self.evaluator.hierarchy
+        integrated = _exactly_marginalizable(hierarchy, self.setup, space) if hierarchy else {}
+        own = self.evaluator.also_marginalizing(integrated, MEMORY)
+        marginalization = read_marginalization(own.exact)
+        if integrated:
+            space = space.holding({key: marginalization.stand_ins[key] for key in integrated})
+        aligned = None
+        if own.hierarchy and not space.constrains("time", "phase"):
+            aligned = reparameterize(own.hierarchy, self.setup, space)
+        hints = make_hints(own, self.setup, marginalization, space, aligned)
+        return HeterodynedTarget(
+            space, own.log_likelihood_ratio, hints, evaluator=own, users=self.evaluator,
+            integrated=tuple(integrated), reparameterization=aligned,
+        )  # fmt: skip
+
+    def noise_sampler(self) -> NoiseSampler:
+        if self.setup.summary.dynamic_spectra:
+            raise ValueError("noise_marginalization cannot be used with dynamic_spectra")
+        return fit_noise_sampler(self.target(), self.setup.reference, self.with_draws)

@@ -1,0 +1,127 @@
+"""Noise marginalization by blocked Gibbs sampling: the PSDs' half of the alternation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from bilby.core.likelihood import Likelihood
+from bilby.core.result import Result
+
+from .._support.types import Booleans, Floats, Integers, Parameters, Point
+from ..evaluation.exact import ExactTransient
+from ..noise.data import sensitive_bins
+from ..noise.fitting import fit_noise
+from ..noise.posterior import NOISE_KEY, NoisePosterior
+from ..noise.spline_lines import SplineLines
+from ..parameters.frames import Frame
+from ..target.protocol import NoiseValues, Samples
+from .tempering_target import HeterodynedTarget
+
+#: Each noise update records this many draws, this many Metropolis sweeps apart.
+DRAWS, SWEEPS = 3, 5
+
+
+def _periodograms(
+    exact: ExactTransient, point: Parameters, masks: dict[str, Booleans]
+) -> NoiseValues:
+    """2 |data - signal|^2 / duration in each detector's analysed bins."""
+    polarizations = exact.waveform_generator.frequency_domain_strain(dict(point))
+    view, powers = dict(Frame.of(exact).view(point)), {}
+    for ifo in exact.interferometers:
+        signal = ifo.get_detector_response(polarizations, view)
+        if "recalib_index" in view:
+            curves = exact.calibration_draws[ifo.name]
+            signal[ifo.frequency_mask] *= curves[int(view["recalib_index"])]
+        residual = (ifo.frequency_domain_strain - signal)[masks[ifo.name]]
+        powers[ifo.name] = 2 * abs(residual) ** 2 / ifo.duration
+    return powers
+
+
+@dataclass(frozen=True)
+class DrawnAlready:
+    """Marginalized parameters that were drawn under each sample's own PSD, for post-processing."""
+
+    keys: tuple[str, ...]
+    drawn: dict[tuple[float, ...], Point]
+
+    def __call__(self, parameters: Parameters) -> Point | None:
+        found = self.drawn.get(tuple(parameters.get(key, np.nan) for key in self.keys))
+        return None if found is None else {**parameters, **found}
+
+
+def _post_process(
+    result: Result, own: Likelihood, likelihood: object = None, **options: object
+) -> None:
+    del result.samples_to_posterior
+    result.samples_to_posterior(likelihood=own, **options)
+
+
+@dataclass(frozen=True)
+class SplineLinesSampler:
+    """Samples a spline-and-lines PSD in each detector.
+
+    models, masks: by detector, its model and its analysed bins.
+    weights: the share of the power that each detector's window keeps.
+    periodograms: of the reference's residual, for the plot.
+    with_draws: see `adapter.HeterodynedProblem`.
+    """
+
+    source: HeterodynedTarget
+    models: dict[str, SplineLines]
+    masks: dict[str, Booleans]
+    weights: dict[str, float]
+    first_values: NoiseValues
+    periodograms: NoiseValues
+    with_draws: Callable[[DrawnAlready], Likelihood]
+
+    def target(self, values: NoiseValues) -> HeterodynedTarget:
+        grid = self.source.users.exact.interferometers.frequency_array
+        psds = {name: model.on_grid(values[name], grid) for name, model in self.models.items()}
+        return self.source.with_psds(psds)
+
+    def draws(self, values: NoiseValues, point: Floats, rng: np.random.Generator) -> NoiseValues:
+        target = self.target(values)
+        whole = target.evaluator.draw_marginalized(target.points(point[np.newaxis])[0], rng)
+        powers, draws = _periodograms(self.source.users.exact, whole, self.masks), {}
+        for name, model in self.models.items():
+            chain = [values[name]]
+            for _ in range(DRAWS):
+                chain.append(model.update(chain[-1], powers[name], self.weights[name], SWEEPS, rng))
+            draws[name] = np.array(chain[1:])
+        return draws
+
+    def attach(self, result: Result, draws: NoiseValues, index: Integers, samples: Samples) -> None:
+        keys = tuple(result.search_parameter_keys)
+        stored = NoisePosterior(self.models, draws, self.periodograms, index)
+        result.meta_data[NOISE_KEY] = stored.as_meta_data(
+            pd.DataFrame(result.samples, columns=keys)
+        )
+        if marginalized := self.source.users.exact.marginalized_parameters:
+            drawn = {
+                tuple(point[key] for key in keys): {key: whole[key] for key in marginalized}
+                for point, whole in zip(samples.points, samples.drawn, strict=True)
+            }
+            # Bilby is about to post-process with the user's likelihood, which has the fixed PSD.
+            own = self.with_draws(DrawnAlready(keys, drawn))
+            result.samples_to_posterior = partial(_post_process, result, own)
+
+
+def fit_noise_sampler(
+    source: HeterodynedTarget, reference: Point, with_draws: Callable[[DrawnAlready], Likelihood]
+) -> SplineLinesSampler:
+    """The models are fitted to the reference's residual.
+
+    They are the same for every seed, so that a checkpoint need not hold them.
+    """
+    exact, rng = source.users.exact, np.random.default_rng(0)
+    ifos = exact.interferometers
+    masks = {ifo.name: sensitive_bins(ifo) & (ifo.frequency_array > 0) for ifo in ifos}
+    weights = {ifo.name: float(ifo.strain_data.window_factor) for ifo in ifos}
+    powers, models, values = _periodograms(exact, reference, masks), {}, {}
+    for name, mask in masks.items():
+        frequencies = ifos[0].frequency_array[mask]
+        models[name], values[name] = fit_noise(name, frequencies, powers[name], weights[name], rng)
+    periodograms = {name: powers[name] / weights[name] for name in powers}
+    return SplineLinesSampler(source, models, masks, weights, values, periodograms, with_draws)

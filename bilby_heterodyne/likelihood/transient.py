@@ -1,0 +1,445 @@
+"""The Bilby likelihood. It wires the parts together and holds no numerics.
+
+The object is Bilby's own exact likelihood, with one state. Set-up adds a hierarchy of grids that
+answers in its place, for as long as nothing that the grids were made from has changed.
+"""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from bilby.core.prior import PriorDict
+from bilby.core.result import Result
+from bilby.core.utils import logger, random
+from bilby.gw import WaveformGenerator
+from bilby.gw.detector import Interferometer, InterferometerList
+
+from .._support.options import read_integer, unwrap
+from .._support.types import Complexes, Floats, Parameters, Point, Stored
+from ..detectors.calibration import calibrated_for
+from ..diagnostics.checking import check_accuracy
+from ..diagnostics.report import AccuracyReport
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.exact import ExactTransient
+from ..evaluation.hierarchy import GridHierarchy, Terms
+from ..evaluation.sums import curve_average
+from ..noise.data import check_data
+from ..noise.dynamic import DynamicSpectrum
+from ..parameters.guess import check_guessed_time, read_guess
+from ..preparation.drifting import Drifts, read_spectra
+from ..preparation.inputs import check_size, full_grid_generator
+from ..preparation.search_priors import MissingParameterError
+from ..preparation.set_up import set_up, skipped_set_up
+from ..preparation.settings import (
+    DEFAULT_CHI_SQUARED,
+    DEFAULT_MAX_ERROR,
+    DEFAULT_ORDER,
+    DEFAULT_SEED,
+    DEFAULT_TOLERANCE,
+    Settings,
+    read_settings,
+)
+from ..target.protocol import Problem
+from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrapped
+from .adapter import HeterodynedProblem
+from .changes import Watch
+from .subclasses import HOOKS, Overrides
+
+#: Assigning another value to one of these after set-up outdates the grids.
+SETTINGS = {
+    "time_marginalization", "distance_marginalization", "phase_marginalization", "jitter_time",
+    "calibration_marginalization", "reference_frame", "time_reference", "reference_ifo",
+    "interferometers", "waveform_generator", "calibration_draws", "calibration_abs_draws",
+    "number_of_response_curves",
+}  # fmt: skip
+
+
+class HeterodynedGravitationalWaveTransient(ExactTransient):
+    """The heterodyned likelihood of Cornish (2021), in place of `GravitationalWaveTransient`.
+
+    The arguments up to `time_reference` are that class's. `docs/options.md` has more on the rest.
+
+    Parameters
+    ----------
+    interferometers : list of Interferometer
+        The detectors, with their strain and PSDs.
+    waveform_generator : WaveformGenerator
+        The ordinary generator, on the full frequency grid.
+    priors : PriorDict, optional
+        The priors of all parameters, which say where to search for the signal.
+    fiducial_parameters : dict, optional
+        A starting guess. It may be partial, rough, or in another basis or frame than the priors.
+    update_fiducial_parameters : bool
+        Whether to search the priors for the peak, or else keep what the guess gives.
+    order : int
+        The order of the polynomial in each band.
+    tolerance : float
+        The relative tolerance of the paper's frequency spacing.
+    chi_squared : float
+        How far from the reference, in (dh|dh), the paper's probes lie.
+    samples_per_band : int, optional
+        Nodes in each band. More than the default of `order + 1` are fitted by SVD.
+    max_error : float or None
+        The error in ln L not to be exceeded over the posterior. None gives the paper's grid alone.
+    seed : int
+        Seeds the search and the probes. No global random state is used.
+    dynamic_spectra : dict, optional
+        A `DynamicSpectrum` by detector name, for noise that is not stationary.
+
+    Attributes
+    ----------
+    fiducial_parameters : dict
+        The reference: a complete point in the sampled basis, with real values for whatever is
+        marginalized.
+
+    Examples
+    --------
+    >>> likelihood = HeterodynedGravitationalWaveTransient(
+    ...     interferometers, waveform_generator, priors=priors
+    ... )
+    >>> likelihood.log_likelihood_ratio(likelihood.fiducial_parameters) > 0
+    True
+    """
+
+    _hierarchy: GridHierarchy | None = None
+    _watch: Watch | None = None
+    _overrides = Overrides()
+    #: Marginalized parameters that our sampler has drawn already, on a copy that it made.
+    _drawn: Callable[[Parameters], Point | None] | None = None
+
+    def __init__(
+        self,
+        interferometers: Sequence[Interferometer],
+        waveform_generator: WaveformGenerator,
+        time_marginalization: bool = False,
+        distance_marginalization: bool = False,
+        phase_marginalization: bool = False,
+        calibration_marginalization: bool = False,
+        priors: PriorDict | None = None,
+        distance_marginalization_lookup_table: str | Stored | None = None,
+        calibration_lookup_table: Mapping[str, str] | None = None,
+        number_of_response_curves: int = 1000,
+        starting_index: int = 0,
+        jitter_time: bool = True,
+        reference_frame: str | Sequence[Interferometer] = "sky",
+        time_reference: str = "geocenter",
+        fiducial_parameters: Parameters | str | None = None,
+        update_fiducial_parameters: bool = True,
+        order: int = DEFAULT_ORDER,
+        tolerance: float = DEFAULT_TOLERANCE,
+        chi_squared: float = DEFAULT_CHI_SQUARED,
+        samples_per_band: int | None = None,
+        max_error: float | None = DEFAULT_MAX_ERROR,
+        seed: int = DEFAULT_SEED,
+        dynamic_spectra: Mapping[str, DynamicSpectrum] | None = None,
+    ) -> None:
+        settings = read_settings(
+            update_fiducial_parameters, order, tolerance, chi_squared, samples_per_band, max_error,
+            seed,
+        )  # fmt: skip
+        curves = read_integer("number_of_response_curves", number_of_response_curves, 1000, 1)
+        check_size(interferometers, waveform_generator, curves * bool(calibration_marginalization))
+        spectra = unwrap(dynamic_spectra) or {}
+        check_data(interferometers, spectra if isinstance(spectra, Mapping) else ())
+        ifos = InterferometerList(interferometers)
+        drifts = read_spectra(ifos, spectra)
+        guess = read_guess(fiducial_parameters, list(priors or {}))
+        check_guessed_time(guess, priors or {}, ifos.start_time, ifos.duration)
+        with _restoring(priors, ifos):
+            super().__init__(
+                ifos,
+                full_grid_generator(waveform_generator),
+                time_marginalization=time_marginalization,
+                distance_marginalization=distance_marginalization,
+                phase_marginalization=phase_marginalization,
+                calibration_marginalization=calibration_marginalization,
+                priors=priors,
+                distance_marginalization_lookup_table=distance_marginalization_lookup_table,
+                calibration_lookup_table=calibration_lookup_table,
+                number_of_response_curves=curves,
+                starting_index=read_integer("starting_index", starting_index, 0, minimum=0),
+                jitter_time=jitter_time,
+                reference_frame=reference_frame,
+                time_reference=time_reference,
+            )
+            self._set_up(priors, guess, settings, drifts)
+
+    def _set_up(
+        self, priors: PriorDict | None, guess: Point, settings: Settings, drifts: Drifts
+    ) -> None:
+        # A subclass's methods may need attributes that its own __init__ has yet to set.
+        stock, given = self.without_overrides(), self._interferometers
+        overrides = Overrides.of(self, HeterodynedGravitationalWaveTransient)
+        try:
+            evaluator, setup = set_up(
+                stock, priors, guess, settings, drifts, overrides.obstacles(self)
+            )
+        except MissingParameterError as error:
+            if not overrides.names or drifts:
+                raise
+            reason = f"only the subclass's own methods can supply {error.key}"
+            evaluator = Evaluator(stock, None)
+            setup = skipped_set_up(stock, priors, guess, settings, reason)
+        if drifts:
+            self.interferometers = evaluator.exact.interferometers
+            self.reshape_waveform = evaluator.exact.reshape_waveform
+        setup.summary.log()
+        self.fiducial_parameters = dict(setup.summary.fiducial_parameters)
+        self._setup, self._hierarchy, self._overrides = setup, evaluator.hierarchy, overrides
+        if self._hierarchy or drifts:
+            self._watch = self._new_watch(given)
+
+    def _new_watch(self, detectors: InterferometerList) -> Watch:
+        # Bilby reads the time prior at each call, and the others only at set-up.
+        keys = ["geocent_time"] if self.time_marginalization else []
+        return Watch(self.__dict__["waveform_generator"], [detectors], self.priors, keys)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        watched = name in SETTINGS or (name == "priors" and bool(self._watch and self._watch.keys))
+        if not (self._watch and (watched or (name in HOOKS and callable(value)))):
+            super().__setattr__(name, value)
+            return
+        old = unwrapped(getattr(self, name, None))
+        if unwrapped(value) is old or (isinstance(value, str | int) and value == old):
+            return
+        super().__setattr__(name, value)
+        self._leave_grids(f"{name} was replaced")
+        if name == "interferometers":
+            self._watch = self.reshape_waveform = None
+
+    def _leave_grids(self, reason: str) -> None:
+        if self._hierarchy:
+            logger.warning(
+                f"Heterodyned likelihood: taking the slower exact route, because {reason} after "
+                "set-up. Make a new likelihood to get the speed back"
+            )
+        self._hierarchy = None
+
+    def _grids(self, thorough: bool = False) -> GridHierarchy | None:
+        """The hierarchy, if it still stands for this likelihood."""
+        if self._watch and (change := self._watch.change(thorough)):
+            if self.updated_noise or self._setup.summary.dynamic_spectra:
+                raise ValueError(
+                    f"{change} after update_noise or dynamic_spectra had made the likelihood's own "
+                    "copies of the detectors. Make a new likelihood"
+                )
+            self._leave_grids(change)
+            self._watch = None
+        return self._hierarchy
+
+    def _evaluator(self, thorough: bool = False) -> Evaluator:
+        """The likelihood as it is now, with a copy of itself that has no grids as the exact one."""
+        hierarchy, exact = self._grids(thorough), copy.copy(self)
+        exact._hierarchy = exact._watch = None
+        return Evaluator(exact, hierarchy)
+
+    def update_noise(self, psds: Mapping[str, Floats]) -> None:
+        """Change the PSDs of some detectors. Only the summary data are computed again.
+
+        The caller's interferometers keep their PSDs, and `self.interferometers` become copies.
+
+        Parameters
+        ----------
+        psds : dict
+            By detector name, a one-sided PSD in 1/Hz on its whole `frequency_array`.
+
+        Examples
+        --------
+        >>> likelihood.update_noise({"H1": 2 * interferometers[0].power_spectral_density_array})
+        """
+        if names := self._setup.summary.dynamic_spectra:
+            raise ValueError(
+                f"update_noise cannot be used with the dynamic_spectra of {', '.join(names)}"
+            )
+        updated = self._evaluator().with_psds(psds)
+        if updated.hierarchy is None:
+            self._leave_grids("a new PSD became finite outside the band of the grid")
+        self._hierarchy, self.updated_noise = updated.hierarchy, updated.exact.updated_noise
+        self._watch = self._watch or self._new_watch(self._interferometers)
+
+    @property
+    def waveform_generator(self) -> WaveformGenerator:
+        """The user's generator, which makes a full-grid waveform only when its values are read."""
+        generator = self.__dict__["waveform_generator"]
+        return DeferringGenerator(generator, self._has_waveform) if self._hierarchy else generator
+
+    @waveform_generator.setter
+    def waveform_generator(self, generator: WaveformGenerator) -> None:
+        self.__dict__["waveform_generator"] = unwrapped(generator)
+
+    @ExactTransient.interferometers.getter  # type: ignore[attr-defined, untyped-decorator]
+    def interferometers(self) -> InterferometerList:
+        """The detectors. With updated or drifting noise, these are the likelihood's own copies."""
+        detectors = super().interferometers
+        if self._watch:
+            self._watch = self._watch.including(detectors)
+        return detectors
+
+    def _has_waveform(self, parameters: Parameters) -> bool:
+        hierarchy = self._grids()
+        return hierarchy is not None and hierarchy.signals.has_waveform(parameters)
+
+    @property
+    def frequency_nodes(self) -> Floats:
+        """The frequencies at which a call near the peak evaluates the waveform, ascending."""
+        if hierarchy := self._grids():
+            return np.unique(hierarchy.levels[0].grid.frequencies)
+        ifos = self.interferometers
+        return ifos[0].frequency_array[np.any([ifo.frequency_mask for ifo in ifos], axis=0)]
+
+    @property
+    def grid_usage(self) -> dict[str, int]:
+        """How many calls in this process each grid has answered, and the exact likelihood."""
+        if not self._hierarchy:
+            return {}
+        names = [f"{level.grid.size} nodes" for level in self._hierarchy.levels]
+        return dict(zip([*names, "exact"], self._hierarchy.usage, strict=True))
+
+    @property
+    def meta_data(self) -> Stored:
+        """Bilby's description of the likelihood, with set-up's summary under "heterodyne"."""
+        return super().meta_data | {"heterodyne": self._setup.summary.as_meta_data()}
+
+    def log_likelihood_ratio(self, parameters: Parameters | None = None) -> float:
+        """ln L less that of noise alone.
+
+        Parameters
+        ----------
+        parameters : dict
+            The point, in any basis that the waveform generator takes.
+        """
+        if parameters is None:
+            parameters = self.parameters
+        if (hierarchy := self._grids()) is None or self._overrides.in_call:
+            return self.exact_ratio(parameters)
+        value = hierarchy.log_likelihood_ratio(parameters)
+        return value if type(value) is float else self._evaluator().exact.exact_ratio(parameters)
+
+    def check_accuracy(
+        self, samples: Result | pd.DataFrame, max_samples: int = 1000, stored_values: bool = False
+    ) -> AccuracyReport:
+        """Compare with the exact likelihood at the samples of a result.
+
+        Parameters
+        ----------
+        samples : Result or DataFrame
+            The posterior samples, before or after Bilby's post-processing.
+        max_samples : int
+            All samples are checked up to this number, and beyond it a seeded subset.
+        stored_values : bool
+            Whether to judge the ln L that the result holds, in place of this likelihood's.
+
+        Returns
+        -------
+        AccuracyReport
+
+        Examples
+        --------
+        >>> likelihood.check_accuracy(result).passed
+        True
+        """
+        evaluator = self._evaluator(thorough=True)
+        return check_accuracy(
+            self.log_likelihood_ratio, evaluator, self._setup, samples, max_samples, stored_values
+        )
+
+    def sampling_problem(self, priors: PriorDict) -> Problem | None:
+        """For `heterodyne_mcmc`, and not part of the public interface.
+
+        None if a subclass has changed the value, which then must be sampled as it stands.
+        """
+        changed = Overrides.of(self, HeterodynedGravitationalWaveTransient)
+        if changed.in_call or changed.names & {"log_likelihood", "log_likelihood_ratio"}:
+            return None
+        evaluator = self._evaluator(thorough=True)
+        return HeterodynedProblem(evaluator, self._setup, priors, self._with_draws)
+
+    def _with_draws(self, drawn: Callable[[Parameters], Point | None]) -> Self:
+        twin = copy.copy(self)
+        twin._drawn = drawn
+        return twin
+
+    def calculate_snrs(
+        self,
+        waveform_polarizations: Mapping[str, Complexes],
+        interferometer: Interferometer,
+        return_array: bool = True,
+        parameters: Parameters | None = None,
+    ) -> object:
+        """Bilby's inner products in one detector, from the nodes if the waveform is unmade."""
+        parameters, hierarchy = self.given(parameters), self._grids()
+        interferometer = calibrated_for(interferometer, parameters)
+        arrays = return_array and (self.time_marginalization or self.calibration_marginalization)
+        own = [index for index, ifo in enumerate(self.interferometers) if ifo is interferometer]
+        unmade = unmade_parameters(waveform_polarizations)
+        if hierarchy and own and not arrays and unmade:
+            kept = ("phase", "luminosity_distance") if return_array else ()
+            products = None
+            with contextlib.suppress(KeyError):  # Another detector's calibration is not given.
+                products = hierarchy.detector_products(unmade, parameters, own[0], kept)
+            if isinstance(products, tuple):
+                d_inner_h, h_inner_h = products[0].conjugate(), products[1]
+                return self._CalculatedSNRs(
+                    d_inner_h=d_inner_h,
+                    optimal_snr_squared=h_inner_h,
+                    complex_matched_filter_snr=d_inner_h / h_inner_h**0.5,
+                )
+        return super().calculate_snrs(
+            waveform_polarizations, interferometer, return_array=return_array, parameters=parameters
+        )
+
+    def compute_per_detector_log_likelihood(self, parameters: Point | None = None) -> Point:
+        """The parameters, with each detector's own ln L ratio added, as Bilby does it."""
+        parameters = dict(self.parameters) if parameters is None else parameters
+        hierarchy = self._grids()
+        if self.jitter_time:  # An injection has none, and Bilby post-processes that too.
+            parameters.setdefault("time_jitter", 0.0)
+        complete = all(calibrated_for(ifo, parameters) is ifo for ifo in self.interferometers)
+        terms = (
+            hierarchy.terms(parameters)
+            if hierarchy and complete and not self._overrides.in_call
+            else None
+        )
+        if not isinstance(terms, Terms):
+            return super().compute_per_detector_log_likelihood(parameters=parameters)
+        # Bilby's post-processing relies on the sample being filled in place.
+        parameters.update(self.get_sky_frame_parameters(parameters))
+        for index, ifo in enumerate(self.interferometers):
+            values = terms.curve_values(slice(index, index + 1))
+            parameters[f"{ifo.name}_log_likelihood"] = curve_average(values)
+        return parameters.copy()
+
+    def generate_posterior_sample_from_marginalized_likelihood(
+        self, parameters: Point | None = None
+    ) -> Point:
+        """The sample with its marginalized parameters drawn from their posterior."""
+        parameters = dict(self.parameters) if parameters is None else parameters
+        if self._overrides.in_draws:
+            return super().generate_posterior_sample_from_marginalized_likelihood(
+                parameters=parameters
+            )
+        point = self._drawn and self._drawn(parameters)
+        point = point or self._evaluator().draw_marginalized(parameters, random.rng)
+        parameters.update(point)
+        return point
+
+
+@contextlib.contextmanager
+def _restoring(priors: PriorDict | None, interferometers: InterferometerList) -> Iterator[None]:
+    """On an error, undo what Bilby's set-up did to the caller's objects."""
+    priors = {} if priors is None else priors
+    old, models = dict(priors), [getattr(ifo, "calibration_model", None) for ifo in interferometers]
+    try:
+        yield
+    except BaseException:
+        for key in set(priors) - set(old):
+            del priors[key]
+        for key, prior in old.items():
+            priors[key] = prior
+        for ifo, model in zip(interferometers, models, strict=True):
+            if model is not None:
+                ifo.calibration_model = model
+        raise

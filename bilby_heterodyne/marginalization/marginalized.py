@@ -1,0 +1,78 @@
+"""Which parameters are marginalized, and what that makes of a point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from bilby.core.prior import Prior
+from bilby.gw.likelihood import GravitationalWaveTransient
+
+from .._support.types import Floats, Parameters, Point
+from ..detectors.projection import EARTH_ROTATION
+from .averages import NO_TREE
+from .calibration import Curves
+from .distance import prior_tree
+from .times import TimeWindow, time_window
+
+
+@dataclass(frozen=True)
+class Marginalization:
+    """The parameters that a likelihood integrates over, and what each integral needs.
+
+    tree: the distance prior's, or NO_TREE.
+    stand_ins: the values at which Bilby holds the marginalized parameters while sampling.
+    """
+
+    phase: bool
+    tree: Floats
+    distance_prior: Prior | None
+    times: TimeWindow | None
+    curves: Curves | None
+    stand_ins: Point
+
+    def keeping(self, *keys: str) -> "Marginalization":
+        """The marginalization over those of `phase` and `luminosity_distance` that are named."""
+        return Marginalization(
+            self.phase and "phase" in keys,
+            self.tree if "luminosity_distance" in keys else NO_TREE,
+            self.distance_prior, None, None,
+            {key: value for key, value in self.stand_ins.items() if key in keys},
+        )  # fmt: skip
+
+    def as_sampled(self, point: Parameters) -> Point:
+        """The point that a sampler would hold for the same signal."""
+        sampled = {key: value for key, value in point.items() if key != "recalib_index"}
+        if self.times:
+            elapsed = point["geocent_time"] - self.stand_ins["geocent_time"]
+            # Bilby takes the Earth's orientation at the start of the data.
+            if "ra" in point:
+                sampled["ra"] = (point["ra"] - EARTH_ROTATION * elapsed) % (2 * np.pi)
+            if self.times.jitter:
+                sampled["time_jitter"] = elapsed - self.times.step * round(
+                    elapsed / self.times.step
+                )
+        return sampled | self.stand_ins
+
+
+NOTHING_MARGINALIZED = Marginalization(False, NO_TREE, None, None, None, {})
+
+
+def read_marginalization(exact: GravitationalWaveTransient) -> Marginalization:
+    """What one of Bilby's likelihoods is set to marginalize."""
+    ifos, stand_ins = exact.interferometers, {}
+    tree, distance_prior, times, curves = NO_TREE, None, None, None
+    if exact.phase_marginalization:
+        stand_ins["phase"] = 0.0
+    if exact.distance_marginalization:
+        distance_prior = exact.priors["luminosity_distance"]
+        tree = prior_tree(distance_prior)
+        stand_ins["luminosity_distance"] = float(distance_prior.rescale(0.5))
+    if exact.time_marginalization:
+        span = ifos.start_time, ifos.duration, ifos.sampling_frequency
+        times = time_window(exact.priors["geocent_time"], *span, bool(exact.jitter_time))
+        stand_ins["geocent_time"] = float(ifos.start_time)
+    if exact.calibration_marginalization:
+        draws = tuple(np.asarray(exact.calibration_draws[ifo.name]) for ifo in ifos)
+        curves = Curves(draws, tuple(ifo.frequency_array[ifo.frequency_mask] for ifo in ifos))
+    return Marginalization(
+        bool(exact.phase_marginalization), tree, distance_prior, times, curves, stand_ins
+    )

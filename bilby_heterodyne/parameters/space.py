@@ -1,0 +1,219 @@
+"""The priors as a space of vectors to search, drawn from with our own random numbers."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, JointPrior
+from numpy.typing import ArrayLike
+
+from .._support.types import Booleans, Floats, Parameters, Point
+
+#: Angles that wrap when their prior has this width, whether or not it is marked periodic.
+PERIODS = {"psi": np.pi} | dict.fromkeys(
+    ["ra", "azimuth", "phase", "delta_phase", "phi_12", "phi_jl"], 2 * np.pi
+)
+
+
+@dataclass(frozen=True)
+class Space:
+    """A vector holds the values of `keys`. `fixed` completes it to a point."""
+
+    priors: ConditionalPriorDict
+    keys: tuple[str, ...]
+    fixed: Point
+
+    def point(self, vector: Floats) -> Point:
+        return self.fixed | dict(zip(self.keys, vector.tolist(), strict=True))
+
+    def vector(self, point: Parameters) -> Floats:
+        return np.array([point[key] for key in self.keys], dtype=float)
+
+    def indices(self, keys: Iterable[str | None]) -> list[int]:
+        return [self.keys.index(key) for key in keys if key in self.keys]
+
+    @cached_property
+    def _joint(self) -> bool:
+        return any(isinstance(self.priors[key], JointPrior) for key in self.keys)
+
+    def _columnwise(self, function: Callable[[Floats], ArrayLike], rows: Floats) -> Floats:
+        """Bilby's priors take whole columns, except joint ones and some conditional ones."""
+        if not self._joint:
+            try:
+                return np.array(function(rows.T), dtype=float).T
+            except (ValueError, TypeError):
+                pass
+        return np.array([function(row) for row in rows], dtype=float)
+
+    def rescale(self, unit: Floats) -> Floats:
+        """(points, keys) from the unit cube to the prior, with no regard to constraints."""
+
+        def transform(columns: Floats) -> ArrayLike:
+            if columns.ndim == 1:
+                return self.priors.rescale(self.keys, columns)
+            # The dictionary's own method returns the last column for every key.
+            values = dict(zip(self.keys, columns, strict=True))
+            for key in self.priors.sorted_keys_without_fixed_parameters:
+                required, prior = self.priors.get_required_variables(key), self.priors[key]
+                values[key] = prior.least_recently_sampled = prior.rescale(values[key], **required)
+            return list(values.values())
+
+        return self._columnwise(transform, unit) if self.keys else unit
+
+    @cached_property
+    def _constrained(self) -> bool:
+        return bool(self.priors.constraint_keys and self.keys)
+
+    def meets_constraints(self, vectors: Floats) -> Booleans:
+        def check(columns: Floats) -> ArrayLike:
+            held = {key: np.full_like(columns[0], value)[()] for key, value in self.fixed.items()}
+            return self.priors.evaluate_constraints(
+                dict(zip(self.keys, columns, strict=True)) | held
+            )
+
+        if not (self._constrained and len(vectors)):
+            return np.ones(len(vectors), dtype=bool)
+        return self._columnwise(check, vectors) > 0
+
+    def within(self, cube: Floats) -> tuple[Booleans, Floats]:
+        """Which points are inside the unit cube and the constraints, and the vectors of those."""
+        allowed = np.all((cube > 0) & (cube < 1), axis=1)
+        if not allowed.any():
+            return allowed, cube[:0]
+        vectors = self.rescale(cube[allowed])
+        allowed[allowed] = met = self.meets_constraints(vectors)
+        return allowed, vectors[met]
+
+    def log_prior(self, vectors: Floats) -> Floats:
+        """(points,), unnormalized, and -inf where a constraint fails."""
+
+        def density(columns: Floats) -> ArrayLike:
+            sample = self.fixed | dict(zip(self.keys, columns, strict=True))
+            total = np.zeros_like(columns[0])
+            for key in self.keys:
+                required = getattr(self.priors[key], "required_variables", ())
+                total = total + self.priors[key].ln_prob(
+                    sample[key], **{k: sample[k] for k in required}
+                )
+            return total
+
+        if not self.keys:
+            return np.zeros(len(vectors))
+        with np.errstate(all="ignore"):
+            values = self._columnwise(density, vectors).reshape(len(vectors))
+        inside = np.flatnonzero(values > -np.inf)
+        allowed = inside[self.meets_constraints(vectors[inside])]
+        return np.where(np.isin(np.arange(len(values)), allowed), values, -np.inf)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """(count, keys) from the prior, within its constraints."""
+        found = np.empty((0, len(self.keys)))
+        for attempt in range(12):
+            vectors = self.rescale(
+                rng.uniform(size=(min(count << attempt, 50_000), len(self.keys)))
+            )
+            found = np.r_[found, vectors[np.isfinite(self.log_prior(vectors))]]
+            if len(found) >= count:
+                break
+        if not len(found):
+            names = ", ".join(self.priors.constraint_keys)
+            raise ValueError(f"No draw from the priors meets their constraints on {names}")
+        return np.resize(found, (count, len(self.keys)))
+
+    @cached_property
+    def _extent(self) -> Floats:
+        """(3, keys): bounds just inside the prior, and the width of its bulk."""
+        stated = np.array([self._stated(key) for key in self.keys]).reshape(-1, 2).T
+        draws = self.rescale(np.random.default_rng(0).uniform(size=(300, len(self.keys))))
+        width = np.maximum(np.ptp(draws, axis=0), np.finfo(float).tiny)
+        low, high = (
+            np.minimum(stated[0], draws.min(axis=0)),
+            np.maximum(stated[1], draws.max(axis=0)),
+        )
+        return np.array([low + 1e-9 * width, high - 1e-9 * width, width])
+
+    def _stated(self, key: str) -> tuple[float, float]:
+        prior = self.priors[key]
+        # A conditional prior's own bounds are those of the last point that it saw.
+        if hasattr(prior, "condition_func"):
+            return -np.inf, np.inf
+        return float(prior.minimum), float(prior.maximum)
+
+    @property
+    def low(self) -> Floats:
+        return self._extent[0]
+
+    @property
+    def high(self) -> Floats:
+        return self._extent[1]
+
+    @property
+    def width(self) -> Floats:
+        return self._extent[2]
+
+    @cached_property
+    def periodic(self) -> Booleans:
+        span = self.high - self.low
+        marked = np.array([self.priors[key].boundary == "periodic" for key in self.keys], bool)
+        whole = np.isclose(span, [PERIODS.get(key, np.nan) for key in self.keys])
+        return (marked | whole) & np.isfinite(span)
+
+    def wrap(self, vectors: Floats) -> Floats:
+        """A copy with the periodic parameters brought into their range."""
+        vectors, where = vectors.copy(), self.periodic
+        low, span = self.low[where], (self.high - self.low)[where]
+        vectors[..., where] = low + (vectors[..., where] - low) % span
+        return vectors
+
+    def confine(self, vectors: Floats) -> Floats:
+        return self.wrap(vectors).clip(self.low, self.high)
+
+    def difference(self, left: Floats, right: Floats) -> Floats:
+        """left - right, the short way round for periodic parameters."""
+        difference, where = left - right, self.periodic
+        span = (self.high - self.low)[where]
+        difference[..., where] -= span * np.rint(difference[..., where] / span)
+        return difference
+
+    def is_independent(self, key: str | None) -> bool:
+        """Whether the parameter is sampled, with a prior that is tied to no other."""
+        if key not in self.keys or isinstance(self.priors[key], JointPrior):
+            return False
+        needed = any(key in getattr(p, "required_variables", ()) for p in self.priors.values())
+        return not needed and not hasattr(self.priors[key], "condition_func")
+
+    def constrains(self, *words: str) -> bool:
+        """Whether the name of any constraint has one of these words in it."""
+        return any(word in key for key in self.priors.constraint_keys for word in words)
+
+    def to_cube(self, points: Sequence[Parameters], rng: np.random.Generator) -> Floats:
+        """The points' places in the unit cube. What they lack, or joint priors hide, is random."""
+        cube = rng.uniform(size=(len(points), len(self.keys)))
+        for key in self.priors.sorted_keys_without_fixed_parameters:
+            prior, column = self.priors[key], self.keys.index(key)
+            if isinstance(prior, JointPrior):
+                continue
+            required = getattr(prior, "required_variables", [])
+            for row, point in zip(cube, points, strict=True):
+                if all(name in point for name in [key, *required]):
+                    row[column] = prior.cdf(point[key], **{name: point[name] for name in required})
+        return np.nan_to_num(cube, nan=0.5).clip(1e-9, 1 - 1e-9)
+
+    def holding(self, values: Parameters) -> "Space":
+        """The space with these parameters fixed."""
+        priors = dict(self.priors) | {key: DeltaFunction(value) for key, value in values.items()}
+        space = make_space(priors, self.priors.conversion_function)
+        return Space(space.priors, space.keys, self.fixed | space.fixed)
+
+
+def make_space(priors: Parameters, conversion: Callable[[Point], Point] | None = None) -> Space:
+    """`conversion` derives the parameters that the constraints are on. `priors` is copied."""
+    # The copy keeps joint priors joined, and the caller's record of the last sample untouched.
+    own = ConditionalPriorDict(copy.deepcopy(dict(priors)), conversion_function=conversion)
+    keys = tuple(key for key in own if not isinstance(own[key], DeltaFunction | Constraint))
+    fixed = {key: own[key].peak for key in own if isinstance(own[key], DeltaFunction)}
+    for key, value in fixed.items():
+        own[key].least_recently_sampled = value
+    return Space(own, keys, fixed)

@@ -1,0 +1,114 @@
+"""Set-up for non-stationary noise: each harmonic is whitened by S(f, t(f)) of the reference.
+
+For the dominant harmonic that is an ordinary PSD, so the detectors are replaced by copies with
+that PSD and with the wavelet-whitened data. Other harmonics take a smooth factor on top.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from bilby.gw.detector import Interferometer
+from numpy.typing import ArrayLike
+
+from .._support.types import Complexes, Floats, Parameters, Point
+from ..detectors.routes import SparseRoute
+from ..evaluation.exact import ExactTransient
+from ..noise.data import whiten, with_noise
+from ..noise.dynamic import DriftingNoise, drifting_noise
+from ..parameters.space import Space
+from ..waveforms.model import WaveformAtNodes, WaveformModel
+from .grid_builder import GridBuilder
+
+Drifts = dict[str, DriftingNoise]
+
+
+def read_spectra(interferometers: Sequence[Interferometer], spectra: object) -> Drifts:
+    if not isinstance(spectra, Mapping):
+        raise ValueError(f"dynamic_spectra must map detector names to spectra, not {spectra!r}")
+    known = {ifo.name: ifo for ifo in interferometers}
+    if unknown := [name for name in spectra if name not in known]:
+        raise ValueError(
+            f"dynamic_spectra has {unknown[0]}, which is not one of {', '.join(known)}"
+        )
+    return {name: drifting_noise(known[name], spectrum) for name, spectrum in spectra.items()}
+
+
+def _effective(ifo: Interferometer, noise: DriftingNoise, times: ArrayLike) -> Interferometer:
+    """The detector as a template sees it, which reaches each bin at `times` after the start."""
+    psd = noise.mean_psd * noise.drift(times, noise.frequencies)
+    return with_noise(ifo, psd, noise.white * np.sqrt(np.where(np.isfinite(psd), psd, 0)))
+
+
+def whitened_for_search(exact: ExactTransient, drifts: Drifts, space: Space) -> ExactTransient:
+    """Until there is a reference, take the whole signal to arrive in the middle of the prior."""
+    middle = space.point(space.rescale(np.full((1, len(space.keys)), 0.5))[0])
+    time = middle.get(f"{exact.time_reference}_time")
+    ifos = [
+        _effective(
+            ifo, drifts[ifo.name], ifo.duration / 2 if time is None else time - ifo.start_time
+        )
+        if ifo.name in drifts
+        else ifo
+        for ifo in exact.interferometers
+    ]
+    return exact.with_interferometers(ifos)
+
+
+class HarmonicWhitening:
+    """For the exact likelihood: what whitening each harmonic at its own time adds to a waveform."""
+
+    def __init__(
+        self, source: WaveformModel, frequencies: Floats, band: slice, factors: dict[str, Floats]
+    ) -> None:
+        """`factors` are each detector's (harmonics, bins) `WhitenedData.drift`."""
+        self._arguments = source, frequencies, band, factors
+        self._source: WaveformAtNodes = source.at([frequencies] * len(source.harmonics))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return HarmonicWhitening, self._arguments
+
+    def __call__(
+        self, name: str, whole: Mapping[str, Complexes], parameters: Parameters
+    ) -> dict[str, Complexes]:
+        band, factors = self._arguments[2], self._arguments[3][name]
+        parts = self._source(parameters)
+        assert parts is not None, "the whole waveform exists, and set-up checked its parts"
+        changed = {mode: np.array(strain) for mode, strain in whole.items()}
+        for mode, strain in parts[0].items():
+            changed[mode][band] += parts[1][mode] * np.sum(
+                (factors - 1) * strain.reshape(factors.shape), 0
+            )
+        return changed
+
+
+def whitened_along_reference(
+    exact: ExactTransient, drifts: Drifts, builder: GridBuilder, space: Space, reference: Point
+) -> tuple[ExactTransient, GridBuilder]:
+    """The exact likelihood with its final detectors, and the builder with their data."""
+    carriers, frequencies = builder.carriers(space, reference), builder.data.frequencies
+    ifos = list(exact.interferometers)
+    duration, first = (
+        ifos[0].duration,
+        int(np.searchsorted(ifos[0].frequency_array, frequencies[0])),
+    )
+    band = slice(first, first + len(frequencies))
+    # With Bilby's Fourier sign, t(f) is minus the phase slope over 2 pi. The data are periodic.
+    delays = (
+        -np.angle(carriers.strain[:, 1:] * carriers.strain[:, :-1].conj()) * duration / (2 * np.pi)
+    )
+    delays = np.pad(delays, [(0, 0), (0, 1)], mode="edge")
+    factors = np.ones((len(delays), len(ifos), len(frequencies)))
+    for index, ifo in enumerate(ifos):
+        if noise := drifts.get(ifo.name):
+            times = (carriers.arrival[index] + delays) % duration
+            everywhere = np.interp(noise.frequencies, frequencies, times[0])
+            ifos[index] = _effective(ifo, noise, everywhere)
+            drift = noise.drift(times, frequencies)
+            factors[:, index] = np.sqrt(drift[0] / drift)
+    data, reshape = whiten(ifos, band), None
+    if len(delays) > 1 and isinstance(builder.route, SparseRoute):
+        by_name = {ifo.name: factors[:, index] for index, ifo in enumerate(ifos)}
+        reshape = HarmonicWhitening(builder.route.model, frequencies, band, by_name)
+        data = replace(data, drift=factors)
+    return exact.with_interferometers(ifos, reshape), replace(builder, data=data)

@@ -1,0 +1,171 @@
+"""The plain likelihood on a working grid, with its derivatives and its analytic maxima."""
+
+import cmath
+
+import numpy as np
+
+from .._support.compiling import compiled
+from .._support.types import Complexes, Floats, Integers
+from ..evaluation.level import ONE_TIME, GridLevel
+from ..evaluation.sums import NO_CURVES, NO_LAST_BIN
+from ..heterodyne.summary_data import SummaryData
+from ..heterodyne.sums import TURN, phasor
+from ..marginalization.marginalized import NOTHING_MARGINALIZED
+from ..parameters.space import Space
+from .grid_builder import GridBuilder
+
+
+@compiled
+def _peak_of_envelope(
+    weighted: Complexes, frequencies: Floats, earliest: float, latest: float
+) -> tuple[float, complex]:
+    """Newton's method for the delay that maximizes |sum(weighted exp(-2j pi f t))|, and the sum."""
+    delay, value = 0.0, 0j
+    for iteration in range(4):
+        value = slope = curvature = 0j
+        for node, frequency in enumerate(frequencies):
+            term = weighted[node] * phasor(frequency * delay)
+            value += term
+            slope += term * (-1j * TURN * frequency)
+            curvature -= term * (TURN * frequency) ** 2
+        bend = (value.conjugate() * curvature).real + abs(slope) ** 2
+        if iteration == 3 or not bend < 0:
+            break
+        delay = min(max(delay - (value.conjugate() * slope).real / bend, earliest), latest)
+    return delay, value
+
+
+class Objective:
+    """ln L as a function of a vector of the space. It is -inf wherever the model fails."""
+
+    def __init__(
+        self, builder: GridBuilder, space: Space, summary: SummaryData, anchor: Floats
+    ) -> None:
+        """`anchor` is a vector that fits the data, whose loudest detector keeps the time."""
+        self.space, self.summary, self.grid = space, summary, summary.grid
+        level = GridLevel(summary, np.zeros(1), NO_LAST_BIN, NO_CURVES)
+        self._sums = level.signal_sums(NOTHING_MARGINALIZED)
+        self._sample = builder.sampler(self.grid.harmonic_frequencies)
+        extrinsic = builder.extrinsic
+        self._time, self._phase, self._distance = (
+            next(iter(space.indices([key])), None)
+            for key in (extrinsic.time, extrinsic.phase, extrinsic.distance)
+        )
+        self.aligned_keys = space.indices([extrinsic.time, extrinsic.phase, extrinsic.distance])
+        power = self.grid.node_power
+        if (found := self.terms(anchor)) is not None:
+            power = power * abs(found[0]) ** 2 + 1e-300
+        self.loudest = int(power.sum(axis=1).argmax())
+        frequencies, spectrum = self.grid.frequencies, power.sum(axis=0)
+        self._frequency = np.average(frequencies, weights=spectrum)
+        bandwidth = np.sqrt(np.average((frequencies - self._frequency) ** 2, weights=spectrum))
+        self._reach = min(1.5 / (TURN * bandwidth + 1e-300), 64 * builder.step) + 4 * builder.step
+        self._winding = self._phase_winding(anchor)
+
+    def _phase_winding(self, vector: Floats) -> float:
+        """Radians of signal phase for each radian of the phase parameter."""
+        if self._phase is None or (found := self.terms(vector)) is None:
+            return 0.0
+        turned = vector.copy()
+        turned[self._phase] += 0.1
+        if (other := self.terms_at(turned, found[1])) is None:
+            return 0.0
+        return round(cmath.phase(np.sum(self.grid.node_power * found[0].conj() * other)) / 0.1)
+
+    def value(self, vector: Floats) -> float:
+        if (signal := self._sample(self.space.point(vector))) is None:
+            return -np.inf
+        value, error = self._sums(*signal, ONE_TIME, 1.0)
+        return value if error < np.inf else -np.inf
+
+    def terms(self, vector: Floats) -> tuple[Complexes, Integers] | None:
+        if (signal := self._sample(self.space.point(vector))) is None:
+            return None
+        terms, rows, inside = self.grid.slow_terms(signal)
+        return (terms, rows) if inside else None
+
+    def terms_at(self, vector: Floats, rows: Integers) -> Complexes | None:
+        signal = self._sample(self.space.point(vector))
+        return None if signal is None else self.grid.slow_terms_at(signal, rows)
+
+    def align(self, vector: Floats) -> tuple[Floats, float]:
+        """The vector at its best time, phase and distance, and the ln L predicted there."""
+        space, grid, step = self.space, self.grid, self.grid.rows.step
+        if (signal := self._sample(space.point(vector))) is None:
+            return vector, -np.inf
+        earliest = latest = 0.0
+        if self._time is not None:
+            earliest = space.low[self._time] - vector[self._time]
+            latest = space.high[self._time] - vector[self._time]
+        centre = -step * (grid.slow_terms(signal)[1][self.loudest] + grid.rows.first)
+        centre = min(max(centre, earliest), latest)
+        start = max(centre - self._reach, earliest)
+        count = int((min(centre + self._reach, latest) - start) / step) + 1
+        terms, rows, inside = grid.slow_terms((signal[0], signal[1] + start), count)
+        if not inside:
+            return vector, -np.inf
+        series, norms = self.summary.series(terms, rows, count)
+        row, h_inner_h = int(abs(series.sum(axis=0)).argmax()), norms.sum()
+        shift = start + row * step
+        weighted = (self.summary.row_weights(rows + row) * terms).sum(axis=0)
+        bounds = max(earliest - shift, -step), min(latest - shift, step)
+        delay, d_inner_h = _peak_of_envelope(weighted, grid.frequencies, *bounds)
+
+        vector = vector.copy()
+        if self._winding:
+            vector[self._phase] -= cmath.phase(d_inner_h) / self._winding
+            d_inner_h = complex(abs(d_inner_h))
+        elif self._time is not None:  # Move to the nearest fringe.
+            delay += cmath.phase(d_inner_h) / (TURN * self._frequency)
+            d_inner_h = complex(abs(d_inner_h))
+        if self._time is not None:
+            vector[self._time] += shift + delay
+        scale = 1.0
+        if self._distance is not None and h_inner_h > 0:
+            old, index = vector[self._distance], self._distance
+            wanted = old * h_inner_h / max(d_inner_h.real, 1e-6 * h_inner_h)
+            vector[index] = min(max(wanted, space.low[index]), space.high[index])
+            scale = old / vector[index]
+        return space.confine(vector), scale * d_inner_h.real - scale**2 * h_inner_h / 2
+
+    def linearize(
+        self, vector: Floats, free: list[int], steps: Floats
+    ) -> tuple[Floats, Floats, float] | None:
+        """The gradient of ln L, the Fisher matrix and the SNR, in units of the priors' widths.
+
+        `steps` are the finite differences for the `free` parameters, in the same units.
+        """
+        if (found := self.terms(vector)) is None:
+            return None
+        terms, rows = found
+        stack = np.zeros((len(free) + 1, *terms.shape), dtype=complex)
+        stack[-1] = terms
+        for derivative, index, step in zip(stack, free, steps, strict=False):
+            width, value = self.space.width[index], vector[index]
+            # A GPS time is coarse, so divide by the step that it could really take.
+            step = max(step * width, 4 * np.spacing(abs(value)))
+            moved = vector.copy()
+            moved[index] += step if value + step < self.space.high[index] else -step
+            if (other := self.terms_at(moved, rows)) is not None:
+                derivative[:] = (other - terms) * (width / (moved[index] - value))
+        products = self.summary.inner_products(stack)
+        with_data = np.einsum("pdn,dn->p", stack[:-1], self.summary.row_weights(rows)).real
+        return with_data - products[-1, :-1], products[:-1, :-1], np.sqrt(max(products[-1, -1], 0))
+
+    def fisher(self, vector: Floats) -> Floats:
+        """The Fisher matrix of all parameters, in units of the priors' widths."""
+        free = list(range(len(vector)))
+        steps, matrix = np.full(len(free), FIRST_STEP), np.zeros((len(free), len(free)))
+        for _ in range(2):
+            if (found := self.linearize(vector, free, steps)) is not None:
+                matrix, steps = found[1], finite_steps(*found[1:])
+        return matrix
+
+
+#: The finite difference, in widths of the prior, before the Fisher matrix suggests a better one.
+FIRST_STEP = 1e-6
+
+
+def finite_steps(fisher: Floats, snr: float) -> Floats:
+    """Steps that change the waveform by a part in 1e4: above its jitter, and still linear."""
+    return np.clip(1e-4 * snr / np.sqrt(np.maximum(np.diag(fisher), 1e-300)), 1e-12, 1e-3)

@@ -1,1 +1,0 @@
-"""Legendre bands, their spacing, their weights and the compiled sums. Arrays only, no Bilby."""

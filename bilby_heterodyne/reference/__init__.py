@@ -1,1 +1,0 @@
-"""The search for the peak of the likelihood, and probes around it."""

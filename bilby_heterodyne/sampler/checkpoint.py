@@ -1,0 +1,72 @@
+"""The checkpoint file, and the tests that it belongs to the problem at hand.
+
+It is a pickled dictionary of built-in types and arrays alone, so that classes are free to move.
+Version 1 has only the tempering method. Version 2 names its method, and says more of its problem.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+from .._support.files import replacing
+from .._support.types import Floats, Stored
+from .values import usable
+
+FORMAT, FORMAT_VERSION = "heterodyne_mcmc checkpoint", 2
+ADVICE = "Move it away, or pass resume=False, to start again"
+#: The same likelihood gives stored ln L again to rounding. This allows for another LAL or grid.
+SAME_VALUE = 0.02
+
+
+class OtherProblemError(ValueError):
+    """The checkpoint is of a run on another problem. The text names what differs."""
+
+
+def write_checkpoint(stored: Stored, path: Path) -> None:
+    with replacing(path) as file:
+        pickle.dump({"format": FORMAT, "format_version": FORMAT_VERSION} | stored, file, 5)
+
+
+def read_checkpoint(path: Path) -> Stored | None:
+    """None if there is none. bilby_pipe leaves an empty file or dictionary in place of one."""
+    if not path.exists() or not path.stat().st_size:
+        return None
+    try:
+        stored = pickle.loads(path.read_bytes())
+    except Exception as error:  # Unpickling a damaged file can raise anything.
+        raise ValueError(f"The checkpoint {path} is damaged ({error}). {ADVICE}") from error
+    if isinstance(stored, dict) and not stored:
+        return None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a checkpoint of heterodyne_mcmc. {ADVICE}")
+    if stored["format_version"] > FORMAT_VERSION:
+        raise ValueError(f"The checkpoint {path} is from a later release of bilby_heterodyne")
+    if stored["format_version"] == 1:
+        header = {key: stored.pop(key) for key in ("format", "format_version", "identity")}
+        stored["segments"], stored["ensembles"] = stored.pop("stretches"), stored.pop("replicas")
+        return header | {"method": "tempering", "asked_seed": stored["seed"], "state": stored}
+    return stored
+
+
+def check_identity(stored: Stored, wanted: Stored) -> None:
+    """Compare two of `Problem.identity`, so far as the stored one goes."""
+
+    def same(key: str) -> bool:
+        if key != "likelihood":
+            return bool(stored[key] == wanted[key])
+        # These are far from the peak, where another machine's grids may differ by 1% of the drop.
+        old, new = usable(np.array(stored[key])), usable(np.array(wanted[key]))
+        return bool(np.allclose(old, new, rtol=0.02, atol=10))
+
+    if changed := [key for key in wanted if key in stored and not same(key)]:
+        raise OtherProblemError(" and ".join(changed))
+
+
+def check_values(stored: Floats, found: Floats) -> None:
+    """Compare ln L at points of the posterior, as the run had it and as it is now."""
+    if np.any((found == -np.inf) & (stored > -np.inf)):
+        raise OtherProblemError("constraints")
+    if not np.allclose(found, stored, rtol=1e-9, atol=SAME_VALUE):
+        change = np.nanmax(abs(found - stored))
+        raise OtherProblemError(f"likelihood values, which differ by up to {change:.2g}")

@@ -1,0 +1,90 @@
+"""Running a worker's tasks in this process, in processes of our own, or in the user's pool."""
+
+import os
+import pickle
+import signal
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Generic, Protocol, Self, TypeVar
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
+
+#: What a pool's process or thread keeps from one task to the next.
+_kept = threading.local()
+
+
+class UserPool(Protocol):
+    """Such as a `multiprocessing.Pool`, or schwimmbad's `MPIPool`."""
+
+    def map(self, function: Callable, tasks: Iterable) -> Iterable: ...
+
+
+def pool_size(pool: UserPool) -> int:
+    """The number of its workers, by the names that the usual pools have for it."""
+    sizes = (getattr(pool, name, None) for name in ("size", "_processes", "_max_workers"))
+    return next((size for size in sizes if isinstance(size, int)), 1)
+
+
+def _leave_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
+def _start_process(worker: Callable) -> None:
+    # A scheduler signals every process of a job. One that died at once could take a queue's lock
+    # with it, so these wait for the main process to checkpoint and dismiss them.
+    for number in (signal.SIGINT, signal.SIGALRM, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_leave_with, args=(os.getppid(),), daemon=True).start()
+    _kept.worker = worker
+
+
+def _run_in_own_process(task: object) -> object:
+    return _kept.worker(task)
+
+
+def _run_in_users_pool(parcel: tuple[str, bytes | None, object]) -> object:
+    """None asks for the task again with the pickled worker, which is too large to send always."""
+    token, pickled, task = parcel
+    if getattr(_kept, "token", None) != token:
+        if pickled is None:
+            return None
+        _kept.token, _kept.worker = token, pickle.loads(pickled)
+    return _kept.worker(task)
+
+
+class Workers(Generic[Task, Answer]):
+    """Applies `worker` to lists of tasks. A user's pool is used and left open."""
+
+    def __init__(self, worker: Callable[[Task], Answer], count: int, pool: UserPool | None) -> None:
+        self._worker, self._pool, self._token = worker, pool, uuid.uuid4().hex
+        self._pickled = pickle.dumps(worker) if pool is not None else None
+        self._own = None
+        if pool is None and count > 1:
+            self._own = ProcessPoolExecutor(count, initializer=_start_process, initargs=(worker,))
+
+    def __call__(self, tasks: Sequence[Task]) -> list[Answer]:
+        if self._own:
+            return list(self._own.map(_run_in_own_process, tasks))  # type: ignore[arg-type]
+        if self._pool is None:
+            return list(map(self._worker, tasks))
+        answers = list(self._pool.map(_run_in_users_pool, [(self._token, None, t) for t in tasks]))
+        if again := [index for index, answer in enumerate(answers) if answer is None]:
+            parcels = [(self._token, self._pickled, tasks[index]) for index in again]
+            for index, answer in zip(
+                again, self._pool.map(_run_in_users_pool, parcels), strict=True
+            ):
+                answers[index] = answer
+        return answers
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._own:
+            self._own.shutdown(cancel_futures=True)

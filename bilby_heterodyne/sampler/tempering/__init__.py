@@ -1,0 +1,1 @@
+"""Parallel tempering, the method for any likelihood and for a sampled PSD."""

@@ -1,0 +1,117 @@
+"""Parallel tempering as a sampling method: starting, resuming and finishing a run."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from bilby.core.utils import logger
+
+from ..._support.progress import progress
+from ..._support.types import Integers, Stored
+from ...target.protocol import Samples, Target
+from ..checkpoint import OtherProblemError, check_values
+from ..method import Outcome, RunAll
+from ..values import evaluate
+from .ensemble import COLD
+from .evidence import reported
+from .run import SEGMENT, Chains, Goal, Worker, final_evidences, resumed, run_segment, swap_rates
+from .state import TemperingState, read_state
+from .tuning import start
+
+#: A fresh draw from the prior falls outside the range of the stored ones far more seldom than this.
+NEW_GROUND = 0.2
+
+
+def _check_unchanged_constraints(state: TemperingState, target: Target) -> None:
+    """For version 1, which did not store the constraints: test them on the points that it did."""
+    size, rng = len(target.periodic), np.random.default_rng(0)
+    hottest = state.tuning.archive[-1]
+    stored = [*state.tuning.archive, *(each.thinned.reshape(-1, size) for each in state.records)]
+    if not target.allowed(
+        np.concatenate([*stored, *(each.cube for each in state.ensembles)])
+    ).all():
+        raise OtherProblemError("constraints")
+    # The hottest walkers sample the prior, so a constraint that was loosened leaves a side bare.
+    fresh = rng.uniform(size=(2000, size))
+    fresh = fresh[target.allowed(fresh)]
+    if len(fresh) > 100 and len(np.unique(hottest, axis=0)) > 50:
+        away = fresh.mean(axis=0) - hottest.mean(axis=0)
+        for direction in [away, *np.eye(size)]:
+            old, new = np.concatenate(stored) @ direction, fresh @ direction
+            if np.mean((new < old.min()) | (new > old.max())) > NEW_GROUND:
+                raise OtherProblemError("constraints")
+
+
+@dataclass(frozen=True)
+class Tempering:
+    """See `method.Method`. `ensembles` is how many a new run has."""
+
+    worker: Worker
+    goal: Goal
+    ensembles: int
+    name = "tempering"
+    #: Ten times what the slowest converging run in the manual takes.
+    default_max_calls = 50_000_000
+
+    def start(self, seed: int) -> TemperingState:
+        rng, noise = np.random.default_rng(seed), self.worker.noise
+        tuning, ensembles = start(self.worker.target, self.ensembles, self.goal.temperatures, rng)
+        ensembles = [replace(each, noise=noise.first_values if noise else {}) for each in ensembles]
+        return TemperingState(seed, 0, 1, 0.0, tuning, ensembles, [], [], 0, 0)
+
+    def restore(self, stored: Stored, version: int) -> TemperingState:
+        state, target = read_state(stored), self.worker.target
+        if state.tuning.repeats.shape != target.periodic.shape:
+            raise OtherProblemError("likelihood, in which other parameters can be integrated out")
+        for each in state.ensembles:
+            check_values(
+                each.values[:COLD], evaluate(self.worker.under(each.noise), each.cube[:COLD])
+            )
+        if version == 1:
+            _check_unchanged_constraints(state, target)
+        return resumed(state, target, self.goal)
+
+    def step(self, state: TemperingState, run_all: RunAll) -> TemperingState:
+        return run_segment(state, self.worker.target, self.goal, run_all)
+
+    def finish(self, state: TemperingState, run_all: RunAll) -> Outcome:
+        while not state.records:  # It was stopped between two rounds.
+            state = self.step(state, run_all)
+        chains, noise = Chains.of(state), self.worker.noise
+        tau = float(chains.autocorrelation_times(noise is not None).max())
+        samples, records = self._independent_samples(state, chains, min(tau, len(chains.cube)))
+        record = {
+            "betas": state.tuning.betas,
+            "swap_rates": swap_rates(state),
+            "autocorrelation_time": tau,
+            "steps": len(chains.cube),
+        }
+        if noise is None:
+            paths = final_evidences(state, chains, self.worker.target)
+            return Outcome(samples, reported(*paths), [], record, paths, state.tuning_steps)
+        logger.info("heterodyne_mcmc gives no evidence: hot chains share the cold chain's PSD")
+        names = noise.first_values
+        draws = {
+            name: np.concatenate([each.noise[name] for each in state.records]) for name in names
+        }
+        # The walkers moved under the last draw of their record.
+        index = (records + 1) * (len(next(iter(draws.values()))) // len(state.records)) - 1
+        attach = partial(noise.attach, draws=draws, index=index, samples=samples)
+        return Outcome(samples, (np.nan, np.nan), [], record, None, state.tuning_steps, attach)
+
+    def _independent_samples(
+        self, state: TemperingState, chains: Chains, tau: float
+    ) -> tuple[Samples, Integers]:
+        """The cold walkers at every `tau` steps, and the index of the record that each is from."""
+        count, length = len(state.ensembles), len(chains.cube)
+        steps = length - 1 - np.rint(tau * np.arange(int(length / tau))[::-1]).astype(int)
+        step, walker = (
+            each.ravel() for each in np.meshgrid(steps, range(count * COLD), indexing="ij")
+        )
+        records = step // SEGMENT * count + walker // COLD
+        rng, parts = np.random.default_rng([state.seed, 0, 0, 1]), []
+        for index in progress(np.unique(records).tolist(), "Drawing the marginalized parameters"):
+            target = self.worker.under({k: v[-1] for k, v in state.records[index].noise.items()})
+            rows = step[records == index], walker[records == index]
+            parts.append(target.samples(chains.cube[rows], chains.cold_values[rows], rng))
+        return Samples.joined(parts), np.sort(records)

@@ -1,0 +1,33 @@
+"""A target's values and prior volume, in the form in which both sampling methods use them."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .._support.types import Booleans, Floats
+from ..target.protocol import Target
+
+#: Stands for ln L where the model has no waveform, and keeps products with it finite.
+HOPELESS = -1e150
+#: A value and its error.
+Estimate: TypeAlias = tuple[float, float]
+
+
+def usable(values: Floats) -> Floats:
+    """With NaN and the lowest values as HOPELESS. Points that are not allowed stay at -inf."""
+    return np.where((values > HOPELESS) | (values == -np.inf), values, HOPELESS)
+
+
+def evaluate(target: Target, cube: Floats) -> Floats:
+    return usable(target.log_likelihood(cube))
+
+
+def log_allowed_share(draw_allowed: Callable[[int], Booleans]) -> Estimate:
+    """Of the prior, by its constraints. `draw_allowed` says of so many draws which meet them."""
+    kept = drawn = 0
+    while kept < 20_000 and drawn < 1e6:
+        allowed = draw_allowed(20_000)
+        kept, drawn = kept + int(allowed.sum()), drawn + len(allowed)
+    kept = max(kept, 1)
+    return float(np.log(kept / drawn)), float(np.sqrt(1 / kept - 1 / drawn))

@@ -1,1 +1,0 @@
-"""The strain in each detector at chosen frequencies, and the carriers that make it slow."""

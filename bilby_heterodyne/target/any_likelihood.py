@@ -1,0 +1,131 @@
+"""The adapter for any of Bilby's likelihoods, of which nothing is known beforehand."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from bilby.core.likelihood import Likelihood
+from bilby.core.prior import PriorDict
+from bilby.core.utils import logger
+
+from .._support.types import Booleans, Floats, Parameters, Point, Stored
+from ..parameters.space import Space, make_space
+from .protocol import Hints, NoiseSampler, OffersProblem, Problem, Samples
+
+#: What Bilby's likelihoods give where the model has no waveform.
+NO_WAVEFORM_VALUE = float(np.nan_to_num(-np.inf))
+Function: TypeAlias = Callable[[Parameters], float]
+
+
+@dataclass(frozen=True)
+class BilbyFunction:
+    """A likelihood's ln L or its ratio, called in whichever way the likelihood expects."""
+
+    likelihood: Likelihood
+    ratio: bool
+
+    @cached_property
+    def _takes_parameters(self) -> bool:
+        return "parameters" in inspect.signature(self._method()).parameters
+
+    def _method(self) -> Callable[..., float]:
+        likelihood = self.likelihood
+        return likelihood.log_likelihood_ratio if self.ratio else likelihood.log_likelihood
+
+    def __call__(self, point: Parameters) -> float:
+        if self._takes_parameters:
+            return self._method()(parameters=point)
+        self.likelihood.parameters.update(point)
+        return self._method()()
+
+
+@dataclass(frozen=True)
+class FunctionTarget:
+    """A function of points, on the unit cube of `space`."""
+
+    space: Space
+    function: Function
+    hints: Hints = field(default_factory=Hints)
+    #: The first point at which ln L was NaN, once there has been one.
+    failures: list[Point] = field(default_factory=list)
+
+    @property
+    def periodic(self) -> Booleans:
+        return self.space.periodic
+
+    def point(self, vector: Floats) -> Point:
+        return self.space.point(vector)
+
+    def points(self, cube: Floats) -> list[Point]:
+        return [self.point(vector) for vector in self.space.rescale(cube)]
+
+    def allowed(self, cube: Floats) -> Booleans:
+        return self.space.within(cube)[0]
+
+    def log_likelihood(self, cube: Floats) -> Floats:
+        (allowed, vectors), values = self.space.within(cube), np.full(len(cube), -np.inf)
+        found = np.array([self.function(self.point(vector)) for vector in vectors], dtype=float)
+        if not self.failures and (failed := np.isnan(found)).any():
+            self.failures.append(self.point(vectors[failed][0]))
+            logger.warning(f"ln L is NaN at {self.failures[0]}. Such points get no weight")
+        values[allowed] = np.maximum(found, NO_WAVEFORM_VALUE)
+        return values
+
+    def samples(self, cube: Floats, values: Floats, rng: np.random.Generator) -> Samples:
+        return Samples(self.points(cube), values)
+
+
+def _plain(value: object) -> bool:
+    """Whether its text is the same in every process."""
+    if isinstance(value, list | tuple):
+        return all(map(_plain, value))
+    return isinstance(value, str | int | float)
+
+
+def identity(likelihood: Likelihood, target: FunctionTarget) -> Stored:
+    """See `Problem.identity`. `target` has the user's own priors and marginalizations."""
+    space, described = target.space, {}
+    cube = np.random.default_rng(0).uniform(size=(3, len(space.keys)))
+    if generator := getattr(likelihood, "waveform_generator", None):
+        described = dict(getattr(generator, "waveform_arguments", {}))
+        described.pop("catch_waveform_errors", None)
+    limits = {key: space.priors[key] for key in space.priors.constraint_keys}
+    return {
+        "priors": [{key: f"{value:.12g}" for key, value in p.items()} for p in target.points(cube)],
+        "constraints": {key: (each.minimum, each.maximum) for key, each in limits.items()},
+        "data": f"{likelihood.noise_log_likelihood():.9g}",
+        "marginalizations": sorted(likelihood.marginalized_parameters),
+        "waveform arguments": {key: value for key, value in described.items() if _plain(value)},
+        "likelihood": target.log_likelihood(cube).tolist(),
+    }
+
+
+@dataclass(frozen=True)
+class AnyProblem:
+    """Any likelihood, with its priors."""
+
+    likelihood: Likelihood
+    priors: PriorDict
+    gives_ratio: bool
+
+    def identity(self) -> Stored:
+        return identity(self.likelihood, self.target())
+
+    def target(self) -> FunctionTarget:
+        space = make_space(self.priors, self.priors.conversion_function)
+        return FunctionTarget(space, BilbyFunction(self.likelihood, self.gives_ratio))
+
+    def noise_sampler(self) -> NoiseSampler:
+        raise ValueError("noise_marginalization needs a HeterodynedGravitationalWaveTransient")
+
+
+def make_problem(likelihood: Likelihood, priors: PriorDict, use_ratio: bool) -> Problem:
+    """The likelihood's own adapter, if it has one."""
+    # A wrapper, such as Bilby's ZeroLikelihood, may pass on the attributes of what it wraps.
+    offers = issubclass(type(likelihood), OffersProblem)
+    return (offers and likelihood.sampling_problem(priors)) or AnyProblem(
+        likelihood, priors, use_ratio
+    )

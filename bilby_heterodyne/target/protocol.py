@@ -1,0 +1,116 @@
+"""All that a sampler may ask of a problem.
+
+A sampler works in the unit cube, where the prior is uniform, on arrays of shape (points, size).
+It never sees a parameter's name, a likelihood or a waveform. `any_likelihood` answers for any of
+Bilby's likelihoods, and `likelihood.adapter` for ours, with what set-up has learnt.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, Self, TypeAlias, runtime_checkable
+
+import numpy as np
+from bilby.core.prior import PriorDict
+from bilby.core.result import Result
+
+from .._support.types import Booleans, Floats, Integers, Point, Stored
+
+#: By detector, the parameters of its PSD model.
+NoiseValues: TypeAlias = dict[str, Floats]
+#: From points of the cube to points in other modes, and ln of the Hastings factors.
+Jump: TypeAlias = Callable[[Floats, np.random.Generator], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Posterior samples as the user's priors have them.
+
+    points: their parameters. values: (points,), the ordinary ln L of each, or its ratio.
+    drawn: the same points with all marginalized parameters drawn, if that had to be done now.
+    """
+
+    points: list[Point]
+    values: Floats
+    drawn: list[Point] = field(default_factory=list)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        points = [point for part in parts for point in part.points]
+        drawn = [point for part in parts for point in part.drawn]
+        return cls(points, np.concatenate([part.values for part in parts]), drawn)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What is known of a posterior beforehand. It makes sampling faster, and never biases it.
+
+    extrinsic, calibration: the columns that can change at little cost.
+    near_peak: (points, size), points that spread like the posterior, if any are known.
+    fisher: (size, size), the Fisher matrix in the cube.
+    jump: a move between the known modes, which is as likely as its reverse.
+    """
+
+    extrinsic: list[int] = field(default_factory=list)
+    calibration: list[int] = field(default_factory=list)
+    near_peak: Floats | None = None
+    fisher: Floats | None = None
+    jump: Jump | None = None
+
+
+class Target(Protocol):
+    """A likelihood on the unit cube."""
+
+    @property
+    def periodic(self) -> Booleans:
+        """(size,), whether each side of the cube wraps round."""
+
+    @property
+    def hints(self) -> Hints: ...
+
+    def allowed(self, cube: Floats) -> Booleans:
+        """(points,), whether each is inside the cube and meets the priors' constraints."""
+
+    def log_likelihood(self, cube: Floats) -> Floats:
+        """(points,): -inf where a point is not allowed, and else as the likelihood gives it."""
+
+    def samples(self, cube: Floats, values: Floats, rng: np.random.Generator) -> Samples:
+        """The user's samples for points with these ln L. What was integrated out is drawn."""
+
+
+class NoiseSampler(Protocol):
+    """The PSDs' half of a Gibbs sampler, whose other half moves in the cube."""
+
+    @property
+    def first_values(self) -> NoiseValues: ...
+
+    def target(self, values: NoiseValues) -> Target:
+        """The source's likelihood under these PSDs."""
+
+    def draws(self, values: NoiseValues, point: Floats, rng: np.random.Generator) -> NoiseValues:
+        """(draws, parameters) by detector: a chain from `values`, given the source at `point`."""
+
+    def attach(self, result: Result, draws: NoiseValues, index: Integers, samples: Samples) -> None:
+        """Store the draws with the result. `index` names each sample's row among them."""
+
+
+class Problem(Protocol):
+    """A likelihood and its priors, which offer a target to each method that can sample them."""
+
+    @property
+    def gives_ratio(self) -> bool:
+        """Whether the targets' values are ln L less that of noise alone."""
+
+    def identity(self) -> Stored:
+        """A few values that stand for the data, the model and the priors, for a checkpoint."""
+
+    def target(self) -> Target: ...
+
+    def noise_sampler(self) -> NoiseSampler:
+        """Raises a ValueError if the PSDs cannot be sampled."""
+
+
+@runtime_checkable
+class OffersProblem(Protocol):
+    """A likelihood that has its own adapter."""
+
+    def sampling_problem(self, priors: PriorDict) -> Problem | None: ...

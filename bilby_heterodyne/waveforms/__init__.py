@@ -1,0 +1,1 @@
+"""Waveform models behind one protocol: all harmonics of a binary at given frequencies."""

@@ -1,0 +1,233 @@
+"""Bilby's stock LAL source models, by a direct call of LAL at the nodes."""
+
+import cmath
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import lal
+import lalsimulation
+import numpy as np
+from bilby.gw import WaveformGenerator
+from bilby.gw import source as bilby_source
+
+from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Parameters, Stored
+from .harmonics import ModeGroups
+from .lal_parameters import Binary, Reader, make_reader
+from .model import Polarizations, WaveformAtNodes, WaveformCache, waveform_cache
+
+#: The stock models, and the approximant that each takes when none is named.
+STOCK_MODELS = {
+    bilby_source.lal_binary_black_hole: "IMRPhenomPv2",
+    bilby_source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
+}
+ORDERS = ("pn_spin_order", "pn_tidal_order", "pn_phase_order")
+#: These smooth their asymmetry over 80 entries of the sequence. That is harmless on a dense one,
+#: but an error of 1% on nodes. A sequence of just this length is left as it is.
+ASYMMETRIC, UNSMOOTHED_LENGTH = ("IMRPhenomXO4a", "IMRPhenomXPNR"), 81
+#: LAL is called at one distance, in Mpc, so that a change of distance needs no new waveform.
+DISTANCE = 100.0
+#: In units of the inverse total mass. LAL's models end between 0.2 and 0.3, and refuse a band that
+#: starts above that, but only on the full grid. So Bilby decides from a little below.
+HIGHEST_START = 0.15
+
+Call = Callable[[Binary], dict[str, Complexes]]
+
+
+def stock_arguments(generator: WaveformGenerator) -> Stored:
+    """The waveform arguments of a stock model, with the defaults that Bilby gives it."""
+    defaults = {
+        "waveform_approximant": STOCK_MODELS[generator.frequency_domain_source_model],
+        "reference_frequency": 50.0,
+        "minimum_frequency": 20.0,
+        "maximum_frequency": (generator.sampling_frequency or np.inf) / 2,
+        "pn_amplitude_order": 0,
+    }
+    return defaults | dict.fromkeys(ORDERS, -1) | generator.waveform_arguments
+
+
+def is_time_domain(generator: WaveformGenerator) -> bool:
+    """Whether the waveform is made in the time domain, so far as that can be told from outside."""
+    model = generator.frequency_domain_source_model
+    if model not in STOCK_MODELS:
+        return model is None or model is bilby_source.gwsignal_binary_black_hole
+    name = stock_arguments(generator)["waveform_approximant"]
+    approximant = lalsimulation.GetApproximantFromString(name)
+    return not lalsimulation.SimInspiralImplementedFDApproximants(approximant)
+
+
+def may_be_separable(generator: WaveformGenerator) -> bool:
+    name = stock_arguments(generator)["waveform_approximant"]
+    spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(
+        lalsimulation.GetApproximantFromString(name)
+    )
+    return spins == lalsimulation.SIM_INSPIRAL_ALIGNEDSPIN and "HM" not in name
+
+
+def _lal_call(
+    arguments: Stored, frequencies: Floats, length: int | None = None, face_on: bool = False
+) -> Call:
+    """With `length`, the sequence is filled up to exactly that many frequencies.
+
+    With `face_on`, plus stands for cross too, which is -1j times it.
+    """
+    # Several models take their taper, time origin or spin evolution from the ends of the sequence.
+    lowest, highest = float(arguments["minimum_frequency"]), float(arguments["maximum_frequency"])
+    before = [lowest] if lowest < frequencies[0] else []
+    after = [highest] if highest > frequencies[-1] else []
+    values = np.r_[before, frequencies, after]
+    inside: slice | np.ndarray = slice(len(before), len(before) + len(frequencies))
+    if length:
+        values = np.union1d(values, np.linspace(values[0], values[1], length - len(values) + 2))
+        inside = np.searchsorted(values, frequencies)
+    sequence = lal.CreateREAL8Vector(len(values))
+    sequence.data = values
+
+    # LAL looks each entry up several times a call, so those at its own default of -1 are left out.
+    options = arguments | {key: None for key in ORDERS if arguments[key] == -1}
+    if "lal_waveform_dictionary" in options:
+        options["lal_waveform_dictionary"] = lal.DictDuplicate(options["lal_waveform_dictionary"])
+    template = bilby_source.set_waveform_dictionary(options, None, None)
+    approximant = lalsimulation.GetApproximantFromString(arguments["waveform_approximant"])
+    reference_frequency = float(arguments["reference_frequency"])
+    distance = DISTANCE * 1e6 * lal.PC_SI
+    generate, duplicate = lalsimulation.SimInspiralChooseFDWaveformSequence, lal.DictDuplicate
+
+    def call(binary: Binary) -> dict[str, Complexes]:
+        phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
+        # LAL writes derived values into the dictionary, which would leak into the next call.
+        dictionary = duplicate(template)
+        if tide_1 or tide_2:
+            lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(dictionary, tide_1)
+            lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(dictionary, tide_2)
+        plus, cross = generate(
+            phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, reference_frequency, distance, iota,
+            dictionary, approximant, sequence,
+        )  # fmt: skip
+        first = plus.data.data[inside]
+        return {"plus": first, "cross": first if face_on else cross.data.data[inside]}
+
+    return call
+
+
+def _carrier_binary(binary: Binary) -> Binary:
+    """The binary without precession, whose phase has no wobble for other templates to undo.
+
+    It is inclined, and its masses differ a little, so that no harmonic vanishes.
+    """
+    _, mass_1, mass_2, _, _, z1, _, _, z2, _, *tides = binary
+    if abs(mass_1 - mass_2) < 2e-3 * mass_1:
+        mean = math.sqrt(mass_1 * mass_2)
+        mass_1, mass_2 = mean * 1.001, mean / 1.001
+    return 0.0, mass_1, mass_2, 0.0, 0.0, z1, 0.0, 0.0, z2, 1.0, *tides
+
+
+def _lal_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[Floats]) -> Call:
+    """One call of LAL for each harmonic, at its own nodes."""
+    calls = []
+    for modes, nodes in zip(list(groups.values()) or [[]], frequencies, strict=True):
+        own = arguments | ({"mode_array": modes} if modes else {})
+        orders = {abs(m) for _, m in modes or [(2, 2)]}
+        # Evolved spins start where the harmonic does, which must be early enough.
+        if orders == {1}:
+            own["minimum_frequency"] = 0.45 * arguments["minimum_frequency"]
+        smoothed = 2 in orders and arguments["waveform_approximant"] in ASYMMETRIC
+        if smoothed and len(nodes) < 8 * UNSMOOTHED_LENGTH:
+            chunks = np.array_split(nodes, math.ceil(len(nodes) / (UNSMOOTHED_LENGTH - 2)))
+            calls += [_lal_call(own, chunk, UNSMOOTHED_LENGTH) for chunk in chunks]
+        else:
+            calls.append(_lal_call(own, nodes))
+    if len(calls) == 1:
+        return calls[0]
+
+    def call(binary: Binary) -> dict[str, Complexes]:
+        parts = [each(binary) for each in calls]
+        return {mode: np.concatenate([part[mode] for part in parts]) for mode in parts[0]}
+
+    return call
+
+
+@dataclass(frozen=True)
+class LalModel:
+    """One of LAL's approximants, called directly.
+
+    groups: the `harmonics.mode_groups`, or empty to take the waveform whole.
+    separable: whether inclination and phase only scale the face-on waveform, as they do for an
+        aligned-spin quadrupole. A change of either then needs no call of LAL.
+    """
+
+    generator: WaveformGenerator
+    groups: ModeGroups
+    separable: bool = False
+    name = "a direct LAL call at the nodes"
+
+    @property
+    def approximant(self) -> str:
+        return stock_arguments(self.generator)["waveform_approximant"]
+
+    @property
+    def costly(self) -> bool:
+        """Whether a call takes milliseconds however few the nodes."""
+        evolved = int(self.generator.waveform_arguments.get("PhenomXPrecVersion") or 0) >= 300
+        return evolved or self.approximant in (*ASYMMETRIC, "IMRPhenomHM")
+
+    @property
+    def harmonics(self) -> tuple[str, ...]:
+        return tuple(self.groups) or ("all",)
+
+    def at(
+        self,
+        frequencies: Sequence[Floats],
+        cache: WaveformCache | None = None,
+        edit: Callable[[Binary], Binary] | None = None,
+    ) -> WaveformAtNodes:
+        arguments = stock_arguments(self.generator)
+        separable, tidal = self.separable, "lambda_1" in self.generator.source_parameter_keys
+        settings = (
+            self.generator.parameter_conversion,
+            tidal,
+            float(arguments["reference_frequency"]),
+        )
+        reading: tuple[tuple[str, ...], Reader] = ((), make_reader(frozenset(), *settings))
+
+        if separable:
+            polarizations = _lal_call(arguments, frequencies[0], face_on=True)
+        else:
+            call = _lal_calls(arguments, self.groups, frequencies)
+            polarizations = (lambda binary: call(edit(binary))) if edit else call
+        remembered = cache or waveform_cache(1)
+        lowest = max(float(arguments["minimum_frequency"]), 1e-9)
+        heaviest = HIGHEST_START / lowest * lal.MSUN_SI / lal.MTSUN_SI
+
+        def source(parameters: Parameters) -> Polarizations | None:
+            nonlocal reading
+            keys, read = reading
+            if tuple(parameters) != keys:
+                read = make_reader(frozenset(parameters), *settings)
+                reading = tuple(parameters), read
+            try:
+                binary, distance = read(parameters)
+                if distance <= 0 or binary[1] + binary[2] > heaviest:
+                    return None
+                if not separable:
+                    scale = complex(DISTANCE / distance)
+                    return remembered(polarizations, binary), {"plus": scale, "cross": scale}
+                phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
+                scale, cosine = cmath.rect(DISTANCE / distance, 2 * phase), math.cos(iota)
+                factors = {
+                    "plus": scale * (0.5 + 0.5 * cosine * cosine),
+                    "cross": -1j * cosine * scale,
+                }
+                binary = 0.0, mass_1, mass_2, x1, y1, z1, x2, y2, z2, 0.0, tide_1, tide_2
+                return remembered(polarizations, binary), factors
+            except DOMAIN_ERRORS:
+                # Outside the model's domain. The exact likelihood says what Bilby makes of that.
+                return None
+
+        return source
+
+    def dominant(self) -> "LalModel":
+        return replace(self, groups=dict(list(self.groups.items())[:1]))
+
+    def carrier_at(self, frequencies: Sequence[Floats]) -> WaveformAtNodes:
+        return self.at(frequencies, edit=_carrier_binary)

@@ -1,0 +1,55 @@
+"""The protocol of a waveform model, and the cache that all its grids share.
+
+A harmonic is the part of a waveform whose phase is one multiple of the orbital phase. The ratio
+of two waveforms varies slowly only harmonic by harmonic, so each has its own nodes.
+"""
+
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
+from typing import Protocol, TypeAlias, TypeVar
+
+from .._support.types import Complexes, Floats, Parameters
+
+#: Each polarization over the nodes of all harmonics, and the factor that each is to take.
+Polarizations: TypeAlias = tuple[dict[str, Complexes], dict[str, complex]]
+#: Gives all harmonics of one binary, or None where the model has no waveform.
+WaveformAtNodes: TypeAlias = Callable[[Parameters], Polarizations | None]
+Waveform = TypeVar("Waveform")
+
+
+class WaveformCache(Protocol):
+    """Gives ``function(binary)``, from memory if that very call was made lately."""
+
+    def __call__(self, function: Callable[..., Waveform], binary: Hashable, /) -> Waveform: ...
+
+
+def waveform_cache(size: int) -> WaveformCache:
+    """A cache of the last `size` waveforms."""
+    return lru_cache(size)(operator.call)
+
+
+class WaveformModel(Protocol):
+    """A binary's polarizations at chosen frequencies, harmonic by harmonic."""
+
+    @property
+    def name(self) -> str:
+        """How the waveform is made, in words for the log."""
+
+    @property
+    def harmonics(self) -> tuple[str, ...]:
+        """The harmonics' labels, with the dominant one first."""
+
+    def at(
+        self, frequencies: Sequence[Floats], cache: WaveformCache | None = None
+    ) -> WaveformAtNodes:
+        """The model at ascending frequencies in Hz, one array for each harmonic.
+
+        Points that differ in nothing that the model takes share an entry of `cache`.
+        """
+
+    def dominant(self) -> "WaveformModel":
+        """The first harmonic alone."""
+
+    def carrier_at(self, frequencies: Sequence[Floats]) -> WaveformAtNodes:
+        """Like `at`, but free to change the point for one that makes smoother carriers."""

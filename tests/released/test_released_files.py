@@ -1,0 +1,94 @@
+"""Files that released versions wrote still open, and their runs still finish."""
+
+import shutil
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import Constraint, PriorDict
+from problems import Exact, values
+from released.write import OPTIONS, problem
+
+from bilby_heterodyne import AccuracyReport, NoisePosterior
+from bilby_heterodyne.cli.bilby_pipe_results import read_result
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(scope="module")
+def analysis():
+    return problem()
+
+
+def resume(label, likelihood, priors, **options):
+    Path("outdir").mkdir(exist_ok=True)
+    shutil.copy(HERE / f"{label}_resume.pickle", "outdir")
+    return bilby.run_sampler(likelihood, priors, label=label, save=False, **OPTIONS | options)
+
+
+def test_a_result_and_its_report(analysis):
+    result, report = (
+        read_result(HERE / "finished_result.hdf5"),
+        AccuracyReport.load(HERE / "accuracy.json"),
+    )
+    assert set(result.meta_data["likelihood"]["heterodyne"]) <= set(
+        analysis[0].meta_data["heterodyne"]
+    )
+    again = analysis[0].check_accuracy(result, max_samples=50, stored_values=True)
+    np.testing.assert_allclose(again.exact, report.exact, atol=1e-6)
+    assert report.passed
+    assert again.passed
+    assert len(report.plot().axes) == 4
+
+
+def test_a_noise_posterior_is_checked_under_its_own_psds(analysis):
+    result = read_result(HERE / "noise_result.hdf5")
+    noise = NoisePosterior.from_result(result)
+    assert noise.psds("L1")[noise.index].shape == (
+        len(result.posterior),
+        len(noise.frequencies("L1")),
+    )
+    report = analysis[0].check_accuracy(result, 20, stored_values=True)
+    assert report.passed
+
+    result.posterior["log_likelihood"] += np.arange(len(noise.index)) % 2 * 40  # Drops odd rows.
+    reweighted = analysis[0].check_accuracy(result, 20, stored_values=True).reweight()
+    rows = result.posterior.reset_index().merge(
+        reweighted.posterior, on=result.search_parameter_keys
+    )
+    assert len(reweighted.posterior) <= len(noise.index) / 2 + 1
+    assert set(NoisePosterior.from_result(reweighted).index) <= set(noise.index[rows["index"]])
+    index = NoisePosterior.from_result(reweighted).index
+    assert len(index) == len(reweighted.posterior)
+    reweighted.posterior = reweighted.posterior[5:]
+    np.testing.assert_array_equal(NoisePosterior.from_result(reweighted).index, index[5:])
+
+
+@pytest.mark.parametrize("label", ["finished", "interrupted"])
+def test_a_checkpoint_finishes(analysis, label, log):
+    result, old = resume(label, *analysis), bilby.read_in_result(str(HERE / "finished_result.hdf5"))
+    assert ("INFO", f"Resuming from outdir/{label}_resume.pickle") in log
+    assert set(old.meta_data["heterodyne_mcmc"]) <= set(result.meta_data["heterodyne_mcmc"])
+    assert result.log_evidence == pytest.approx(old.log_evidence, abs=0.1)
+    points = result.posterior[list(analysis[1])][:20].to_dict("records")
+    exact = Exact(analysis[0].interferometers, analysis[0].waveform_generator)
+    np.testing.assert_allclose(
+        result.posterior.log_likelihood[:20], values(exact, points), atol=0.1
+    )
+    if label == "finished":
+        np.testing.assert_allclose(result.posterior.chirp_mass, old.posterior.chirp_mass)
+
+
+def test_a_checkpoint_of_another_problem_is_refused_and_left(analysis):
+    cut = PriorDict(
+        dict(analysis[1]) | {"chirp": Constraint(30, 39)},
+        conversion_function=lambda p: p | {"chirp": p["chirp_mass"]},
+    )
+    for other in (problem("IMRPhenomD"), (analysis[0], cut)):
+        with pytest.raises(ValueError, match="checkpoint"):
+            resume("finished", *other)
+        assert (
+            Path("outdir/finished_resume.pickle").read_bytes()
+            == (HERE / "finished_resume.pickle").read_bytes()
+        )

@@ -1,0 +1,115 @@
+"""The sampler's side of Bilby's contract: checkpoints, pools, signals and the result."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import Constraint, PriorDict, Uniform
+from problems import Function, sample
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+QUICK = {"nsamples": 100, "ntemps": 3}
+
+
+def bell(x, y):
+    return -(x**2 + y**2) / 0.08
+
+
+def with_gap(p):
+    return p | {"gap": p["x"] - p["y"]}
+
+
+def square(gap=None):
+    priors = {"x": Uniform(-2, 2), "y": Uniform(-2, 2)} | ({"gap": Constraint(*gap)} if gap else {})
+    return PriorDict(priors, conversion_function=with_gap)
+
+
+def test_a_finished_run_with_another_seed_starts_anew_and_keeps_the_old():
+    first = sample(Function(bell), square(), **QUICK, save=True)
+    again, other = (
+        sample(Function(bell), square(), **QUICK, seed=seed, save=True) for seed in (1, 2)
+    )
+    np.testing.assert_array_equal(again.samples, first.samples)
+    assert not np.isin(other.samples, first.samples).any()
+    assert Path("outdir/label_resume.seed_1.pickle").exists()
+
+
+def test_a_run_stops_at_its_limit_says_so_and_resumes_under_a_new_seed(log):
+    stopped = sample(Function(bell), square(), **QUICK, max_calls=3000)
+    assert not stopped.meta_data["heterodyne_mcmc"]["converged"]
+    assert stopped.log_evidence_err >= 10
+    assert any(level == "WARNING" and "max_calls=3000" in text for level, text in log)
+    resumed = sample(Function(bell), square(), **QUICK, seed=5)
+    assert resumed.meta_data["heterodyne_mcmc"]["converged"]
+    np.testing.assert_array_equal(
+        resumed.samples, sample(Function(bell), square(), **QUICK, label="whole").samples
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "gap"),
+    [(lambda x, y: bell(x - 0.01, y), (0, 0.4)), (bell, (0, 0.5)), (bell, None)],
+)
+def test_a_checkpoint_of_a_slightly_different_problem_is_refused(function, gap):
+    sample(Function(bell), square((0, 0.4)), **QUICK)
+    with pytest.raises(ValueError, match="checkpoint"):
+        sample(Function(function), square(gap), **QUICK)
+
+
+def test_the_log_prior_is_normalized_within_the_constraints():
+    result = sample(Function(bell), square((0, 0.4)), **QUICK)
+    np.testing.assert_allclose(result.posterior.log_prior, -np.log((4**2 - 3.6**2) / 2), atol=0.05)
+
+
+def test_merged_runs_average_their_evidences():
+    results = [sample(Function(bell), square(), **QUICK, seed=n, label=str(n)) for n in (1, 2)]
+    expected = np.logaddexp(*(each.log_evidence for each in results)) - np.log(2)
+    assert bilby.core.result.ResultList(results).combine().log_evidence == pytest.approx(expected)
+
+
+def test_not_a_number_is_reported(log):
+    result = sample(Function(lambda x, y: np.nan if 0 < x < 0.3 else bell(x, y)), square(), **QUICK)
+    assert result.meta_data["heterodyne_mcmc"]["not_a_number"] > 0
+    assert any(level == "WARNING" and "NaN" in text for level, text in log)
+
+
+def test_other_names_for_npool_and_the_users_own_pool():
+    kind = bilby.core.sampler.get_sampler_class("heterodyne_mcmc")
+    assert kind(Function(bell), square(), queue_size=3).npool == 3
+    alone = sample(Function(bell), square(), **QUICK, label="alone")
+    with multiprocessing.Pool(2) as pool:
+        used, real = [], pool.map
+        pool.map = lambda *arguments: used.append(1) or real(*arguments)
+        pooled = sample(Function(bell), square(), **QUICK, pool=pool, save="json")
+        assert real(abs, [-1]) == [1]
+    assert used
+    np.testing.assert_array_equal(pooled.samples, alone.samples)
+
+
+JOB = """
+import test_plugin as t
+t.sample(t.Function(t.bell), t.square(), nsamples=10**7, npool=2, exit_code=77, check_point_delta_t=0.01)
+"""  # noqa: E501
+
+
+def test_a_signal_to_the_whole_process_group_checkpoints_and_exits():
+    paths = os.pathsep.join([str(Path(__file__).parent), str(Path(__file__).parents[1])])
+    job = subprocess.Popen(
+        [sys.executable, "-c", JOB], start_new_session=True, env=os.environ | {"PYTHONPATH": paths},
+        stderr=subprocess.PIPE,
+    )  # fmt: skip
+    try:
+        while job.poll() is None and not Path("outdir/label_resume.pickle").exists():
+            time.sleep(0.1)
+        os.killpg(job.pid, signal.SIGTERM)
+        assert b"\r" not in job.communicate(timeout=60)[1]  # No progress bar off a terminal.
+    finally:
+        job.kill()
+    assert job.returncode == 77
