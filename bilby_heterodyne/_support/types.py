@@ -18,6 +18,7 @@ Point: TypeAlias = dict[str, Any]
 Stored: TypeAlias = dict[str, Any]
 #: A generator's `parameter_conversion`. It gives the converted parameters, and the names added.
 Conversion: TypeAlias = Callable[[Point], tuple[Point, list[str]]]
+LogLikelihood: TypeAlias = Callable[[Parameters], float]
 #: From sampled parameters to those that the detectors take: `ra`, `dec` and `geocent_time`.
 View: TypeAlias = Callable[[Parameters], Parameters]
 

@@ -156,9 +156,15 @@ class Trials:
 
 
 def choose_route(
-    full: FullRoute, data: WhitenedData, points: Sequence[tuple[Parameters, Parameters]]
+    full: FullRoute,
+    data: WhitenedData,
+    points: Sequence[tuple[Parameters, Parameters]],
+    oracle: WaveformGenerator | None = None,
 ) -> tuple[Route, list[str]]:
-    """The fastest route that reproduces the user's strain at `points`, and why none is faster."""
+    """The fastest route that reproduces the user's strain at `points`, and why none is faster.
+
+    `oracle` makes that strain, if not the user's own generator.
+    """
     if not is_plain_generator(full.generator):
         return full, ["the generator is a time-domain one or has its own methods"]
     # Without the band's ends, which catches a model that depends on where its array stops.
@@ -168,7 +174,7 @@ def choose_route(
     bins = np.searchsorted(full.interferometers[0].frequency_array, nodes)
     cases = []
     for parameters, view in points:
-        modes = full.generator.frequency_domain_strain(dict(parameters))
+        modes = (oracle or full.generator).frequency_domain_strain(dict(parameters))
         cases.append((parameters, view, full.strain(modes, view, bins)))
     trials = Trials(nodes, data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), cases)
     responses: list[CompiledResponse | OwnResponse] = [OwnResponse(full.interferometers)]

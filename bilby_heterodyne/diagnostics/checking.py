@@ -13,15 +13,13 @@ from bilby.core.utils import logger
 
 from .._support.options import read_integer
 from .._support.progress import progress
-from .._support.types import Floats, Parameters, Point, Stored
+from .._support.types import Floats, LogLikelihood, Point, Stored
 from ..evaluation.evaluator import Evaluator
 from ..heterodyne.spacing import pilot_bins
 from ..noise.posterior import NOISE_KEY, NoisePosterior
 from ..preparation.set_up import SetupResult
 from ..preparation.settings import DEFAULT_MAX_ERROR
 from .report import AccuracyReport
-
-Ratio: TypeAlias = Callable[[Parameters], float]
 
 
 def posterior_table(samples: Result | pd.DataFrame) -> pd.DataFrame:
@@ -73,7 +71,7 @@ def _stored_values(result: Result) -> Floats | None:
 
 
 #: Gives the heterodyned and the exact ln L ratio of a sample, by its row.
-Likelihoods: TypeAlias = Callable[[int], tuple[Ratio, Ratio]]
+Likelihoods: TypeAlias = Callable[[int], tuple[LogLikelihood, LogLikelihood]]
 
 
 def _under_sampled_noise(evaluator: Evaluator, noise: NoisePosterior) -> Likelihoods:
@@ -81,7 +79,7 @@ def _under_sampled_noise(evaluator: Evaluator, noise: NoisePosterior) -> Likelih
     frequencies = evaluator.exact.interferometers.frequency_array
 
     @lru_cache(1)
-    def under(draw: int) -> tuple[Ratio, Ratio]:
+    def under(draw: int) -> tuple[LogLikelihood, LogLikelihood]:
         psds = {
             name: model.on_grid(noise.values[name][draw], frequencies)
             for name, model in noise.models.items()
@@ -175,7 +173,7 @@ def _plot_data(setup: SetupResult, evaluator: Evaluator) -> Stored:
 
 
 def check_accuracy(
-    heterodyned: Ratio, evaluator: Evaluator, setup: SetupResult, samples: Result | pd.DataFrame,
+    heterodyned: LogLikelihood, evaluator: Evaluator, setup: SetupResult, samples: Result | pd.DataFrame,
     max_samples: int, stored_values: bool,
 ) -> AccuracyReport:  # fmt: skip
     """See the likelihood's method of this name."""

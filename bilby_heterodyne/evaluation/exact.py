@@ -82,6 +82,14 @@ class ExactTransient(GravitationalWaveTransient):
         twin._noise_log_likelihood_value = None
         return twin
 
+    def unmarginalized(self) -> Self:
+        """A copy that marginalizes nothing."""
+        twin = copy.copy(self)
+        twin.time_marginalization = twin.phase_marginalization = twin.jitter_time = False
+        twin.distance_marginalization = twin.calibration_marginalization = False
+        twin._marginalized_parameters = []
+        return twin
+
     def with_noise(self, noise: Noise) -> Self:
         twin = copy.copy(self)
         twin.updated_noise = noise

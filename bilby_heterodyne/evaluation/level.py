@@ -154,6 +154,9 @@ class Level(Protocol):
     @property
     def grid(self) -> FrequencyGrid: ...
 
+    @property
+    def residual(self) -> Floats: ...
+
     def ready(self, strain: Complexes, arrival: Floats, count: int) -> GridLevel: ...
 
     def sums(

@@ -40,6 +40,10 @@ class UpdatedLevel:
     def grid(self) -> FrequencyGrid:
         return self.base.grid
 
+    @property
+    def residual(self) -> Floats:
+        return self.base.residual
+
     @cached_property
     def _weighted(self) -> tuple[GridLevel, Booleans]:
         """The level, and which of its (detectors, rows) are filled."""

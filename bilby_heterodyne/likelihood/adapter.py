@@ -7,10 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 from bilby.core.likelihood import Likelihood
 from bilby.core.prior import Prior, PriorDict, Uniform
+from bilby.core.utils import logger
 
 from .._support.types import Parameters, Point, Stored
 from ..evaluation.evaluator import Evaluator
+from ..evaluation.extrinsic import NotIntegrableError, describe, make_extrinsic_likelihood
 from ..evaluation.hierarchy import GridHierarchy
+from ..evaluation.integrated_target import ExtrinsicTarget, make_extrinsic_target
+from ..marginalization.extrinsic.tables import LONGITUDE, POLAR, TIME
 from ..marginalization.marginalized import read_marginalization
 from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult
@@ -101,6 +105,37 @@ class HeterodynedProblem:
             space, own.log_likelihood_ratio, hints, evaluator=own, users=self.evaluator,
             integrated=tuple(integrated), reparameterization=aligned,
         )  # fmt: skip
+
+    def integrated_target(self) -> ExtrinsicTarget | None:
+        """With the priors of whatever the user's likelihood marginalizes put back."""
+        exact, setup = self.evaluator.exact, self.setup
+        given = dict(self.priors) | {
+            key: exact.priors[key] for key in exact.marginalized_parameters if key in exact.priors
+        }
+        given.pop("time_jitter", None)
+        space, known = (
+            make_space(given, self.priors.conversion_function),
+            [setup.reference, *setup.pilot_points],
+        )
+        try:
+            likelihood = make_extrinsic_likelihood(self.evaluator, space, known)
+            priors = likelihood.priors
+            if lost := set(setup.marginalization.stand_ins) - set(priors.stand_ins):
+                raise NotIntegrableError(f"only Bilby's own integral can take {', '.join(lost)}")
+            if not {TIME, POLAR, LONGITUDE} & set(priors.integrated):
+                raise NotIntegrableError(
+                    describe(priors.reasons) or "the time and the sky position are fixed"
+                )
+        except NotIntegrableError as error:
+            logger.info(f"heterodyne_mcmc does not integrate out the extrinsic parameters: {error}")
+            return None
+        logger.info(
+            f"heterodyne_mcmc integrates out {', '.join(priors.stand_ins)}. {describe(priors.reasons)}"
+        )
+        as_sampled = partial(setup.marginalization.as_sampled, earth_held=True)
+        return make_extrinsic_target(
+            likelihood, space, known, as_sampled, self.evaluator.log_likelihood_ratio
+        )
 
     def noise_sampler(self) -> NoiseSampler:
         if self.setup.summary.dynamic_spectra:

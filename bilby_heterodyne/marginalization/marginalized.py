@@ -38,13 +38,16 @@ class Marginalization:
             {key: value for key, value in self.stand_ins.items() if key in keys},
         )  # fmt: skip
 
-    def as_sampled(self, point: Parameters) -> Point:
-        """The point that a sampler would hold for the same signal."""
+    def as_sampled(self, point: Parameters, earth_held: bool = False) -> Point:
+        """The point that a sampler would hold for the same signal.
+
+        `earth_held` says that its `ra` is already for the Earth at the start of the data.
+        """
         sampled = {key: value for key, value in point.items() if key != "recalib_index"}
         if self.times:
             elapsed = point["geocent_time"] - self.stand_ins["geocent_time"]
             # Bilby takes the Earth's orientation at the start of the data.
-            if "ra" in point:
+            if "ra" in point and not earth_held:
                 sampled["ra"] = (point["ra"] - EARTH_ROTATION * elapsed) % (2 * np.pi)
             if self.times.jitter:
                 sampled["time_jitter"] = elapsed - self.times.step * round(
@@ -56,10 +59,18 @@ class Marginalization:
 NOTHING_MARGINALIZED = Marginalization(False, NO_TREE, None, None, None, {})
 
 
+def read_curves(exact: GravitationalWaveTransient) -> Curves | None:
+    if not exact.calibration_marginalization:
+        return None
+    ifos = exact.interferometers
+    draws = tuple(np.asarray(exact.calibration_draws[ifo.name]) for ifo in ifos)
+    return Curves(draws, tuple(ifo.frequency_array[ifo.frequency_mask] for ifo in ifos))
+
+
 def read_marginalization(exact: GravitationalWaveTransient) -> Marginalization:
     """What one of Bilby's likelihoods is set to marginalize."""
     ifos, stand_ins = exact.interferometers, {}
-    tree, distance_prior, times, curves = NO_TREE, None, None, None
+    tree, distance_prior, times = NO_TREE, None, None
     if exact.phase_marginalization:
         stand_ins["phase"] = 0.0
     if exact.distance_marginalization:
@@ -70,9 +81,7 @@ def read_marginalization(exact: GravitationalWaveTransient) -> Marginalization:
         span = ifos.start_time, ifos.duration, ifos.sampling_frequency
         times = time_window(exact.priors["geocent_time"], *span, bool(exact.jitter_time))
         stand_ins["geocent_time"] = float(ifos.start_time)
-    if exact.calibration_marginalization:
-        draws = tuple(np.asarray(exact.calibration_draws[ifo.name]) for ifo in ifos)
-        curves = Curves(draws, tuple(ifo.frequency_array[ifo.frequency_mask] for ifo in ifos))
+    curves = read_curves(exact)
     return Marginalization(
         bool(exact.phase_marginalization), tree, distance_prior, times, curves, stand_ins
     )

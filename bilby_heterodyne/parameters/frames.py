@@ -1,12 +1,14 @@
 """Bilby's reference frames for the sky position and the time."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 from bilby.gw.detector import Interferometer, InterferometerList
 from bilby.gw.likelihood import GravitationalWaveTransient
 
-from .._support.types import Parameters
+from .._support.types import Floats, Parameters
 
 
 @dataclass(frozen=True)
@@ -40,3 +42,9 @@ class Frame:
             return parameters
         sky = GravitationalWaveTransient.get_sky_frame_parameters(self, parameters=parameters)
         return {**parameters, **sky}
+
+
+def direction(longitude: float, latitude: float) -> Floats:
+    """(3,), the unit vector."""
+    ring = math.cos(latitude)
+    return np.array([ring * math.cos(longitude), ring * math.sin(longitude), math.sin(latitude)])

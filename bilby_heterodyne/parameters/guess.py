@@ -14,6 +14,7 @@ from bilby.gw.detector import get_empty_interferometer
 
 from .._support.options import read_number, unwrap
 from .._support.types import Conversion, Parameters, Point, View
+from .frames import direction
 from .space import PERIODS
 
 #: Parameters of a compact binary, in any of Bilby's bases.
@@ -105,11 +106,6 @@ def _derivations(p: Point) -> dict[str, Callable[[], float]]:
     return rules
 
 
-def _direction(longitude: float, latitude: float) -> np.ndarray:
-    ring = math.cos(latitude)
-    return np.array([ring * math.cos(longitude), ring * math.sin(longitude), math.sin(latitude)])
-
-
 def _in_frame(p: Point, time_key: str, view: View, sky: bool) -> None:
     """Add the time, and unless `sky` the zenith and azimuth, of the likelihood's frame."""
 
@@ -126,8 +122,8 @@ def _in_frame(p: Point, time_key: str, view: View, sky: bool) -> None:
     if not sky and "zenith" not in p and {"ra", "dec", time_key} <= set(p):
         poles = [(np.pi / 2, 0.0), (np.pi / 2, np.pi / 2), (0.0, 0.0)]
         seen = [view({"zenith": z, "azimuth": a, time_key: p[time_key]}) for z, a in poles]
-        axes = np.array([_direction(each["ra"], each["dec"]) for each in seen])
-        x, y, z = axes @ _direction(p["ra"], p["dec"])
+        axes = np.array([direction(each["ra"], each["dec"]) for each in seen])
+        x, y, z = axes @ direction(p["ra"], p["dec"])
         p["zenith"], p["azimuth"] = math.acos(min(max(z, -1), 1)), math.atan2(y, x) % (2 * np.pi)
 
 

@@ -171,7 +171,9 @@ def _first_level(
     drops, target = peak - values, max_error
     if inputs.marginalization.times:
         _between_rows(inputs, probes, drops)
-    level = inputs.level(posterior_grid(inputs.builder, grid, probes, drops, target), anchors)
+    level = inputs.level(
+        posterior_grid(inputs.builder, grid, probes, drops, target, inputs.pilot.coverage), anchors
+    )
     for rounds_left in reversed(range(ROUNDS)):
         checks, check_drops = exactly(CHECKERS, count)
         errors = shares(level)
@@ -184,7 +186,7 @@ def _first_level(
             break
         probes, drops = probes + [check.point for check in checks], np.r_[drops, check_drops]
         grid, target = level.grid, target / 3
-        finer = posterior_grid(inputs.builder, grid, probes, drops, target)
+        finer = posterior_grid(inputs.builder, grid, probes, drops, target, inputs.pilot.coverage)
         if finer.size == grid.size:  # The estimate sees nothing, so the fault lies between nodes.
             finer = grid.with_edges([split_bands(each) for each in grid.edges])
         candidate = inputs.level(finer, anchors)

@@ -56,14 +56,15 @@ def posterior_grid(
     probes: Sequence[Parameters],
     drops: Floats,
     max_error: float,
+    coverage: float,
 ) -> FrequencyGrid:
-    """`grid`, refined until each probe, `drops` below the peak, is well within the error."""
+    """`grid`, refined until the share `coverage` of the probes, `drops` below the peak, do well."""
     allowed = np.array(
         [max(allowed_norm(drop, max_error) / 2, MARGIN * max_error) for drop in drops]
     )
     allowed[drops < 20] = MARGIN * max_error
     bins = len(builder.data.frequencies) * len(grid.bands)
-    return builder.resolve(grid, probes, lambda _: allowed, min(bins, 8 * MOST_NODES))
+    return builder.resolve(grid, probes, lambda _: allowed, min(bins, 8 * MOST_NODES), coverage)
 
 
 def outer_grids(

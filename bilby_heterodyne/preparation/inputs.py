@@ -1,6 +1,5 @@
 """The user's generator and data, checked before Bilby's own set-up touches them."""
 
-import copy
 from collections.abc import Sequence
 
 from bilby.gw import WaveformGenerator, source
@@ -8,6 +7,7 @@ from bilby.gw.detector import Interferometer
 
 from .._support.memory import require_memory
 from ..detectors.routes import count_harmonics
+from ..waveforms.generators import changed_generator
 
 #: bilby_pipe swaps these in for any likelihood whose path contains "relative".
 PLAIN_MODELS = {
@@ -28,17 +28,11 @@ def full_grid_generator(generator: WaveformGenerator) -> WaveformGenerator:
         )
     if model not in PLAIN_MODELS:
         return generator
-    plain = copy.copy(generator)
-    plain.frequency_domain_source_model = PLAIN_MODELS[model]
-    plain.waveform_arguments = {
-        key: value
-        for key, value in generator.waveform_arguments.items()
-        if key not in ("fiducial", "frequency_bin_edges")
+    binned = "fiducial", "frequency_bin_edges"
+    arguments = {
+        key: value for key, value in generator.waveform_arguments.items() if key not in binned
     }
-    # Anything that a call or a setter changes must not be shared with the caller's.
-    plain._cache = {"parameters": None, "waveform": None, "model": None}
-    plain._times_and_frequencies = copy.copy(generator._times_and_frequencies)
-    return plain
+    return changed_generator(generator, arguments, PLAIN_MODELS[model])
 
 
 def check_size(

@@ -29,6 +29,8 @@ class PilotChain:
     objective: Objective
     chain: Floats
     values: Floats
+    #: The share of its points that the first grid must resolve.
+    coverage: float = 1.0
 
 
 def _complete(

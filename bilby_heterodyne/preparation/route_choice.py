@@ -9,6 +9,7 @@ from ..evaluation.exact import ExactTransient
 from ..marginalization.marginalized import Marginalization
 from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
+from ..waveforms.generators import uninterpolated
 from ..waveforms.lal_model import LalModel, is_time_domain
 from .extrinsic_keys import find_extrinsic_keys
 from .grid_builder import GridBuilder
@@ -69,14 +70,19 @@ def _full_grid_effort(exact: ExactTransient) -> float:
 
 def make_builder(
     exact: ExactTransient, marginalization: Marginalization, search_priors: SearchPriors,
-    rng: np.random.Generator,
+    rng: np.random.Generator, as_released: bool,
 ) -> tuple[GridBuilder, list[str]]:  # fmt: skip
     """The grid builder, and the reasons why its route is not the fastest."""
     ifos, frame, times = exact.interferometers, Frame.of(exact), marginalization.times
     points = _trial_points(exact, search_priors, rng)
     data = whiten(ifos, _band(exact, points))
     full = FullRoute(exact.waveform_generator, ifos)
-    route, reasons = choose_route(full, data, [(point, frame.view(point)) for point in points])
+    cases = [(point, frame.view(point)) for point in points]
+    route, reasons = choose_route(full, data, cases)
+    if route is full and not as_released and (oracle := uninterpolated(full.generator)):
+        # In a corner of the prior, LAL's own interpolation may be what differs. The check against
+        # the exact likelihood will judge it over the posterior.
+        route, reasons = choose_route(full, data, cases, oracle)
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in frame.time_reference else 2)
     step = times.step if times else float(1 / data.frequencies[-1])
     window = (times.labels[0], times.labels[-1]) if times and times.trimmed else None

@@ -27,10 +27,12 @@ class Peaks:
     values: Floats
 
 
-def working_objective(builder: GridBuilder, space: Space, vectors: Floats) -> Objective:
+def working_objective(
+    builder: GridBuilder, space: Space, vectors: Floats, bands: int = WORKING_BANDS
+) -> Objective:
     """A likelihood about the first of `vectors`, good to a small error at all of them."""
     points = [space.point(vector) for vector in vectors[: builder.scaled(32, 2)]]
-    grid = builder.starting_grid(space, points[0], WORKING_BANDS)
+    grid = builder.starting_grid(space, points[0], bands)
     most = 4 * grid.size
     grid = builder.resolve(grid, points, lambda snr: 0.1 + 1e-4 * snr, most, coverage=0.8)
     return Objective(builder, space, make_summary_data(grid, builder.data), vectors[0])
@@ -64,6 +66,16 @@ def _sky_positions(
     return space.confine(vectors[np.argsort(-scores, kind="stable")[:kept]])
 
 
+def placed_in_sky(
+    builder: GridBuilder, space: Space, found: Survey, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """All the survey's templates at the best sky position and time, and its best at many."""
+    positions, neighbours = _sky_positions(builder, space, found, rng), found.vectors.copy()
+    placed = space.indices([*SKY, builder.extrinsic.time])
+    neighbours[:, placed] = positions[0, placed]
+    return neighbours, positions
+
+
 def _orientations(
     objective: Objective, vectors: Floats, angles: list[int], tries: int, rng: np.random.Generator
 ) -> Peaks:
@@ -91,10 +103,7 @@ def search(
 ) -> Peaks:
     """The peaks found within the priors. A complete guess is one of the starting points."""
     found = survey(builder, space, guess, rng)
-    positions = _sky_positions(builder, space, found, rng)
-    neighbours = found.vectors.copy()
-    placed = space.indices([*SKY, builder.extrinsic.time])
-    neighbours[:, placed] = positions[0, placed]
+    neighbours, positions = placed_in_sky(builder, space, found, rng)
     objective = working_objective(builder, space, neighbours)
 
     angles = space.indices(ORIENTATION) + found.loose

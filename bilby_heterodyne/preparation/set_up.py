@@ -1,6 +1,7 @@
 """The steps of set-up, in order."""
 
-from dataclasses import dataclass, replace
+import contextlib
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from bilby.core.prior import PriorDict
@@ -10,6 +11,7 @@ from .._support.types import Floats, Point
 from ..detectors.routes import FullRoute, count_harmonics
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
+from ..evaluation.extrinsic import NotIntegrableError
 from ..evaluation.level import Anchor
 from ..marginalization.marginalized import Marginalization, read_marginalization
 from ..parameters.frames import Frame
@@ -17,7 +19,8 @@ from ..parameters.space import make_space
 from .checking import RefinementInputs, checked_hierarchy
 from .drifting import Drifts, whitened_along_reference, whitened_for_search
 from .extrinsic_keys import ExtrinsicKeys
-from .pilot import better_of, explore, find_peaks
+from .integrated_search import can_search, integrated_pilot
+from .pilot import PilotChain, better_of, explore, find_peaks
 from .probes import fisher_probes
 from .route_choice import make_builder
 from .search_priors import SearchPriors, read_search_priors
@@ -42,6 +45,7 @@ class SetupResult:
     fisher: Floats
     probes: list[Point]
     pilot_points: list[Point]
+    guess: Point = field(default_factory=dict)
 
 
 def _reference(exact: ExactTransient, point: Point) -> tuple[Anchor, float]:
@@ -55,11 +59,12 @@ def _reference(exact: ExactTransient, point: Point) -> tuple[Anchor, float]:
 
 def set_up(
     exact: ExactTransient, priors: PriorDict | None, guess: Point, settings: Settings,
-    drifts: Drifts, obstacles: list[str],
+    drifts: Drifts, obstacles: list[str], as_released: bool = False,
 ) -> tuple[Evaluator, SetupResult]:  # fmt: skip
     """Find the reference, and make and check the grids.
 
     `obstacles` are the reasons, if any are known already, why the exact route must be taken.
+    `as_released` repeats the choices of release 0.1, on whose reference its checkpoints depend.
     """
     rng = np.random.default_rng(settings.seed)
     marginalization, search_priors = (
@@ -69,7 +74,7 @@ def set_up(
     space = search_priors.space
     if drifts:
         exact = whitened_for_search(exact, drifts, space)
-    builder, reasons = make_builder(exact, marginalization, search_priors, rng)
+    builder, reasons = make_builder(exact, marginalization, search_priors, rng, as_released)
     if marginalization.phase and count_harmonics(exact.waveform_generator) > 1:
         logger.warning(
             "Phase marginalization is not valid for a waveform with higher harmonics. The values "
@@ -79,7 +84,22 @@ def set_up(
     update = search_priors.has_priors and (
         settings.update_fiducial_parameters or not search_priors.guess
     )
-    peaks = find_peaks(builder, search_priors, marginalization, update, rng)
+    pilot = peaks = None
+    if not as_released and can_search(builder, search_priors) and not (drifts or obstacles):
+        kept = (
+            None
+            if update
+            else space.point(find_peaks(builder, search_priors, marginalization, update, rng)[0])
+        )
+        with contextlib.suppress(NotIntegrableError):
+            found = integrated_pilot(builder, exact, search_priors, kept, rng)
+            pilot, peaks = (
+                (found, space.vector(found.reference)[np.newaxis])
+                if isinstance(found, PilotChain)
+                else (None, found)
+            )
+    if peaks is None:
+        peaks = find_peaks(builder, search_priors, marginalization, update, rng)
     if drifts:
         exact, builder = whitened_along_reference(
             exact, drifts, builder, space, space.point(peaks[0])
@@ -92,14 +112,16 @@ def set_up(
             exact, better_of(exact, search_priors, point) if update else point
         )
     else:
-        pilot = explore(builder, exact, search_priors, peaks, update, rng)
+        pilot = pilot or explore(builder, exact, search_priors, peaks, update, rng)
         reference, snr = _reference(exact, pilot.reference)
         vector = space.vector(reference.point)
         fisher = pilot.objective.fisher(vector)
         probes = list(
             map(space.point, fisher_probes(pilot.objective, vector, fisher, settings.chi_squared))
         )
-        pilot_points = list(map(space.point, np.concatenate(pilot.chain[::-8])))
+        pilot_points = list(
+            map(space.point, np.concatenate(pilot.chain[:: -max(len(pilot.chain) // 7, 1)]))
+        )
         inputs = RefinementInputs(
             exact, builder, route, search_priors, marginalization, settings, pilot, rng
         )
@@ -129,7 +151,7 @@ def set_up(
     )
     result = SetupResult(
         summary, search_priors, marginalization, builder.extrinsic, reference.point, fisher, probes,
-        pilot_points,
+        pilot_points, guess,
     )  # fmt: skip
     return Evaluator(exact, hierarchy), result
 

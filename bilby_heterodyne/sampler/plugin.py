@@ -1,7 +1,9 @@
 """The sampler as Bilby sees it: its options, its checkpoints and its result."""
 
+import contextlib
 import datetime
 import os
+import signal
 import time
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -10,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 from bilby.core.result import Result
-from bilby.core.sampler.base_sampler import MCMCSampler, signal_wrapper
+from bilby.core.sampler.base_sampler import MCMCSampler
 from bilby.core.utils import logger, random
 
 from .._support.options import read_integer
@@ -21,7 +23,7 @@ from ..target.protocol import Problem
 from .checkpoint import ADVICE, OtherProblemError, check_identity, read_checkpoint, write_checkpoint
 from .choice import Options, choose_method, read_options
 from .method import Method, Outcome, RunState
-from .pools import UserPool, Workers, pool_size
+from .pools import STOP_SIGNALS, UserPool, Workers, pool_size
 
 FORMAT_VERSION = 1
 #: The least error of ln Z that a run reports if it has not converged: enough to void any claim.
@@ -36,10 +38,12 @@ class Heterodyne_MCMC(MCMCSampler):
     ----------
     nsamples : int
         The run goes on until it has this many independent samples.
+    method : {"auto", "importance", "tempering"}
+        By default, importance sampling wherever the extrinsic parameters can be integrated out.
     noise_marginalization : bool
         Whether to sample each detector's PSD too.
     ntemps : int, optional
-        The number of temperatures. By default it follows from the rate of swaps.
+        The number of temperatures. Giving it selects tempering.
     max_calls : int, optional
         A run that has not converged after this many likelihood calls ends, and says so.
     seed : int, optional
@@ -64,6 +68,7 @@ class Heterodyne_MCMC(MCMCSampler):
     sampling_seed_key = "seed"
     default_kwargs: ClassVar[Stored] = {
         "nsamples": 1000,
+        "method": "auto",
         "noise_marginalization": False,
         "ntemps": None,
         "max_calls": None,
@@ -120,12 +125,14 @@ class Heterodyne_MCMC(MCMCSampler):
 
     def run_sampler(self) -> Result:
         self._process, self._began, self._earlier_seconds = os.getpid(), time.perf_counter(), 0.0
-        try:
+        # Bilby's own wrapper would leave our handler in place after an error.
+        with contextlib.ExitStack() as stack:
+            for number in STOP_SIGNALS:
+                with contextlib.suppress(ValueError):  # Only the main thread can take signals.
+                    old = signal.signal(number, self.write_current_state_and_exit)
+                    stack.callback(signal.signal, number, old)
             return self._run()
-        finally:  # After an error Bilby leaves our signal handler in place.
-            self._state = None
 
-    @signal_wrapper
     def _run(self) -> Result:
         npool = read_integer("npool", self.npool, 1, minimum=1)
         npool = max(npool, pool_size(self._users_pool) if self._users_pool else 1)

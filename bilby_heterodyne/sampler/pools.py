@@ -13,6 +13,8 @@ from typing import Generic, Protocol, Self, TypeVar
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
+#: On these a run writes its checkpoint and exits.
+STOP_SIGNALS = (signal.SIGINT, signal.SIGALRM, signal.SIGTERM)
 #: What a pool's process or thread keeps from one task to the next.
 _kept = threading.local()
 
@@ -38,7 +40,7 @@ def _leave_with(parent: int) -> None:
 def _start_process(worker: Callable) -> None:
     # A scheduler signals every process of a job. One that died at once could take a queue's lock
     # with it, so these wait for the main process to checkpoint and dismiss them.
-    for number in (signal.SIGINT, signal.SIGALRM, signal.SIGTERM):
+    for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_leave_with, args=(os.getppid(),), daemon=True).start()
     _kept.worker = worker

@@ -4,20 +4,18 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 from bilby.core.likelihood import Likelihood
 from bilby.core.prior import PriorDict
 from bilby.core.utils import logger
 
-from .._support.types import Booleans, Floats, Parameters, Point, Stored
+from .._support.types import Booleans, Floats, LogLikelihood, Parameters, Point, Stored
 from ..parameters.space import Space, make_space
 from .protocol import Hints, NoiseSampler, OffersProblem, Problem, Samples
 
 #: What Bilby's likelihoods give where the model has no waveform.
 NO_WAVEFORM_VALUE = float(np.nan_to_num(-np.inf))
-Function: TypeAlias = Callable[[Parameters], float]
 
 
 @dataclass(frozen=True)
@@ -42,12 +40,19 @@ class BilbyFunction:
         return self._method()()
 
 
+def report_failure(point: Point, failures: list[Point]) -> None:
+    """Warn of a NaN, unless `failures` shows that this has been done."""
+    if not failures:
+        failures.append(point)
+        logger.warning(f"ln L is NaN at {point}. Such points get no weight")
+
+
 @dataclass(frozen=True)
 class FunctionTarget:
     """A function of points, on the unit cube of `space`."""
 
     space: Space
-    function: Function
+    function: LogLikelihood
     hints: Hints = field(default_factory=Hints)
     #: The first point at which ln L was NaN, once there has been one.
     failures: list[Point] = field(default_factory=list)
@@ -68,9 +73,8 @@ class FunctionTarget:
     def log_likelihood(self, cube: Floats) -> Floats:
         (allowed, vectors), values = self.space.within(cube), np.full(len(cube), -np.inf)
         found = np.array([self.function(self.point(vector)) for vector in vectors], dtype=float)
-        if not self.failures and (failed := np.isnan(found)).any():
-            self.failures.append(self.point(vectors[failed][0]))
-            logger.warning(f"ln L is NaN at {self.failures[0]}. Such points get no weight")
+        for vector in vectors[np.isnan(found)][:1]:
+            report_failure(self.point(vector), self.failures)
         values[allowed] = np.maximum(found, NO_WAVEFORM_VALUE)
         return values
 
@@ -117,6 +121,9 @@ class AnyProblem:
     def target(self) -> FunctionTarget:
         space = make_space(self.priors, self.priors.conversion_function)
         return FunctionTarget(space, BilbyFunction(self.likelihood, self.gives_ratio))
+
+    def integrated_target(self) -> None:
+        """Nothing is known that could be integrated out."""
 
     def noise_sampler(self) -> NoiseSampler:
         raise ValueError("noise_marginalization needs a HeterodynedGravitationalWaveTransient")

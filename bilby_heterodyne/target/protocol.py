@@ -7,7 +7,7 @@ Bilby's likelihoods, and `likelihood.adapter` for ours, with what set-up has lea
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, Self, TypeAlias, runtime_checkable
+from typing import NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 from bilby.core.prior import PriorDict
@@ -48,6 +48,7 @@ class Hints:
     near_peak: (points, size), points that spread like the posterior, if any are known.
     fisher: (size, size), the Fisher matrix in the cube.
     jump: a move between the known modes, which is as likely as its reverse.
+    trends: columns that are well measured once some others are given, each with those others.
     """
 
     extrinsic: list[int] = field(default_factory=list)
@@ -55,6 +56,7 @@ class Hints:
     near_peak: Floats | None = None
     fisher: Floats | None = None
     jump: Jump | None = None
+    trends: list[tuple[int, list[int]]] = field(default_factory=list)
 
 
 class Target(Protocol):
@@ -75,6 +77,44 @@ class Target(Protocol):
 
     def samples(self, cube: Floats, values: Floats, rng: np.random.Generator) -> Samples:
         """The user's samples for points with these ln L. What was integrated out is drawn."""
+
+
+class Estimates(NamedTuple):
+    """ln of an unbiased estimate of each point's likelihood, and (points, k) draws that go with it."""
+
+    values: Floats
+    drawn: Floats
+
+
+class IntegratedTarget(Protocol):
+    """A likelihood on the unit cube, with some parameters integrated out by random numbers."""
+
+    @property
+    def periodic(self) -> Booleans: ...
+
+    @property
+    def hints(self) -> Hints: ...
+
+    @property
+    def integrated(self) -> Sequence[str]:
+        """The names of those parameters, for the result's record."""
+
+    def log_prior(self, cube: Floats) -> Floats:
+        """(points,), the prior's density, which is close to 1 but for the constraints."""
+
+    def allowed_draws(self, count: int, rng: np.random.Generator) -> Booleans:
+        """Which of so many draws from the prior meet its constraints."""
+
+    def estimate(
+        self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
+    ) -> Estimates:
+        """Each with a relative variance of about 1 / `precision`, or more if far below `typical`."""
+
+    def points(self, cube: Floats, drawn: Floats) -> list[Point]:
+        """Whole samples, as the user's priors have them."""
+
+    def ordinary_values(self, points: Sequence[Point]) -> Floats:
+        """The user's own ln L at such samples."""
 
 
 class NoiseSampler(Protocol):
@@ -104,6 +144,9 @@ class Problem(Protocol):
         """A few values that stand for the data, the model and the priors, for a checkpoint."""
 
     def target(self) -> Target: ...
+
+    def integrated_target(self) -> IntegratedTarget | None:
+        """None, with the reason logged, if too little can be integrated out."""
 
     def noise_sampler(self) -> NoiseSampler:
         """Raises a ValueError if the PSDs cannot be sampled."""

@@ -8,9 +8,10 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from ..._support.types import Floats, Integers
+from ..normal import seam_offsets, to_normal
 
 #: More cost more to evaluate than they gain in acceptance.
 MOST_COMPONENTS, MOST_HOT_COMPONENTS = 20, 8
@@ -56,7 +57,7 @@ class Mixtures:
 
     def log_density(self, cube: Floats, levels: np.ndarray) -> Floats:
         """ln of the proposal's density in the cube."""
-        x = _normal(cube * self.repeats, self.offset)
+        x = to_normal(cube * self.repeats, self.offset)
         count, size = self.means.shape
         white = (x @ self.inverses.reshape(-1, size).T).reshape(len(x), count, size)
         white -= (self.inverses @ self.means[..., np.newaxis])[..., 0]
@@ -72,10 +73,6 @@ class Mixtures:
             + top[:, 0]
             + np.sum(x * x, axis=1) / 2
         )
-
-
-def _normal(cube: Floats, offset: Floats) -> Floats:
-    return ndtri(((cube - offset) % 1).clip(1e-15, 1 - 1e-15))
 
 
 def _modes(x: Floats, cuts: int = 3) -> list[Floats]:
@@ -137,14 +134,11 @@ def fit_mixtures(
 
     `independent` is how many independent samples each set is worth.
     """
-    size, offset = len(periodic), np.zeros(len(periodic))
     archive = [cube * repeats % 1 for cube in archive]
-    for index in np.flatnonzero(periodic):
-        counts = np.histogram(archive[0][:, index], 24, (0, 1))[0]
-        offset[index] = (np.argmin(counts + np.roll(counts, 1) + np.roll(counts, -1)) + 0.5) / 24
+    size, offset = len(periodic), seam_offsets(archive[0], periodic)
     fits = [
         _fit(
-            _normal(cube, offset),
+            to_normal(cube, offset),
             independent[level],
             MOST_HOT_COMPONENTS if level else MOST_COMPONENTS,
             rng,

@@ -1,0 +1,186 @@
+"""The extrinsic integral's input from the nodes of one grid."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._support.compiling import vectorized
+from .._support.types import Complexes, Floats, Integers
+from ..heterodyne.frequency_grid import FrequencyGrid
+from ..heterodyne.summary_data import WhitenedData, h_h_weights_of, time_weights
+from ..heterodyne.sums import error_norm, fitted_delay, shifted
+from ..marginalization.extrinsic.series import Series, sharpening
+from ..waveforms.model import Polarizations
+
+#: Seconds by which a template's best time may differ from the reference's at no loss of speed.
+DELAY_MARGIN = 0.05
+#: A grid whose weights would take more bytes than this is passed over for the full grid.
+MOST_BYTES = 128e6
+
+
+@vectorized
+def _time_series(
+    weights: NDArray[np.float32], slow: Complexes, offsets: Integers, first: int, count: int
+) -> NDArray[np.float32]:
+    """`Series.d_inner_h` for `count` rows from `first`.
+
+    weights: (detectors, nodes, 2, times), real and imaginary parts. slow: (2, detectors, nodes).
+    """
+    series = np.empty((len(weights), count, 4 * len(offsets) - 4), dtype=np.float32)
+    sums = np.empty((4, count), dtype=np.float32)
+    for d in range(len(weights)):
+        for harmonic in range(len(offsets) - 1):
+            sums[:] = 0.0
+            end = offsets[harmonic + 1]
+            # Two nodes at a time halve the traffic to the sums. An odd one out is paired with zero.
+            for node in range(offsets[harmonic], end, 2):
+                other, kept = min(node + 1, end - 1), 1.0 if node + 1 < end else 0.0
+                p, c = np.complex64(slow[0, d, node]), np.complex64(slow[1, d, node])
+                q, e = (
+                    np.complex64(slow[0, d, other] * kept),
+                    np.complex64(slow[1, d, other] * kept),
+                )
+                real, imag = weights[d, node, 0, first:], weights[d, node, 1, first:]
+                next_real, next_imag = weights[d, other, 0, first:], weights[d, other, 1, first:]
+                for row in range(count):
+                    r, i, s, j = real[row], imag[row], next_real[row], next_imag[row]
+                    sums[0, row] += r * p.real - i * p.imag + s * q.real - j * q.imag
+                    sums[1, row] += r * p.imag + i * p.real + s * q.imag + j * q.real
+                    sums[2, row] += r * c.real - i * c.imag + s * e.real - j * e.imag
+                    sums[3, row] += r * c.imag + i * c.real + s * e.imag + j * e.real
+            for row in range(count):
+                for column in range(4):
+                    series[d, row, 4 * harmonic + column] = sums[column, row]
+    return series
+
+
+@vectorized
+def _harmonic_products(
+    slow: Complexes, pairs: Integers, weights: Complexes, blocks: Integers, harmonics: int
+) -> Complexes:
+    """`Series.h_inner_h`. Each row of `blocks` has two harmonics and the range of their pairs."""
+    products = np.zeros((slow.shape[1], harmonics, 2, harmonics, 2), dtype=np.complex128)
+    for d in range(slow.shape[1]):
+        plus, cross, own = slow[0, d], slow[1, d], weights[d]
+        for left, right, start, end in blocks:
+            pp = pc = cp = cc = 0j
+            for pair in range(np.uint64(start), np.uint64(end)):
+                i, j = np.uint64(pairs[0, pair]), np.uint64(pairs[1, pair])
+                p, c = own[pair] * plus[i].conjugate(), own[pair] * cross[i].conjugate()
+                pp, pc, cp, cc = (
+                    pp + p * plus[j],
+                    pc + p * cross[j],
+                    cp + c * plus[j],
+                    cc + c * cross[j],
+                )
+            # The weights hold one triangle, doubled.
+            for index, total in enumerate((pp, pc, cp, cc)):
+                products[d, left, index // 2, right, index % 2] += total / 2
+                products[d, right, index % 2, left, index // 2] += total.conjugate() / 2
+    return products
+
+
+@vectorized
+def frequency_moments(
+    slow: Complexes, power: Floats, frequencies: Floats, offsets: Integers
+) -> Floats:
+    """`Series.moments`, where `power`, (detectors, nodes), weights the squared slow terms."""
+    moments = np.empty((len(power), len(offsets) - 1, 2))
+    for d in range(len(power)):
+        for harmonic in range(len(offsets) - 1):
+            total, first, second = 1e-300, 0.0, 0.0
+            for node in range(offsets[harmonic], offsets[harmonic + 1]):
+                z, f = slow[0, d, node], frequencies[node]
+                weight = power[d, node] * (z.real * z.real + z.imag * z.imag)
+                total, first, second = total + weight, first + weight * f, second + weight * f * f
+            mean = first / total
+            moments[d, harmonic, 0] = mean
+            moments[d, harmonic, 1] = math.sqrt(max(second / total - mean * mean, 0.0))
+    return moments
+
+
+@dataclass(frozen=True)
+class NodeSeries:
+    """One grid's weights for (d|h) at evenly spaced arrival times, and for (h|h) by harmonic.
+
+    start: the arrival time of the first row, after the start of the data.
+    """
+
+    grid: FrequencyGrid
+    start: float
+    step: float
+    d_h_weights: NDArray[np.float32]
+    pairs: Integers
+    h_h_weights: Complexes
+    blocks: Integers
+
+    def slow_terms(
+        self, waveform: Polarizations, calibration: Complexes, window: tuple[float, float]
+    ) -> tuple[Complexes, float]:
+        """(2, detectors, nodes) slow terms, and the delay that has been taken out of them.
+
+        calibration: (detectors, nodes). window: the arrival times that must stay within the table.
+        """
+        (modes, factors), grid = waveform, self.grid
+        both = (
+            np.array([modes[name] * factors[name] for name in ("plus", "cross")])
+            * grid.inverse_carrier
+        )
+        delay = fitted_delay(both, grid.frequencies, *grid.demodulation[2:4])
+        last = self.start + self.step * (self.d_h_weights.shape[-1] - 2)
+        delay = min(
+            max(delay if math.isfinite(delay) else 0.0, self.start - window[0]), last - window[1]
+        )
+        return shifted(both, np.full(2, -delay), grid.frequencies)[
+            :, np.newaxis
+        ] * calibration, delay
+
+    def covers(self, window: tuple[float, float]) -> bool:
+        return self.start <= window[0] and window[1] <= self.start + self.step * (
+            self.d_h_weights.shape[-1] - 2
+        )
+
+    def series(
+        self, slow: Complexes, delay: float, window: tuple[float, float], orders: Integers
+    ) -> Series:
+        grid, rows = self.grid, self.d_h_weights.shape[-1]
+        first = max(int((window[0] + delay - self.start) / self.step), 0)
+        count = min(int((window[1] - window[0]) / self.step) + 3, rows - first)
+        return Series(
+            _time_series(self.d_h_weights, slow, grid.offsets, first, count),
+            self.start + first * self.step - delay,
+            self.step,
+            _harmonic_products(slow, self.pairs, self.h_h_weights, self.blocks, len(orders)),
+            frequency_moments(slow, grid.node_power, grid.frequencies, grid.offsets),
+            orders,
+        )
+
+    def error(self, slow: Complexes, patterns: Floats) -> float:
+        """The squared norm of the error at an `ExtrinsicEstimate`'s point."""
+        return error_norm(
+            slow[0] * patterns[:, :1] + slow[1] * patterns[:, 1:], *self.grid.stencils
+        )
+
+
+def make_node_series(
+    grid: FrequencyGrid, data: WhitenedData, window: tuple[float, float], step: float
+) -> NodeSeries | None:
+    """For arrival times within `window`. None if the weights would be too large."""
+    margin = min(DELAY_MARGIN, 256 * step)
+    times = np.arange(window[0] - margin, window[1] + margin, step)
+    if 8 * len(times) * grid.size * len(data.strain) > MOST_BYTES:
+        return None
+    sharp = replace(data, strain=data.strain * sharpening(data.frequencies, step))
+    weights = np.empty((len(data.strain), grid.size, 2, len(times)), dtype=np.float32)
+    for detector, arrival in enumerate(grid.carriers.arrival):
+        own = time_weights(grid, sharp, times - arrival, [detector])[0].T
+        weights[detector, :, 0], weights[detector, :, 1] = own.real, own.imag
+    pairs, h_h_weights = h_h_weights_of(grid, data)
+    left, right = np.searchsorted(grid.offsets, pairs, side="right") - 1
+    order = np.lexsort([right, left])
+    couples, starts = np.unique(np.c_[left, right][order], axis=0, return_index=True)
+    blocks = np.c_[couples, starts, np.r_[starts[1:], len(order)]].astype(np.int64)
+    pairs, h_h_weights = (np.ascontiguousarray(each[:, order]) for each in (pairs, h_h_weights))
+    return NodeSeries(grid, float(times[0]), step, weights, pairs, h_h_weights, blocks)

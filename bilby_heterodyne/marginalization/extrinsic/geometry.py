@@ -1,0 +1,157 @@
+"""From points of a unit cube to antenna patterns and arrival times.
+
+The cube's four sides are time, polar angle, longitude and polarization. Under a broad prior, time
+is the arrival time in the loudest detector, and the pole lies along the line to the second
+loudest. A ring of constant delay is then straight. Under a narrow prior, or a fixed value, a side
+is that prior's CDF.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.compiling import compiled, vectorized
+from ..._support.types import Floats
+from ...heterodyne.sums import TURN, phasor
+from .tables import LONGITUDE, POLAR, PSI, TIME, cell_density, quantile
+
+# Columns of `Network.sites`, after the six distinct entries of the detector tensor.
+POSITION = 6
+# Columns of a detector's response.
+F_PLUS, F_CROSS, ARRIVAL = range(3)
+
+
+class Network(NamedTuple):
+    """The detectors and the priors, in axes fixed to the Earth. Positions are in light seconds.
+
+    sites: (detectors, 9). origin: (3,), the place at which the time parameter is measured.
+    sky_axes: (3, 3), whose rows are the directions of the axes of the user's sky frame.
+    bounds, cdfs: (6, 2) and (6, cells + 1), the priors' `tables`.
+    zenith: whether the polar angle is measured from the pole, and not from the equator.
+    isotropic: whether the sky prior is. broad_sky: whether it covers much of the sky.
+    half_turn: whether psi is uniform over pi. Only half of that is then sampled, since the other
+        half just changes the strain's sign.
+    """
+
+    sites: Floats
+    origin: Floats
+    sky_axes: Floats
+    bounds: Floats
+    cdfs: Floats
+    zenith: bool
+    isotropic: bool
+    broad_sky: bool
+    half_turn: bool
+
+
+class Chart(NamedTuple):
+    """The meaning of the cube's sides for one binary.
+
+    axes: (3, 3), the rows x, y and z of the sky's frame, if `by_delay`.
+    pivot: (3,), where the time is measured, from `earliest` to `latest`, if `by_arrival`.
+    """
+
+    axes: Floats
+    pivot: Floats
+    earliest: float
+    latest: float
+    by_arrival: bool
+    by_delay: bool
+
+
+@compiled
+def _direction(axes: Floats, height: float, turns: float) -> tuple[float, float, float]:
+    turned = phasor(-turns) * math.sqrt(max(1 - height * height, 0.0))
+    return (
+        turned.real * axes[0, 0] + turned.imag * axes[1, 0] + height * axes[2, 0],
+        turned.real * axes[0, 1] + turned.imag * axes[1, 1] + height * axes[2, 1],
+        turned.real * axes[0, 2] + turned.imag * axes[1, 2] + height * axes[2, 2],
+    )
+
+
+@vectorized
+def locate(
+    cube: Floats, network: Network, chart: Chart, with_angles: bool
+) -> tuple[Floats, Floats, Floats]:
+    """The responses, (points, detectors, 3), the prior density in the cube, and the parameters.
+
+    The parameters, (points, 4), are in the order of the cube's sides. Unless `with_angles`, the
+    sky position may be left out.
+    """
+    sites, origin, sky, bounds, cdfs = network[:5]
+    axes, pivot, span = chart.axes, chart.pivot, chart.latest - chart.earliest
+    time_cdf, polar_cdf, longitude_cdf, psi_cdf = (
+        cdfs[TIME],
+        cdfs[POLAR],
+        cdfs[LONGITUDE],
+        cdfs[PSI],
+    )
+    responses, density = np.empty((len(cube), len(sites), 3)), np.empty(len(cube))
+    parameters = np.empty((len(cube), 4))
+    for n in range(len(cube)):
+        inside = 0 <= cube[n, TIME] <= 1 and 0 <= cube[n, POLAR] <= 1
+        prior, polar, longitude = 1.0 if inside else 0.0, 0.0, 0.0
+        if chart.by_delay:
+            x, y, z = _direction(axes, min(max(2 * cube[n, POLAR] - 1, -1), 1), cube[n, LONGITUDE])
+            if with_angles or not network.isotropic:
+                u = x * sky[0, 0] + y * sky[0, 1] + z * sky[0, 2]
+                v = x * sky[1, 0] + y * sky[1, 1] + z * sky[1, 2]
+                ring, start = math.sqrt(u * u + v * v), bounds[LONGITUDE, 0]
+                polar = math.atan2(x * sky[2, 0] + y * sky[2, 1] + z * sky[2, 2], ring)
+                polar = math.pi / 2 - polar if network.zenith else polar
+                longitude = start + (math.atan2(v, u) - start) % TURN
+                if not network.isotropic:
+                    prior *= cell_density(polar_cdf, bounds[POLAR, 0], bounds[POLAR, 1], polar)
+                    prior *= cell_density(longitude_cdf, start, bounds[LONGITUDE, 1], longitude)
+                    prior *= 2 * TURN / max(ring, 1e-6)
+        else:
+            polar = quantile(polar_cdf, bounds[POLAR, 0], bounds[POLAR, 1], cube[n, POLAR])
+            longitude = quantile(
+                longitude_cdf, bounds[LONGITUDE, 0], bounds[LONGITUDE, 1], cube[n, LONGITUDE] % 1
+            )
+            height = math.cos(polar) if network.zenith else math.sin(polar)
+            x, y, z = _direction(sky, height, longitude / TURN)
+
+        lead = origin[0] * x + origin[1] * y + origin[2] * z
+        if chart.by_arrival:
+            at_centre = (
+                chart.earliest + span * cube[n, TIME] + pivot[0] * x + pivot[1] * y + pivot[2] * z
+            )
+            prior *= span * cell_density(
+                time_cdf, bounds[TIME, 0], bounds[TIME, 1], at_centre - lead
+            )
+        else:
+            at_centre = lead + quantile(time_cdf, bounds[TIME, 0], bounds[TIME, 1], cube[n, TIME])
+        level = cube[n, PSI] % 1 * (0.5 if network.half_turn else 1.0)
+        psi = quantile(psi_cdf, bounds[PSI, 0], bounds[PSI, 1], level)
+        parameters[n, TIME], parameters[n, POLAR] = at_centre - lead, polar
+        parameters[n, LONGITUDE], parameters[n, PSI], density[n] = longitude, psi, prior
+
+        # The polarization tensors at psi = 0, from the unit vectors to the west and to the north.
+        ring = max(math.sqrt(x * x + y * y), 1e-300)
+        wx, wy, nx, ny, turned = (
+            y / ring,
+            -x / ring,
+            -z * x / ring,
+            -z * y / ring,
+            phasor(-psi / math.pi),
+        )
+        for d in range(len(sites)):
+            xx, yy, zz, xy, xz, yz = (
+                sites[d, 0],
+                sites[d, 1],
+                sites[d, 2],
+                sites[d, 3],
+                sites[d, 4],
+                sites[d, 5],
+            )
+            even = xx * (wx * wx - nx * nx) + yy * (wy * wy - ny * ny) - zz * ring * ring
+            even += 2 * (xy * (wx * wy - nx * ny) - ring * (xz * nx + yz * ny))
+            odd = xx * wx * nx + yy * wy * ny + xy * (wx * ny + wy * nx)
+            odd = 2 * (odd + ring * (xz * wx + yz * wy))
+            responses[n, d, F_PLUS] = even * turned.real + odd * turned.imag
+            responses[n, d, F_CROSS] = odd * turned.real - even * turned.imag
+            ahead = sites[d, POSITION] * x + sites[d, POSITION + 1] * y + sites[d, POSITION + 2] * z
+            responses[n, d, ARRIVAL] = at_centre - ahead
+    return responses, density, parameters

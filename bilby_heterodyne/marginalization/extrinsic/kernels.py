@@ -1,0 +1,169 @@
+"""The adapted proposal: Student's t kernels about good points, shaped by their Fisher matrices.
+
+The Fisher matrix narrows with the SNR just as the integrand does, so the proposal works as well
+for a loud signal as for a weak one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.compiling import compiled, vectorized
+from ..._support.types import Floats, Integers
+from ...heterodyne.sums import TURN
+from .geometry import ARRIVAL, F_CROSS, F_PLUS
+from .series import Series
+from .tables import LONGITUDE, PSI, TIME
+
+#: Of the kernels, whose heavy tails cover the integrand's curved ridges.
+DEGREES = 8
+#: The peak of that distribution's density in four dimensions.
+KERNEL_PEAK = 20 / (DEGREES * math.pi) ** 2
+#: The finite difference in the cube: far below any width, and far above rounding.
+NUDGE = 1e-7
+#: Added to the Fisher matrix. It stands for the cube's size, and for how soon a ridge bends.
+STIFFNESS = (12.0, 40.0, 60.0, 12.0)
+
+
+class Kernels(NamedTuple):
+    """A mixture in the cube.
+
+    centres: (4, kernels). shares: (kernels,), which add up to 1.
+    factors: (4, 4, kernels), lower Cholesky factors of the inverse scale matrices.
+    """
+
+    centres: Floats
+    factors: Floats
+    shares: Floats
+
+
+def nudged(centres: Floats) -> Floats:
+    """(5 kernels, 4): each of the (kernels, 4) centres, and then a step from it along each side."""
+    return (centres[:, np.newaxis] + NUDGE * np.eye(5, 4, -1)).reshape(-1, 4)
+
+
+@compiled
+def _cholesky(matrix: Floats, factors: Floats, index: int) -> None:
+    for i in range(4):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= factors[i, k, index] * factors[j, k, index]
+            factors[i, j, index] = (
+                math.sqrt(max(rest, 1.0)) if i == j else rest / factors[j, j, index]
+            )
+
+
+@vectorized
+def fisher_factors(
+    responses: Floats, amplitudes: Floats, series: Series, free_phase: bool, free_distance: bool
+) -> Floats:
+    """`Kernels.factors`, from the responses at the `nudged` centres and the amplitudes there.
+
+    Each harmonic in each detector is taken to be orthogonal to the rest. It has two parts, along
+    the plus polarization and across it, and a delay both turns each and takes it out of itself.
+    """
+    gram, moments, orders = series.h_inner_h, series.moments, series.orders
+    factors = np.zeros((4, 4, len(amplitudes)))
+    matrix, slopes, delays = np.empty((6, 6)), np.empty(6, np.complex128), np.empty(4)
+    for index in range(len(amplitudes)):
+        at = 5 * index
+        matrix[:] = 0.0
+        for d in range(len(gram)):
+            for i in range(4):
+                delays[i] = (
+                    (responses[at + i + 1, d, ARRIVAL] - responses[at, d, ARRIVAL]) * TURN / NUDGE
+                )
+            for m in range(len(orders)):
+                size = math.sqrt(gram[d, m, 0, m, 0].real) + 1e-150
+                shared = gram[d, m, 0, m, 1] / size
+                rest = math.sqrt(
+                    max(gram[d, m, 1, m, 1].real - shared.real**2 - shared.imag**2, 0.0)
+                )
+                for plus, cross in ((size, shared), (0.0, complex(rest))):
+                    # A part with no SNR of its own constrains nothing.
+                    if (plus**2 + cross.real**2 + cross.imag**2) * amplitudes[index] ** 2 < 1:
+                        continue
+                    value = plus * responses[at, d, F_PLUS] + cross * responses[at, d, F_CROSS]
+                    for i in range(4):
+                        moved = (
+                            plus * responses[at + i + 1, d, F_PLUS]
+                            + cross * responses[at + i + 1, d, F_CROSS]
+                        )
+                        slopes[i] = (moved - value) * (1 / NUDGE) - 1j * moments[d, m, 0] * delays[
+                            i
+                        ] * value
+                    slopes[4], slopes[5] = 1j * orders[m] * value, value
+                    spread = (value.real**2 + value.imag**2) * moments[d, m, 1] ** 2
+                    for i in range(6):
+                        for j in range(i + 1):
+                            matrix[i, j] += (
+                                slopes[i].real * slopes[j].real + slopes[i].imag * slopes[j].imag
+                            )
+                            matrix[i, j] += spread * delays[i] * delays[j] if i < 4 else 0.0
+        # Phase and distance follow the other parameters, where they are free to.
+        for k, free in ((5, free_distance), (4, free_phase)):
+            for i in range(k if free and matrix[k, k] > 0 else 0):
+                for j in range(i + 1):
+                    matrix[i, j] -= matrix[k, i] * matrix[k, j] / matrix[k, k]
+        for i in range(4):
+            for j in range(i + 1):
+                matrix[i, j] *= amplitudes[index] ** 2
+            matrix[i, i] += STIFFNESS[i]
+        _cholesky(matrix, factors, index)
+    return factors
+
+
+@compiled
+def displacements(factors: Floats, chosen: Integers, steps: Floats) -> Floats:
+    """(points, 4): `steps` in units of the widths of the `chosen` kernels, as moves in the cube."""
+    moves = np.empty_like(steps)
+    for n, index in enumerate(chosen):
+        for i in range(3, -1, -1):
+            rest = steps[n, i]
+            for j in range(i + 1, 4):
+                rest -= factors[j, i, index] * moves[n, j]
+            moves[n, i] = rest / factors[i, i, index]
+    return moves
+
+
+@compiled
+def draw_near(cube: Floats, kernels: Kernels, steps: Floats, offset: float) -> None:
+    """Fill `cube` with draws, each kernel in its share. `steps` are from Student's t."""
+    chosen, index, reached = np.empty(len(cube), np.int64), 0, kernels.shares[0]
+    for n in range(len(cube)):
+        while (n + offset) / len(cube) > reached and index < len(kernels.shares) - 1:
+            index += 1
+            reached += kernels.shares[index]
+        chosen[n] = index
+    moves = displacements(kernels.factors, chosen, steps)
+    for n, index in enumerate(chosen):
+        for i in range(4):
+            cube[n, i] = kernels.centres[i, index] + moves[n, i]
+        # The density counts only the nearest image, so a draw beyond it is sent out of the cube.
+        if max(abs(moves[n, LONGITUDE]), abs(moves[n, PSI])) > 0.5:
+            cube[n, TIME] = -1.0
+
+
+@vectorized
+def kernel_density(cube: Floats, kernels: Kernels) -> Floats:
+    """(points,), the mixture's density in the cube, where longitude and psi wrap round."""
+    c, f, density = kernels.centres, kernels.factors, np.empty(len(cube))
+    heights = np.empty(c.shape[1])
+    for k in range(len(heights)):
+        heights[k] = (
+            KERNEL_PEAK * kernels.shares[k] * f[0, 0, k] * f[1, 1, k] * f[2, 2, k] * f[3, 3, k]
+        )
+    for n in range(len(cube)):
+        total, u0, u1, u2, u3 = 0.0, cube[n, 0], cube[n, 1], cube[n, 2], cube[n, 3]
+        for k in range(len(heights)):
+            d0, d1, d2, d3 = u0 - c[0, k], u1 - c[1, k], u2 - c[2, k], u3 - c[3, k]
+            d2, d3 = d2 - np.rint(d2), d3 - np.rint(d3)
+            square = (f[0, 0, k] * d0 + f[1, 0, k] * d1 + f[2, 0, k] * d2 + f[3, 0, k] * d3) ** 2
+            square += (f[1, 1, k] * d1 + f[2, 1, k] * d2 + f[3, 1, k] * d3) ** 2
+            square += (f[2, 2, k] * d2 + f[3, 2, k] * d3) ** 2 + (f[3, 3, k] * d3) ** 2
+            base = 1 / (1 + square / DEGREES)
+            total += heights[k] * (base * base * base) ** 2
+        density[n] = total
+    return density

@@ -1,0 +1,88 @@
+"""One binary's inner products by harmonic, polarization, detector and arrival time.
+
+(d|h) is stored against time as the coefficients of a quintic B-spline. The spline's own smoothing
+has been divided out of the data, as in a non-uniform FFT, so that only aliasing is left as an
+error, and that falls as the sixth power of frequency.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.compiling import compiled
+from ..._support.types import Complexes, Floats, Integers
+
+#: The spline reaches this many coefficients to either side.
+REACH = 3
+#: The error in ln L that aliasing may cause at the reference.
+ALIASING = 0.005
+
+
+class Series(NamedTuple):
+    """All that the extrinsic integral needs of a waveform, which is at 1 Mpc if distance is free.
+
+    d_inner_h: (detectors, times, 4 harmonics), float32. The last axis runs over harmonics, then
+        over plus and cross, then over the real and imaginary part.
+    start, step: the first coefficient's arrival time and their spacing, in seconds.
+    h_inner_h: (detectors, harmonics, 2, harmonics, 2), with the left one conjugated.
+    moments: (detectors, harmonics, 2), the mean and the spread of the frequency of the power.
+    orders: (harmonics,). Each goes as exp(1j order phase), and the first is the strongest.
+    """
+
+    d_inner_h: NDArray[np.float32]
+    start: float
+    step: float
+    h_inner_h: Complexes
+    moments: Floats
+    orders: Integers
+
+    def of_detector(self, index: int) -> "Series":
+        own = slice(index, index + 1)
+        return self._replace(
+            d_inner_h=self.d_inner_h[own], h_inner_h=self.h_inner_h[own], moments=self.moments[own]
+        )
+
+
+def sharpening(frequencies: Floats, step: float) -> Floats:
+    """The factor on the data that turns samples of (d|h) into the spline's coefficients."""
+    return np.sinc(frequencies * step) ** (-2 * REACH)
+
+
+def time_step(frequencies: Floats, power: Floats) -> float:
+    """The longest spacing for a signal with this squared SNR at each frequency."""
+    step = 0.5 / frequencies[-1]
+    while True:
+        alias = (frequencies * step / (1 - frequencies * step)) ** (2 * REACH)
+        # The signal's own aliases add in phase, and the noise's at random.
+        if power @ alias + np.sqrt(power @ alias**2) < ALIASING:
+            return float(step)
+        step *= 0.9
+
+
+@compiled
+def spline_weights(t: float) -> tuple[float, float, float, float, float, float]:
+    """Of the six coefficients around a time that is the fraction `t` past the third."""
+    s = 1 - t
+    t2, s2 = t * t, s * s
+    return (
+        s2 * s2 * s / 120,
+        (1 + s * (5 + s * (10 + s * (10 + s * (5 - 5 * s))))) / 120,
+        (66 + t2 * (-60 + t2 * (30 - 10 * t))) / 120,
+        (66 + s2 * (-60 + s2 * (30 - 10 * s))) / 120,
+        (1 + t * (5 + t * (10 + t * (10 + t * (5 - 5 * t))))) / 120,
+        t2 * t2 * t / 120,
+    )
+
+
+@compiled
+def interpolated(
+    values: NDArray[np.float32], detector: int, row: int, column: int, w: tuple
+) -> float:
+    """The spline with weights `w` of the rows from `row` on."""
+    d, r, c = np.uint64(detector), np.uint64(row), np.uint64(column)
+    low = w[0] * values[d, r, c] + w[1] * values[d, r + np.uint64(1), c]
+    middle = w[2] * values[d, r + np.uint64(2), c] + w[3] * values[d, r + np.uint64(3), c]
+    return (
+        low + middle + w[4] * values[d, r + np.uint64(4), c] + w[5] * values[d, r + np.uint64(5), c]
+    )

@@ -1,0 +1,232 @@
+"""The first proposal: arrival times drawn from each detector's own SNR against time.
+
+The loudest detector gives the time. The second gives a delay, and so a ring on the sky. The third
+gives another delay, which picks one of two places on that ring.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.compiling import compiled, vectorized
+from ..._support.types import Floats
+from ...heterodyne.sums import TURN, phasor
+from .geometry import POSITION, Chart, Network
+from .series import REACH, Series, interpolated, spline_weights
+from .tables import LONGITUDE, POLAR, TIME, cell_density, cumulative, quantile
+
+#: The SNR series are flattened by this power, since the network may prefer other times.
+SOFTENING = 0.7
+#: Sites closer than this, in light seconds, give no useful delay.
+SHORTEST_BASELINE = 1e-3
+#: Under a time prior narrower than this, in seconds, the prior is the better guide.
+NARROW_TIME = 3e-3
+#: The share of points placed anywhere on the ring. It bounds the weights in the detectors' plane.
+WHOLE_RING = 0.15
+#: The least mass of a cell of time, beside the highest. It keeps differences of CDFs from rounding.
+FLOOR = 1e-10
+#: A direction along which no two sites lie, to measure longitude from.
+OBLIQUE = np.array([0.123, 0.456, 0.789])
+
+
+class Timing(NamedTuple):
+    """The proposals' unnormalized CDFs, each on even steps from `low` to `high` in arrival time.
+
+    An empty CDF stands for a side of the cube that is drawn uniformly.
+    length: the second detector's delay is this times the cosine of the polar angle.
+    along, across: the third's is these times that cosine, and times the direction's x.
+    """
+
+    first: Floats
+    second: Floats
+    third: Floats
+    low: float
+    high: float
+    length: float
+    along: float
+    across: float
+
+
+@compiled
+def _snr_squared(values: NDArray[np.float32], detector: int, row: int, w: tuple) -> float:
+    total = 0.0
+    for column in range(4):
+        total += interpolated(values, detector, row, column, w) ** 2
+    return total
+
+
+@vectorized
+def snr_series(series: Series) -> Floats:
+    """(detectors, times): the dominant harmonic's squared SNR, wherever the spline is whole."""
+    values, w = series.d_inner_h, spline_weights(0.0)
+    squares = np.empty((len(values), values.shape[1] - 2 * REACH + 1))
+    for d in range(len(values)):
+        scale = 1 / (
+            (series.h_inner_h[d, 0, 0, 0, 0] + series.h_inner_h[d, 0, 1, 0, 1]).real + 1e-300
+        )
+        for row in range(squares.shape[1]):
+            squares[d, row] = scale * _snr_squared(values, d, row, w)
+    return squares
+
+
+@compiled
+def _weights(series: Series, squares: Floats, detector: int) -> Floats:
+    """A zero, and then the proposal's mass in cells about as wide as the peak."""
+    values, own = series.d_inner_h, squares[detector]
+    top, power = own.max(), series.h_inner_h[detector, 0, :, 0, :]
+    scale = 1 / ((power[0, 0] + power[1, 1]).real + 1e-300)
+    parts = int(min(series.step * TURN * series.moments[detector, 0, 1] * math.sqrt(top) + 1, 32))
+    logs = np.full((len(own) - 1) * parts + 1, -math.inf)
+    for row in range(len(own) - 1):
+        near = max(own[row], own[row + 1]) > 0.6 * top and parts > 1
+        for part in range(parts):
+            value = (own[row] + own[row + 1]) / 2
+            if near:
+                value = scale * _snr_squared(
+                    values, detector, row, spline_weights((part + 0.5) / parts)
+                )
+            logs[1 + row * parts + part] = value * SOFTENING / 2
+    top = logs.max()
+    for cell in range(1, len(logs)):
+        logs[cell] = math.exp(logs[cell] - top) + FLOOR if logs[cell] > top - 20 else FLOOR
+    logs[0] = 0.0
+    return logs
+
+
+@compiled
+def _accumulated(mass: Floats) -> Floats:
+    for cell in range(1, len(mass)):
+        mass[cell] += mass[cell - 1]
+    return mass
+
+
+@compiled
+def _coincident(mass: Floats, cdf: Floats, low: float, high: float, reach: float) -> None:
+    """Weight the first detector's times by another's mass within `reach` of them, in place."""
+    for cell in range(1, len(mass)):
+        if mass[cell] > FLOOR:
+            time = low + (high - low) * (cell - 0.5) / (len(mass) - 1)
+            near = cumulative(cdf, low, high, time + reach) - cumulative(
+                cdf, low, high, time - reach
+            )
+            mass[cell] = max(mass[cell] * near / cdf[-1], FLOOR)
+
+
+def plan(series: Series, squares: Floats, network: Network) -> tuple[Chart, Timing]:
+    """Choose the cube's meaning and the first proposal, from the `snr_series`."""
+    low = series.start + series.step * (REACH - 1)
+    timing = Timing(
+        *[np.zeros(0)] * 3, low, low + series.step * (squares.shape[1] - 1), 0.0, 0.0, 0.0
+    )
+    (earliest, latest), axes = network.bounds[TIME].tolist(), network.sky_axes
+    if latest - earliest < NARROW_TIME:
+        return Chart(axes, network.origin, earliest, latest, False, False), timing
+    first, *others = np.argsort(-squares.max(axis=1)).tolist()
+    pivot = network.sites[first, POSITION:].copy()
+    for other in others if network.broad_sky else []:
+        baseline = pivot - network.sites[other, POSITION:]
+        along = float(baseline @ axes[2]) if timing.length else 0.0
+        across = baseline - along * axes[2]
+        if (size := math.hypot(*across)) < SHORTEST_BASELINE:
+            continue
+        cdf = _accumulated(_weights(series, squares, other))
+        if timing.length:
+            axes, timing = (
+                _axes(axes[2], across),
+                timing._replace(third=cdf, along=along, across=size),
+            )
+            break
+        axes = _axes(baseline / size, OBLIQUE)
+        timing = timing._replace(second=cdf, length=size)
+    reach = math.dist(pivot, network.origin)
+    chart = Chart(axes, pivot, earliest - reach, latest + reach, True, timing.length > 0)
+    mass = _weights(series, squares, first)
+    for cdf, most in (
+        (timing.second, timing.length),
+        (timing.third, math.hypot(timing.along, timing.across)),
+    ):
+        if len(cdf):
+            _coincident(mass, cdf, timing.low, timing.high, most)
+    return chart, timing._replace(first=_accumulated(mass))
+
+
+@compiled
+def _axes(pole: Floats, towards: Floats) -> Floats:
+    """Orthonormal rows x, y and z, with z the unit vector `pole`, and x leaning `towards`."""
+    axes, lean, size = np.empty((3, 3)), 0.0, 0.0
+    for i in range(3):
+        lean += pole[i] * towards[i]
+    for i in range(3):
+        size += (towards[i] - lean * pole[i]) ** 2
+    for i in range(3):
+        axes[0, i], axes[2, i] = (towards[i] - lean * pole[i]) / math.sqrt(size), pole[i]
+    for i in range(3):
+        axes[1, i] = axes[2, i - 2] * axes[0, i - 1] - axes[2, i - 1] * axes[0, i - 2]
+    return axes
+
+
+@compiled
+def _between(
+    cdf: Floats, low: float, high: float, centre: float, reach: float, level: float
+) -> float:
+    """A draw within `reach` of `centre`, in units of that reach."""
+    below, above = (
+        cumulative(cdf, low, high, centre - reach),
+        cumulative(cdf, low, high, centre + reach),
+    )
+    time = quantile(cdf, low, high, below + level * (above - below))
+    return min(max((time - centre) / reach, -1.0), 1.0)
+
+
+@compiled
+def _density_between(
+    cdf: Floats, low: float, high: float, centre: float, reach: float, place: float
+) -> float:
+    """The density of that draw at `place`."""
+    mass = cumulative(cdf, low, high, centre + reach) - cumulative(cdf, low, high, centre - reach)
+    return reach * cell_density(cdf, low, high, centre + reach * place) / (mass + 1e-300)
+
+
+@compiled
+def draw_timed(cube: Floats, chart: Chart, timing: Timing) -> None:
+    """Turn uniform points of the cube into draws from the proposal, in place."""
+    first, second, third, low, high = timing[:5]
+    for n in range(len(cube) if len(first) else 0):
+        time = quantile(first, low, high, cube[n, TIME] * first[-1])
+        cube[n, TIME] = (time - chart.earliest) / (chart.latest - chart.earliest)
+        if len(second):
+            height = _between(second, low, high, time, timing.length, cube[n, POLAR])
+            cube[n, POLAR], level = (
+                (height + 1) / 2,
+                (cube[n, LONGITUDE] - WHOLE_RING) / (1 - WHOLE_RING),
+            )
+            if len(third) and level < 0:
+                cube[n, LONGITUDE] /= WHOLE_RING
+            elif len(third):
+                reach = timing.across * math.sqrt(1 - height * height) + 1e-12
+                cosine = _between(
+                    third, low, high, time + timing.along * height, reach, 2 * level % 1
+                )
+                cube[n, LONGITUDE] = math.copysign(math.acos(cosine) / TURN, level - 0.5) % 1
+
+
+@compiled
+def timed_density(cube: Floats, chart: Chart, timing: Timing) -> Floats:
+    """(points,), the proposal's density in the cube."""
+    first, second, third, low, high = timing[:5]
+    density, span = np.ones(len(cube)), chart.latest - chart.earliest
+    for n in range(len(cube) if len(first) else 0):
+        time, height = chart.earliest + span * cube[n, TIME], 2 * cube[n, POLAR] - 1
+        density[n] = span * cell_density(first, low, high, time) / first[-1]
+        if len(second):
+            density[n] *= 2 * _density_between(second, low, high, time, timing.length, height)
+        if len(third):
+            turned = phasor(cube[n, LONGITUDE])
+            reach = timing.across * math.sqrt(max(1 - height * height, 0.0)) + 1e-12
+            on_ring = _density_between(
+                third, low, high, time + timing.along * height, reach, turned.real
+            )
+            density[n] *= WHOLE_RING + (1 - WHOLE_RING) * on_ring * math.pi * abs(turned.imag)
+    return density

@@ -1,0 +1,1 @@
+"""Adaptive importance sampling, the method for a likelihood with few parameters left."""

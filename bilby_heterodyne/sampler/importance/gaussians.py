@@ -1,0 +1,52 @@
+"""Fitting a mixture of Gaussians to weighted points, which scikit-learn's cannot take."""
+
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import softmax
+
+from ..._support.types import Floats
+
+#: Rounds of expectation-maximization. More fit the noise, and give no better proposal.
+ITERATIONS = 15
+
+#: Shares, (components,), means, (components, size), and Cholesky factors of the covariances.
+Gaussians: TypeAlias = tuple[Floats, Floats, Floats]
+
+
+def component_logs(x: Floats, gaussians: Gaussians) -> Floats:
+    """(points, components): ln of each share times its density, less (size / 2) ln 2 pi."""
+    shares, means, factors = gaussians
+    inverses = np.linalg.inv(factors)
+    white = (x @ inverses.reshape(-1, x.shape[1]).T).reshape(len(x), *means.shape)
+    white -= np.einsum("cij,cj->ci", inverses, means)
+    heights = np.log(shares) + np.log(np.einsum("cii->ci", inverses)).sum(axis=1)
+    return heights - np.einsum("pci,pci->pc", white, white) / 2
+
+
+def fit_gaussians(x: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Gaussians:
+    """`weights` add up to the points' effective number, by which the covariances are smoothed."""
+    size, chances = x.shape[1], weights / weights.sum()
+    centre = chances @ x
+    spread = (x - centre).T @ ((x - centre) * chances[:, np.newaxis]) + 1e-14 * np.eye(size)
+    # Start from the nearest of some random points, in units of each column's own spread.
+    scaled = (x - centre) / np.sqrt(np.diag(spread))
+    seeds = scaled[rng.choice(len(x), count, p=chances)]
+    owners = np.eye(count)[np.argmax(scaled @ seeds.T - np.sum(seeds**2, axis=1) / 2, axis=1)]
+    x = x - centre
+    squares = (x[:, :, np.newaxis] * x[:, np.newaxis]).reshape(len(x), -1)
+    for iteration in range(ITERATIONS if count > 1 else 1):
+        owned = owners * weights[:, np.newaxis]
+        owned = owned[:, owned.sum(axis=0) > min(2.0, weights.sum() / count / 2)]
+        masses = owned.sum(axis=0)
+        means, mass = owned.T @ x / masses[:, np.newaxis], masses[:, np.newaxis, np.newaxis]
+        scatter = (owned.T @ squares).reshape(-1, size, size) - mass * means[
+            :, :, np.newaxis
+        ] * means[:, np.newaxis]
+        # A component of few points would be too thin, so each borrows the typical shape.
+        typical = scatter.sum(axis=0) / masses.sum() + 1e-6 * np.diag(np.diag(spread))
+        covariances = (scatter + size * typical) / (mass + size)
+        gaussians = masses / masses.sum(), means, np.linalg.cholesky(covariances)
+        if iteration < ITERATIONS - 1:
+            owners = softmax(component_logs(x, gaussians), axis=1)
+    return gaussians[0], gaussians[1] + centre, gaussians[2]

@@ -1,0 +1,68 @@
+"""What a set of importance weights is worth, and equally weighted samples from it."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from ..._support.types import Floats, Integers
+from ..values import HOPELESS
+
+
+def effective_size(log_weights: Floats) -> float:
+    """Kish's effective number of samples."""
+    if not np.any(log_weights > HOPELESS / 2):
+        return 0.0
+    return float(1 / np.sum(softmax(log_weights) ** 2))
+
+
+def highest_power(base: Floats, gain: Floats, wanted: float) -> float:
+    """The beta up to 1 at which ln weights `base + beta gain` have `wanted` effective samples."""
+
+    def surplus(log_beta: float) -> float:
+        return effective_size(base + np.exp(log_beta) * gain) - wanted
+
+    # The effective size need not fall steadily, since old proposals may have suited a higher beta.
+    ladder = np.linspace(0, -16, 33)
+    enough = next((index for index, each in enumerate(ladder) if surplus(each) >= 0), None)
+    if not enough:
+        return 1.0 if enough == 0 else float(np.exp(ladder[-1]))
+    return float(np.exp(brentq(surplus, ladder[enough], ladder[enough - 1], xtol=0.02)))
+
+
+def pareto_shape(log_weights: Floats) -> float:
+    """The shape k of the weights' tail, as in Vehtari et al. (2024, arXiv:1507.02646).
+
+    Above 0.7 the largest weights are too heavy for any error estimate to be trusted.
+    """
+    count = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
+    largest = np.exp(np.sort(log_weights)[-count - 1 :] - log_weights.max())
+    excess = largest[1:] - largest[0]
+    if count < 10 or not excess[count // 4] > 0:
+        return np.inf
+    # The posterior mean of Zhang and Stephens (2009), over their grid of the ratio -k / scale.
+    ratios = 1 / excess[-1] + (1 - np.sqrt(40 / (np.arange(40) + 0.5))) / (3 * excess[count // 4])
+    shapes = np.log1p(-np.outer(ratios, excess)).mean(axis=1)
+    ratio = ratios @ softmax(count * (np.log(-ratios / shapes) - shapes - 1))
+    return float(np.log1p(-ratio * excess).mean())
+
+
+def inclusion(log_weights: Floats, count: int) -> tuple[Floats, float]:
+    """Each point's chance of being among `count` distinct samples, and the weight left out.
+
+    A chance cannot pass 1, so the very largest weights are cut down to a common ceiling.
+    """
+    weights = softmax(log_weights)
+    ordered = np.sort(weights)[::-1][:count]
+    ceilings = (1 - np.cumsum(ordered) + ordered) / (count - np.arange(len(ordered)))
+    (uncut,) = np.nonzero((ordered <= ceilings) & (ordered > 0))
+    if not len(uncut):
+        return np.where(weights > 0, 1.0, 0.0), 1.0
+    ceiling = ceilings[uncut[0]]
+    return np.minimum(weights / ceiling, 1), float(np.maximum(weights - ceiling, 0).sum())
+
+
+def choose_distinct(chances: Floats, rng: np.random.Generator) -> Integers:
+    """Distinct rows, each with its chance, in random order."""
+    order = rng.permutation(len(chances))
+    passed = np.floor(np.cumsum(chances[order]) + rng.random())
+    return order[np.diff(passed, prepend=0) > 0]

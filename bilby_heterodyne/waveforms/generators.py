@@ -1,0 +1,34 @@
+"""Copies of a user's waveform generator with something changed."""
+
+import copy
+from collections.abc import Callable
+
+from bilby.gw import WaveformGenerator
+
+from .._support.types import Stored
+from .harmonics import mode_groups
+from .lal_model import STOCK_MODELS, stock_arguments
+
+
+def changed_generator(
+    generator: WaveformGenerator, arguments: Stored, model: Callable | None = None
+) -> WaveformGenerator:
+    """A copy with these waveform arguments, and perhaps another frequency-domain source model."""
+    twin = copy.copy(generator)
+    twin.waveform_arguments = arguments
+    twin.frequency_domain_source_model = model or generator.frequency_domain_source_model
+    # Anything that a call or a setter changes must not be shared with the caller's.
+    twin._cache = {"parameters": None, "waveform": None, "model": None}
+    twin._times_and_frequencies = copy.copy(generator._times_and_frequencies)
+    return twin
+
+
+def uninterpolated(generator: WaveformGenerator) -> WaveformGenerator | None:
+    """The generator without LAL's multibanding of the IMRPhenomX models, if it has that."""
+    if generator.frequency_domain_source_model not in STOCK_MODELS:
+        return None
+    arguments = stock_arguments(generator)
+    if "PhenomX" not in arguments["waveform_approximant"] or not mode_groups(arguments):
+        return None
+    off = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
+    return changed_generator(generator, generator.waveform_arguments | off)
