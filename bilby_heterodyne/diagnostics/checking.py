@@ -173,15 +173,20 @@ def _plot_data(setup: SetupResult, evaluator: Evaluator) -> Stored:
 
 
 def check_accuracy(
-    heterodyned: LogLikelihood, evaluator: Evaluator, setup: SetupResult, samples: Result | pd.DataFrame,
-    max_samples: int, stored_values: bool,
-) -> AccuracyReport:  # fmt: skip
-    """See the likelihood's method of this name."""
+    heterodyned: LogLikelihood,
+    evaluator: Evaluator,
+    setup: SetupResult,
+    samples: Result | pd.DataFrame,
+    max_samples: int,
+    stored_values: bool,
+    complete: Callable[[Point], Point] = dict,
+) -> AccuracyReport:
+    """See the likelihood's method of this name. `complete` draws what a sample still lacks."""
     max_samples = read_integer("max_samples", max_samples, 1000, minimum=1)
     settings, pair = setup.summary.settings, (heterodyned, evaluator.exact.log_likelihood_ratio)
 
     def compare(these: Result | pd.DataFrame, stored: bool) -> Comparison:
-        points = sampled_points(posterior_table(these), setup)
+        points = list(map(complete, sampled_points(posterior_table(these), setup)))
         is_result = not isinstance(these, pd.DataFrame)
         used = _stored_values(these) if stored and is_result else None
         if is_result and NOISE_KEY in (these.meta_data or {}):

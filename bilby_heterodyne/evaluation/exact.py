@@ -8,6 +8,8 @@ from functools import partial
 from typing import Self, TypeAlias
 
 import numpy as np
+from bilby.core.prior import Uniform
+from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer, InterferometerList
 from bilby.gw.likelihood import GravitationalWaveTransient
 from numpy.typing import ArrayLike
@@ -90,6 +92,11 @@ class ExactTransient(GravitationalWaveTransient):
         twin._marginalized_parameters = []
         return twin
 
+    def with_generator(self, generator: WaveformGenerator) -> Self:
+        twin = copy.copy(self)
+        twin.waveform_generator = generator
+        return twin
+
     def with_noise(self, noise: Noise) -> Self:
         twin = copy.copy(self)
         twin.updated_noise = noise
@@ -134,6 +141,11 @@ class ExactTransient(GravitationalWaveTransient):
     def cached_lookup_table_filename(self) -> str:
         """A file with Bilby's distance table, written now if need be: bilby_pipe reads it."""
         name = super().cached_lookup_table_filename
+        if not hasattr(self, "_ref_dist"):  # The extrinsic marginalization has taken its place.
+            prior = self.priors.get("luminosity_distance", Uniform(1, 1e4))
+            twin = self.without_overrides().also_marginalizing({"luminosity_distance": prior})
+            twin.cached_lookup_table_filename = name
+            return twin.cached_lookup_table_filename
         if not isinstance(getattr(self, "_interp_dist_margd_loglikelihood", None), partial):
             return name
         unreadable = OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile

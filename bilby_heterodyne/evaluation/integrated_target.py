@@ -50,6 +50,8 @@ class ExtrinsicTarget:
         return space.within(rng.random((count, len(space.keys))))[0]
 
     def _sampled(self, cube: Floats) -> list[Point]:
+        if not len(cube):
+            return []
         space = self.coordinates.space
         return list(map(space.point, space.rescale(self.coordinates.to_priors(cube)[0])))
 
@@ -65,8 +67,6 @@ class ExtrinsicTarget:
         return Estimates(values, drawn)
 
     def points(self, cube: Floats, drawn: Floats) -> list[Point]:
-        if not len(cube):
-            return []
         whole = map(self.likelihood.priors.point, self._sampled(cube), drawn)
         return list(map(self.as_sampled, whole))
 

@@ -182,5 +182,5 @@ def make_node_series(
     order = np.lexsort([right, left])
     couples, starts = np.unique(np.c_[left, right][order], axis=0, return_index=True)
     blocks = np.c_[couples, starts, np.r_[starts[1:], len(order)]].astype(np.int64)
-    pairs, h_h_weights = (np.ascontiguousarray(each[:, order]) for each in (pairs, h_h_weights))
+    pairs, h_h_weights = pairs.take(order, axis=1), h_h_weights.take(order, axis=1)
     return NodeSeries(grid, float(times[0]), step, weights, pairs, h_h_weights, blocks)

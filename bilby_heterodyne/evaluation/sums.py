@@ -90,4 +90,5 @@ def projected_log_likelihood_ratio(
     strain, arrival = project(geometry, plus, cross, plus_factor, cross_factor, ra, dec, psi, time)
     for detector in range(len(arrival)):
         arrival[detector] += delay
-    return log_likelihood_ratio(*fixed, strain, arrival, time_weights, distance)  # type: ignore[call-arg]
+    arguments = fixed + (strain, arrival, time_weights, distance)  # noqa: RUF005 (Numba needs it)
+    return log_likelihood_ratio(*arguments)

@@ -25,7 +25,7 @@ def _miss(found: Complexes | None, expected: Complexes) -> float:
 
 def phase_orders(trial: Trial, points: Sequence[Point], tolerance: float) -> Integers | None:
     """The m of each harmonic that goes as exp(1j m phase), or None if one does not."""
-    cases = []
+    cases: list[tuple[Complexes, list[Complexes | None]]] = []
     for point in points:
         point = {key: value for key, value in point.items() if key != "delta_phase"}
         base, *turned = (trial(point | {"phase": phase}) for phase in (0.0, *TRIAL_PHASES))
@@ -36,6 +36,7 @@ def phase_orders(trial: Trial, points: Sequence[Point], tolerance: float) -> Int
     products = sum(
         np.sum(base.conj() * turned[0], axis=1) / (np.linalg.norm(base) ** 2 + 1e-300)
         for base, turned in cases
+        if turned[0] is not None
     )
     orders = np.rint(np.angle(products) / TRIAL_PHASES[0]).astype(np.int64)
     misses = [

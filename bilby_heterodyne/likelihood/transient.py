@@ -17,18 +17,21 @@ from bilby.core.utils import logger, random
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer, InterferometerList
 
-from .._support.options import read_integer, unwrap
+from .._support.options import read_flag, read_integer, unwrap
 from .._support.types import Complexes, Floats, Parameters, Point, Stored
 from ..detectors.calibration import calibrated_for
 from ..diagnostics.checking import check_accuracy
 from ..diagnostics.report import AccuracyReport
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
+from ..evaluation.extrinsic import ExtrinsicLikelihood
 from ..evaluation.hierarchy import GridHierarchy, Terms
+from ..evaluation.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
 from ..evaluation.sums import curve_average
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess
+from ..parameters.space import make_space
 from ..preparation.drifting import Drifts, read_spectra
 from ..preparation.inputs import check_size, full_grid_generator
 from ..preparation.search_priors import MissingParameterError
@@ -88,6 +91,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         Seeds the search and the probes. No global random state is used.
     dynamic_spectra : dict, optional
         A `DynamicSpectrum` by detector name, for noise that is not stationary.
+    extrinsic_marginalization : bool
+        Whether to integrate over sky position, time, polarization, phase and distance. It takes
+        the place of Bilby's own marginalizations over the last three.
 
     Attributes
     ----------
@@ -106,6 +112,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
 
     _hierarchy: GridHierarchy | None = None
     _watch: Watch | None = None
+    _extrinsic: ExtrinsicLikelihood | None = None
     _overrides = Overrides()
     #: Marginalized parameters that our sampler has drawn already, on a copy that it made.
     _drawn: Callable[[Parameters], Point | None] | None = None
@@ -135,6 +142,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         max_error: float | None = DEFAULT_MAX_ERROR,
         seed: int = DEFAULT_SEED,
         dynamic_spectra: Mapping[str, DynamicSpectrum] | None = None,
+        extrinsic_marginalization: bool = False,
     ) -> None:
         settings = read_settings(
             update_fiducial_parameters, order, tolerance, chi_squared, samples_per_band, max_error,
@@ -148,6 +156,13 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         drifts = read_spectra(ifos, spectra)
         guess = read_guess(fiducial_parameters, list(priors or {}))
         check_guessed_time(guess, priors or {}, ifos.start_time, ifos.duration)
+        if extrinsic := read_flag("extrinsic_marginalization", extrinsic_marginalization, False):
+            if calibration_marginalization or not priors:
+                raise ValueError(
+                    "extrinsic_marginalization needs priors, and calibration to be sampled: "
+                    "leave calibration_marginalization off"
+                )
+            time_marginalization = distance_marginalization = phase_marginalization = False
         with _restoring(priors, ifos):
             super().__init__(
                 ifos,
@@ -166,6 +181,34 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
                 time_reference=time_reference,
             )
             self._set_up(priors, guess, settings, drifts)
+            if extrinsic:
+                self._marginalize_extrinsic(priors)
+                table = distance_marginalization_lookup_table
+                self.cached_lookup_table_filename = table if isinstance(table, str) else None
+
+    def _marginalize_extrinsic(self, priors: PriorDict) -> None:
+        if self._overrides.in_call:
+            raise ValueError(
+                f"extrinsic_marginalization cannot use a subclass's {self._overrides.in_call[0]}"
+            )
+        setup, space = self._setup, make_space(priors, getattr(priors, "conversion_function", None))
+        try:
+            made = make_extrinsic_likelihood(
+                self._evaluator(), space, [setup.reference, *setup.pilot_points]
+            )
+        except NotIntegrableError as error:
+            logger.warning(f"extrinsic_marginalization leaves everything sampled: {error}")
+            return
+        if made.priors.reasons:
+            logger.warning(f"extrinsic_marginalization: {describe(made.priors.reasons)}")
+        for key, value in made.priors.stand_ins.items():
+            priors[key] = value
+            if key not in ("geocent_time", "phase", "luminosity_distance"):
+                # By this name, Bilby's post-processing puts the prior back in the result.
+                setattr(self, f"{key}_marginalization", True)
+        relative = ["phase"] if "delta_phase" in made.priors.stand_ins else []
+        self._extrinsic, self._marginalized_parameters = made, [*made.priors.stand_ins, *relative]
+        self._watch = self._watch or self._new_watch(self._interferometers)
 
     def _set_up(
         self, priors: PriorDict | None, guess: Point, settings: Settings, drifts: Drifts
@@ -205,6 +248,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         old = unwrapped(getattr(self, name, None))
         if unwrapped(value) is old or (isinstance(value, str | int) and value == old):
             return
+        if self._extrinsic:
+            raise ValueError(
+                f"{name} cannot change under extrinsic_marginalization. Make a new likelihood"
+            )
         super().__setattr__(name, value)
         self._leave_grids(f"{name} was replaced")
         if name == "interferometers":
@@ -221,10 +268,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     def _grids(self, thorough: bool = False) -> GridHierarchy | None:
         """The hierarchy, if it still stands for this likelihood."""
         if self._watch and (change := self._watch.change(thorough)):
-            if self.updated_noise or self._setup.summary.dynamic_spectra:
+            if self.updated_noise or self._extrinsic or self._setup.summary.dynamic_spectra:
                 raise ValueError(
-                    f"{change} after update_noise or dynamic_spectra had made the likelihood's own "
-                    "copies of the detectors. Make a new likelihood"
+                    f"{change} after set-up, which update_noise, dynamic_spectra and "
+                    "extrinsic_marginalization cannot follow. Make a new likelihood"
                 )
             self._leave_grids(change)
             self._watch = None
@@ -233,7 +280,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     def _evaluator(self, thorough: bool = False) -> Evaluator:
         """The likelihood as it is now, with a copy of itself that has no grids as the exact one."""
         hierarchy, exact = self._grids(thorough), copy.copy(self)
-        exact._hierarchy = exact._watch = None
+        exact._hierarchy = exact._watch = exact._extrinsic = None
         return Evaluator(exact, hierarchy)
 
     def update_noise(self, psds: Mapping[str, Floats]) -> None:
@@ -254,6 +301,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             raise ValueError(
                 f"update_noise cannot be used with the dynamic_spectra of {', '.join(names)}"
             )
+        if self._extrinsic:
+            raise ValueError("update_noise cannot be used with extrinsic_marginalization")
         updated = self._evaluator().with_psds(psds)
         if updated.hierarchy is None:
             self._leave_grids("a new PSD became finite outside the band of the grid")
@@ -301,7 +350,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     @property
     def meta_data(self) -> Stored:
         """Bilby's description of the likelihood, with set-up's summary under "heterodyne"."""
-        return super().meta_data | {"heterodyne": self._setup.summary.as_meta_data()}
+        integrated = list(self._extrinsic.priors.stand_ins) if self._extrinsic else []
+        own = self._setup.summary.as_meta_data() | {"extrinsic_marginalization": integrated}
+        return super().meta_data | {"heterodyne": own}
 
     def log_likelihood_ratio(self, parameters: Parameters | None = None) -> float:
         """ln L less that of noise alone.
@@ -313,7 +364,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         """
         if parameters is None:
             parameters = self.parameters
-        if (hierarchy := self._grids()) is None or self._overrides.in_call:
+        hierarchy = self._grids()
+        if self._extrinsic:
+            return self._extrinsic.log_likelihood_ratio(parameters)
+        if hierarchy is None or self._overrides.in_call:
             return self.exact_ratio(parameters)
         value = hierarchy.log_likelihood_ratio(parameters)
         return value if type(value) is float else self._evaluator().exact.exact_ratio(parameters)
@@ -342,6 +396,17 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         True
         """
         evaluator = self._evaluator(thorough=True)
+        if self._extrinsic:  # The integral is judged through its integrand, at the drawn points.
+            draw = self._extrinsic.completed
+            return check_accuracy(
+                evaluator.log_likelihood_ratio,
+                evaluator,
+                self._setup,
+                samples,
+                max_samples,
+                False,
+                draw,
+            )
         return check_accuracy(
             self.log_likelihood_ratio, evaluator, self._setup, samples, max_samples, stored_values
         )
@@ -355,7 +420,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         if changed.in_call or changed.names & {"log_likelihood", "log_likelihood_ratio"}:
             return None
         evaluator = self._evaluator(thorough=True)
-        return HeterodynedProblem(evaluator, self._setup, priors, self._with_draws)
+        return HeterodynedProblem(evaluator, self._setup, priors, self._with_draws, self._extrinsic)
 
     def _with_draws(self, drawn: Callable[[Parameters], Point | None]) -> Self:
         twin = copy.copy(self)
@@ -395,6 +460,13 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         """The parameters, with each detector's own ln L ratio added, as Bilby does it."""
         parameters = dict(self.parameters) if parameters is None else parameters
         hierarchy = self._grids()
+        if self._extrinsic:
+            for index, ifo in enumerate(self.interferometers):
+                value = self._extrinsic.log_likelihood_ratio(
+                    self._extrinsic.calibrated(parameters), index
+                )
+                parameters[f"{ifo.name}_log_likelihood"] = value
+            return parameters.copy()
         if self.jitter_time:  # An injection has none, and Bilby post-processes that too.
             parameters.setdefault("time_jitter", 0.0)
         complete = all(calibrated_for(ifo, parameters) is ifo for ifo in self.interferometers)
@@ -417,6 +489,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     ) -> Point:
         """The sample with its marginalized parameters drawn from their posterior."""
         parameters = dict(self.parameters) if parameters is None else parameters
+        if self._extrinsic:
+            self._grids()
+            parameters.update(self._extrinsic.draw(parameters, random.rng))
+            return parameters.copy()
         if self._overrides.in_draws:
             return super().generate_posterior_sample_from_marginalized_likelihood(
                 parameters=parameters

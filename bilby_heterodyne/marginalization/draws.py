@@ -60,7 +60,7 @@ def draw_time(
         ]
         rows = np.rint(times / step).astype(np.int64).clip(0, len(weighted) - 1)
         d_inner_h = overlaps_between_rows(weighted, frequencies, rows, times - rows * step)
-        x = abs(d_inner_h) if phase else d_inner_h.real.copy()
+        x = np.array(abs(d_inner_h) if phase else d_inner_h.real, dtype=np.float64)
         # Within a cell the overlap can rise by this much above its value at the centre.
         highest = x.max() + abs(d_inner_h).max() * (rate * width) ** 2 / 4
         trials: Floats = np.linspace(x.min(), highest, 48)

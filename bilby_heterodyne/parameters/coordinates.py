@@ -122,7 +122,7 @@ class BinaryCoordinates:
 
     @cached_property
     def _mirrored(self) -> list[int]:
-        """The columns of inclination and phi_jl, whose face-off mode is half a turn from face-on."""
+        """The columns of inclination and phi_jl. Face-off is half a turn of it from face-on."""
         space = self.space
         tilted = [key for key in ("theta_jn", "cos_theta_jn") if space.is_independent(key)]
         whole = space.is_independent("phi_jl") and type(space.priors["phi_jl"]) is Uniform
@@ -207,7 +207,7 @@ class BinaryCoordinates:
 
     @property
     def trends(self) -> list[tuple[int, list[int]]]:
-        """The phase of the inspiral ties the chirp mass to the effective spin and the mass ratio."""
+        """The inspiral's phase ties the chirp mass to the effective spin and the mass ratio."""
         spin = [self._spins[0].column] if self._spins else []
         ratio = self.space.indices(["mass_ratio"])
         pairs = [(column, spin + ratio) for column in self.space.indices(["chirp_mass"])]

@@ -4,33 +4,27 @@ A precessing binary's highest peak often has little prior volume, and the poster
 A short run of the importance sampler from the prior finds where, which climbing cannot.
 """
 
-import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._support.progress import Progress
+from .._support.progress import Progress, progress
 from .._support.types import Floats, Point
-from ..detectors.routes import SparseRoute
-from ..evaluation.budget import Budget
+from ..detectors.routes import FullRoute, SparseRoute
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
-from ..evaluation.extrinsic import NotIntegrableError, make_extrinsic_likelihood
-from ..evaluation.hierarchy import GridHierarchy
+from ..evaluation.integrability import NotIntegrableError, make_extrinsic_likelihood
 from ..evaluation.integrated_target import make_extrinsic_target
-from ..evaluation.level import GridLevel
-from ..evaluation.signals import GridSignals
-from ..evaluation.sums import NO_CURVES, NO_LAST_BIN
-from ..heterodyne.summary_data import make_summary_data
 from ..marginalization.extrinsic.tables import TIME
-from ..marginalization.marginalized import NOTHING_MARGINALIZED
-from ..parameters.frames import Frame
-from ..sampler.importance.method import Estimator, ImportanceSampling
-from ..sampler.importance.weights import choose_distinct, effective_size, inclusion
+from ..parameters.space import Space
+from ..sampler.importance.estimates import Estimator
+from ..sampler.importance.method import ImportanceSampling
+from ..sampler.importance.weights import effective_size, inclusion, resample
 from ..target.protocol import IntegratedTarget
+from ..waveforms.guides import is_stock_model
 from .grid_builder import GridBuilder
-from .objective import Objective
 from .pilot import WALKERS, PilotChain, better_of
+from .rough import BANDS, guide_builder, rough_evaluator, wants_guide
 from .search import climb_all, placed_in_sky, working_objective
 from .search_priors import SearchPriors
 from .survey import survey
@@ -41,21 +35,18 @@ EFFECTIVE, MOST_CALLS = 40, 7000
 PILOT_STEPS = 12
 #: So the first grid need not resolve all of them.
 COVERAGE = 0.85
-#: Bands for each harmonic in the first working grid, and the most nodes after refining it.
-BANDS, MOST_NODES = 12, 350
 #: The best points are climbed from, to find the reference.
 CLIMBS = 4
+#: Where there will be no grids, a slow model is tried at only this many of a guide's points.
+TRIED = 40
 
 
-def can_search(builder: GridBuilder, search_priors: SearchPriors) -> bool:
-    route = builder.route
-    tuned = isinstance(route, SparseRoute) and route.name == "tuned"
-    return (
-        tuned
-        and len(route.harmonics) > 1
-        and search_priors.has_priors
-        and builder.extrinsic.time is not None
-    )
+def can_search(builder: GridBuilder, exact: ExactTransient, search_priors: SearchPriors) -> bool:
+    """For LAL's models with harmonics, and for any stock model that a guide can stand in for."""
+    route, generator = builder.route, exact.waveform_generator
+    harmonics = route.name == "tuned" and len(route.harmonics) > 1
+    guided = is_stock_model(generator) and wants_guide(generator, route)
+    return (harmonics or guided) and search_priors.has_priors and builder.extrinsic.time is not None
 
 
 def _rough_points(
@@ -77,72 +68,101 @@ def _cool(target: IntegratedTarget, seed: int) -> tuple[Floats, Floats, Floats]:
         while state.calls < MOST_CALLS and effective_size(logs) < EFFECTIVE:
             state = method.step(state, lambda tasks: list(map(method.worker, tasks)))
             report.reach(state.calls)
-            if state.rounds:
-                logs = state.pool("values") + state.pool("log_prior") - state.pool("log_total")
+            logs = state.log_weights
     return state.pool("cube"), state.pool("drawn"), logs
 
 
-def integrated_pilot(
-    builder: GridBuilder, exact: ExactTransient, search_priors: SearchPriors, start: Point | None,
+def _spread_points(
+    builder: GridBuilder,
+    exact: ExactTransient,
+    search_priors: SearchPriors,
+    start: Point | None,
     rng: np.random.Generator,
-) -> PilotChain | Floats:  # fmt: skip
-    """The pilot chain, or else, if the run did not reach the posterior, the peaks to walk from.
-
-    start: the reference, if it is to be kept. Raises a `NotIntegrableError` if nothing can be.
-    """
-    assert isinstance(builder.route, SparseRoute)
-    space, everything = search_priors.space, list(range(len(search_priors.space.keys)))
-    rough = (
-        _rough_points(builder, search_priors, rng)
-        if start is None
-        else space.vector(start)[np.newaxis]
+) -> tuple[list[Point], bool]:
+    """Distinct points, the weightiest first, and whether they reach the posterior."""
+    space = search_priors.space
+    points = (
+        [start] if start else list(map(space.point, _rough_points(builder, search_priors, rng)))
     )
-    points = [start] if start else list(map(space.point, rough))
-    spread = rough[0] + space.difference(space.draw(rng, 16), rough[0]) * 0.3
-    masses = space.indices(["chirp_mass", builder.extrinsic.time, builder.extrinsic.distance])
-    spread[:, masses] = rough[0, masses]
-    grid = builder.starting_grid(space, points[0], BANDS)
-    probes = [*points[:16], *map(space.point, space.confine(spread))]
-    grid = builder.resolve(grid, probes, lambda snr: 0.015 * snr, MOST_NODES, coverage=0.7)
-    level = GridLevel(
-        make_summary_data(grid, builder.data),
-        np.zeros(len(builder.data.strain)),
-        NO_LAST_BIN,
-        NO_CURVES,
-    )
-    signals = GridSignals(builder.route, [grid], Frame.of(exact), None)
-    hierarchy = GridHierarchy(signals, [level], NOTHING_MARGINALIZED, Budget(None, 0.0))
-    plain = Evaluator(exact.unmarginalized(), hierarchy)
-    likelihood = make_extrinsic_likelihood(plain, space, points[:1])
+    rough = rough_evaluator(builder, exact, space, points, rng)
+    likelihood = make_extrinsic_likelihood(rough, space, points[:1], draw_phase=True)
     if TIME not in likelihood.priors.integrated or len(likelihood.priors.integrated) == len(
-        everything
+        space.keys
     ):
         raise NotIntegrableError("the time cannot be integrated out, or nothing else is sampled")
-    target = make_extrinsic_target(likelihood, space, points, dict, plain.log_likelihood_ratio)
+    target = make_extrinsic_target(likelihood, space, points, dict, rough.log_likelihood_ratio)
     cube, drawn, logs = _cool(target, int(rng.integers(2**31)))
+    rows = resample(inclusion(logs, PILOT_STEPS * WALKERS), rng)
+    rows = rows[np.argsort(-logs[rows], kind="stable")]
+    reached = effective_size(logs) >= EFFECTIVE / 2 and len(rows) == PILOT_STEPS * WALKERS
+    return target.points(cube[rows], drawn[rows]), reached
 
-    rows = choose_distinct(inclusion(logs, PILOT_STEPS * WALKERS)[0], rng)
-    vectors = np.array([space.vector(point) for point in target.points(cube[rows], drawn[rows])])
-    objective = Objective(builder, space, level.summary, vectors[logs[rows].argmax()])
-    values = np.array([objective.value(vector) for vector in vectors])
-    tops = vectors[np.argsort(-values)[:CLIMBS]]
-    if complete := set(space.keys) <= set(search_priors.guess):
-        tops[-1] = space.confine(space.vector(search_priors.guess))
-    peaks = rough if start else climb_all(objective, tops, everything, 15).vectors
-    objective = working_objective(builder, space, np.r_[peaks[:1], vectors], 2 * BANDS)
+
+def _in_own_conventions(
+    exact: ExactTransient, space: Space, points: list[Point], rng: np.random.Generator
+) -> list[Point]:
+    """A guide's points, with their extrinsic parameters drawn again under the user's model."""
+    known = next((each for each in points if exact.inner_products(each) is not None), points[0])
+    likelihood = make_extrinsic_likelihood(Evaluator(exact, None), space, [known], draw_phase=True)
+    estimates = [
+        likelihood.estimate(each, rng, 10) for each in progress(points, "Trying the model")
+    ]
+    pairs = [
+        (found.value, likelihood.priors.point(p, found.drawn))
+        for p, found in zip(points, estimates, strict=True)
+        if found and found.value > -np.inf
+    ]
+    if not pairs:
+        raise NotIntegrableError("the model has no waveform where the guide finds the signal")
+    return [point for _, point in sorted(pairs, key=lambda pair: -pair[0])]
+
+
+@dataclass(frozen=True)
+class Found:
+    """The outcome of the search.
+
+    peaks: (peaks, keys), the highest first. points: spread like the posterior, or a guide's.
+    pilot: None if the run did not reach the posterior, or if there will be no grids.
+    """
+
+    peaks: Floats
+    points: list[Point]
+    pilot: PilotChain | None
+
+
+def integrated_search(
+    builder: GridBuilder, exact: ExactTransient, search_priors: SearchPriors, start: Point | None,
+    rng: np.random.Generator,
+) -> Found:  # fmt: skip
+    """`start` is the reference, if it is to be kept. It may raise a `NotIntegrableError`."""
+    space, exact = search_priors.space, exact.unmarginalized()
+    everything, gridless = list(range(len(space.keys))), isinstance(builder.route, FullRoute)
+    if start and gridless:
+        return Found(space.vector(start)[np.newaxis], [], None)
+    if wants_guide(exact.waveform_generator, builder.route):
+        guided, cheap = guide_builder(exact, search_priors, None, rng)
+        points, reached = _spread_points(cheap, guided, search_priors, start, rng)
+        own = _in_own_conventions(exact, space, points[: TRIED if gridless else None], rng)
+        if gridless:
+            best = max(own[: TRIED // 4], key=lambda point: exact.detector_values(point).sum())
+            return Found(space.vector(best)[np.newaxis], points, None)
+        points, reached = own, reached and len(own) == len(points)
+    else:
+        points, reached = _spread_points(builder, exact, search_priors, start, rng)
+    vectors = np.array(list(map(space.vector, points)))
+    peaks = space.vector(start)[np.newaxis] if start else vectors[:1]
     if not start:
-        peaks = climb_all(objective, peaks[:2], everything, 30).vectors
-    if effective_size(logs) < EFFECTIVE / 2 or len(rows) < PILOT_STEPS * WALKERS:
-        return peaks
-    reference = start or space.point(peaks[0])
-    if complete and not start:
-        reference = better_of(exact, search_priors, reference)
-    shape = PILOT_STEPS, WALKERS
-    values = np.array([objective.value(vector) for vector in vectors[: math.prod(shape)]])
-    return PilotChain(
-        reference,
-        objective,
-        vectors[: len(values)].reshape(*shape, -1),
-        values.reshape(shape),
-        COVERAGE,
-    )
+        objective = working_objective(builder, space, vectors[:32], 2 * BANDS)
+        values = [objective.value(vector) for vector in vectors[: 4 * TRIED]]
+        tops = vectors[np.argsort(values)[::-1][: builder.scaled(CLIMBS, 1)]]
+        if set(space.keys) <= set(search_priors.guess):
+            tops = np.r_[tops, [space.confine(space.vector(search_priors.guess))]]
+        peaks = climb_all(objective, tops, everything, 25).vectors
+    if not reached:
+        return Found(peaks, points, None)
+    vectors = rng.permutation(vectors)
+    objective = working_objective(builder, space, np.r_[peaks[:1], vectors], 2 * BANDS)
+    chain = vectors.reshape(PILOT_STEPS, WALKERS, -1)
+    heights = np.array([[objective.value(vector) for vector in step] for step in chain])
+    reference = start or better_of(exact, search_priors, space.point(peaks[0]))
+    return Found(peaks, points, PilotChain(reference, objective, chain, heights, COVERAGE))

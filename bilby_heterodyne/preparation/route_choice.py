@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from .._support.types import DOMAIN_ERRORS, Point
+from .._support.types import DOMAIN_ERRORS, Parameters, Point
 from ..detectors.response import site_light_time
-from ..detectors.routes import FullRoute, choose_route, count_harmonics, waveform_range
+from ..detectors.routes import FullRoute, Route, choose_route, count_harmonics, waveform_range
 from ..evaluation.exact import ExactTransient
+from ..heterodyne.summary_data import WhitenedData
 from ..marginalization.marginalized import Marginalization
 from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..waveforms.generators import uninterpolated
-from ..waveforms.lal_model import LalModel, is_time_domain
+from ..waveforms.guides import TIME_DOMAIN_COST
+from ..waveforms.lal_model import LalModel, break_even_bins, is_time_domain
 from .extrinsic_keys import find_extrinsic_keys
 from .grid_builder import GridBuilder
 from .search_priors import SearchPriors
@@ -19,8 +21,6 @@ from .search_priors import SearchPriors
 COSTLY_EFFORT = 0.4
 #: A full-grid call on this many bins, over all detectors, takes about a millisecond.
 CHEAP_BINS = 8192
-#: A time-domain model costs about this many times as much as a frequency-domain one.
-TIME_DOMAIN_COST = 8
 
 
 def _trial_points(
@@ -68,6 +68,25 @@ def _full_grid_effort(exact: ExactTransient) -> float:
     return float(4.0 ** -np.clip(np.ceil(np.log2(cost) / 2), 0.5, 4))
 
 
+def _choose(
+    full: FullRoute,
+    data: WhitenedData,
+    cases: list[tuple[Parameters, Parameters]],
+    as_released: bool,
+) -> tuple[Route, list[str]]:
+    if not as_released and len(data.frequencies) < break_even_bins(full.generator):
+        return full, [
+            "the model's cost hardly depends on the number of frequencies, so on data this short "
+            "one call for all harmonics is the quickest"
+        ]
+    route, reasons = choose_route(full, data, cases)
+    if route is full and not as_released and (oracle := uninterpolated(full.generator)):
+        # In a corner of the prior, LAL's own interpolation may be what differs. The check against
+        # the exact likelihood will judge it over the posterior.
+        return choose_route(full, data, cases, oracle)
+    return route, reasons
+
+
 def make_builder(
     exact: ExactTransient, marginalization: Marginalization, search_priors: SearchPriors,
     rng: np.random.Generator, as_released: bool,
@@ -77,12 +96,9 @@ def make_builder(
     points = _trial_points(exact, search_priors, rng)
     data = whiten(ifos, _band(exact, points))
     full = FullRoute(exact.waveform_generator, ifos)
-    cases = [(point, frame.view(point)) for point in points]
-    route, reasons = choose_route(full, data, cases)
-    if route is full and not as_released and (oracle := uninterpolated(full.generator)):
-        # In a corner of the prior, LAL's own interpolation may be what differs. The check against
-        # the exact likelihood will judge it over the posterior.
-        route, reasons = choose_route(full, data, cases, oracle)
+    route, reasons = _choose(
+        full, data, [(point, frame.view(point)) for point in points], as_released
+    )
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in frame.time_reference else 2)
     step = times.step if times else float(1 / data.frequencies[-1])
     window = (times.labels[0], times.labels[-1]) if times and times.trimmed else None

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from bilby.core.prior import PriorDict
@@ -11,7 +12,7 @@ from .._support.types import Floats, Point
 from ..detectors.routes import FullRoute, count_harmonics
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
-from ..evaluation.extrinsic import NotIntegrableError
+from ..evaluation.integrability import NotIntegrableError
 from ..evaluation.level import Anchor
 from ..marginalization.marginalized import Marginalization, read_marginalization
 from ..parameters.frames import Frame
@@ -19,8 +20,9 @@ from ..parameters.space import make_space
 from .checking import RefinementInputs, checked_hierarchy
 from .drifting import Drifts, whitened_along_reference, whitened_for_search
 from .extrinsic_keys import ExtrinsicKeys
-from .integrated_search import can_search, integrated_pilot
-from .pilot import PilotChain, better_of, explore, find_peaks
+from .grid_builder import GridBuilder
+from .integrated_search import Found, can_search, integrated_search
+from .pilot import better_of, explore, find_peaks
 from .probes import fisher_probes
 from .route_choice import make_builder
 from .search_priors import SearchPriors, read_search_priors
@@ -57,6 +59,24 @@ def _reference(exact: ExactTransient, point: Point) -> tuple[Anchor, float]:
     return anchor, float(np.sqrt(h_inner_h.sum()))
 
 
+def _search(
+    builder: GridBuilder,
+    exact: ExactTransient,
+    search_priors: SearchPriors,
+    marginalization: Marginalization,
+    update: bool,
+    plain: bool,
+    rng: np.random.Generator,
+) -> Found:
+    """By the marginalized likelihood where that is better, unless `plain`."""
+    climbed = partial(find_peaks, builder, search_priors, marginalization, update, rng)
+    if not plain and can_search(builder, exact, search_priors):
+        kept = None if update else search_priors.space.point(climbed()[0])
+        with contextlib.suppress(NotIntegrableError):
+            return integrated_search(builder, exact, search_priors, kept, rng)
+    return Found(climbed(), [], None)
+
+
 def set_up(
     exact: ExactTransient, priors: PriorDict | None, guess: Point, settings: Settings,
     drifts: Drifts, obstacles: list[str], as_released: bool = False,
@@ -84,27 +104,14 @@ def set_up(
     update = search_priors.has_priors and (
         settings.update_fiducial_parameters or not search_priors.guess
     )
-    pilot = peaks = None
-    if not as_released and can_search(builder, search_priors) and not (drifts or obstacles):
-        kept = (
-            None
-            if update
-            else space.point(find_peaks(builder, search_priors, marginalization, update, rng)[0])
-        )
-        with contextlib.suppress(NotIntegrableError):
-            found = integrated_pilot(builder, exact, search_priors, kept, rng)
-            pilot, peaks = (
-                (found, space.vector(found.reference)[np.newaxis])
-                if isinstance(found, PilotChain)
-                else (None, found)
-            )
-    if peaks is None:
-        peaks = find_peaks(builder, search_priors, marginalization, update, rng)
+    plain = as_released or bool(drifts or obstacles)
+    found = _search(builder, exact, search_priors, marginalization, update, plain, rng)
+    peaks = found.peaks
     if drifts:
         exact, builder = whitened_along_reference(
             exact, drifts, builder, space, space.point(peaks[0])
         )
-    hierarchy, errors, probes, pilot_points = None, np.zeros(0), [], []
+    hierarchy, errors, probes, pilot_points = None, np.zeros(0), [], found.points
     fisher = np.zeros((len(space.keys), len(space.keys)))
     if isinstance(route, FullRoute) or obstacles:
         point = space.point(peaks[0])
@@ -112,7 +119,7 @@ def set_up(
             exact, better_of(exact, search_priors, point) if update else point
         )
     else:
-        pilot = pilot or explore(builder, exact, search_priors, peaks, update, rng)
+        pilot = found.pilot or explore(builder, exact, search_priors, peaks, update, rng)
         reference, snr = _reference(exact, pilot.reference)
         vector = space.vector(reference.point)
         fisher = pilot.objective.fisher(vector)

@@ -45,7 +45,14 @@ def read_checkpoint(path: Path) -> Stored | None:
     if stored["format_version"] == 1:
         header = {key: stored.pop(key) for key in ("format", "format_version", "identity")}
         stored["segments"], stored["ensembles"] = stored.pop("stretches"), stored.pop("replicas")
-        return header | {"method": "tempering", "asked_seed": stored["seed"], "state": stored}
+        return header | {
+            "method": "tempering",
+            "asked_seed": stored["seed"],
+            "as_released": True,
+            "done": stored["done"],
+            "seconds": stored.pop("seconds"),
+            "state": stored,
+        }
     return stored
 
 

@@ -6,7 +6,9 @@ from .._support.options import read_flag, read_integer, read_positive, unwrap
 from .._support.types import Stored
 from ..target.protocol import Problem
 from .checkpoint import OtherProblemError
-from .importance.method import Estimator, ImportanceSampling
+from .importance.estimates import Estimator
+from .importance.guided import GuidedSampling
+from .importance.method import ImportanceSampling
 from .method import Method
 from .tempering.method import Tempering
 from .tempering.run import Goal, Worker
@@ -19,6 +21,7 @@ class Options:
     """The checked options. `plugin.Heterodyne_MCMC` describes them."""
 
     method: str
+    guide: str | None
     nsamples: int
     noise_marginalization: bool
     ntemps: int | None
@@ -33,10 +36,12 @@ def read_options(given: Stored, npool: int) -> Options:
     def optional(name: str, minimum: int) -> int | None:
         return None if unwrap(given[name]) is None else read_integer(name, given[name], 0, minimum)
 
+    guide = str(unwrap(given["guide"]))
     if (method := unwrap(given["method"]) or "auto") not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     return Options(
         method=str(method),
+        guide={"true": "auto", "false": None, "none": None}.get(guide.lower(), guide),
         nsamples=read_integer("nsamples", given["nsamples"], 1000, minimum=1),
         noise_marginalization=read_flag(
             "noise_marginalization", given["noise_marginalization"], False
@@ -50,25 +55,42 @@ def read_options(given: Stored, npool: int) -> Options:
     )
 
 
-def choose_method(problem: Problem, options: Options, stored: str | None) -> Method:
+def _importance(problem: Problem, options: Options, stored: str | None) -> Method | None:
+    if (target := problem.integrated_target()) is None:
+        return None
+    guide = None
+    if stored == "guided" or (options.guide and not stored):
+        guide = problem.guide(target, None if options.guide == "auto" else options.guide)
+    own = ImportanceSampling(Estimator(target, guide and guide.target), options.nsamples)
+    return GuidedSampling(own, guide) if guide else own
+
+
+def choose_method(
+    problem: Problem, options: Options, stored: str | None, as_released: bool
+) -> Method:
     """`stored` names the method of a checkpoint, with which its run goes on."""
-    name = stored or options.method
-    if stored and options.method not in ("auto", stored):
+    if (
+        stored
+        and options.method != "auto"
+        and (options.method == "tempering") != (stored == "tempering")
+    ):
         raise OtherProblemError(f"method, {stored}")
+    name = stored or options.method
     if options.noise_marginalization or (options.ntemps and not stored):
         if name == "importance":
             raise ValueError("noise_marginalization and ntemps need method='tempering'")
     elif name != "tempering":
-        if integrated := problem.integrated_target():
-            return ImportanceSampling(Estimator(integrated), options.nsamples)
-        if stored:
-            raise OtherProblemError("likelihood, in which other parameters can be integrated out")
+        method = _importance(problem, options, stored)
+        if stored and (method is None or method.name != stored):
+            raise OtherProblemError("likelihood, for which its method cannot be used")
+        if method:
+            return method
         if name == "importance":
             raise ValueError(
                 "method='importance' needs a HeterodynedGravitationalWaveTransient whose time or "
                 "sky position can be integrated out"
             )
-    noise = problem.noise_sampler() if options.noise_marginalization else None
-    target = noise.target(noise.first_values) if noise else problem.target()
+    noise = problem.noise_sampler(as_released) if options.noise_marginalization else None
+    target = noise.target(noise.first_values) if noise else problem.target(as_released)
     goal = Goal(options.nsamples, options.ntemps, noise is not None)
     return Tempering(Worker(target, noise), goal, max(options.npool, 2))

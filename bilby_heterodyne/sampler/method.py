@@ -23,6 +23,7 @@ class Outcome:
     record: the method's own entries for `meta_data["heterodyne_mcmc"]`.
     paths: ln Z from the prior and from the fitted mixture, with errors.
     attach: stores whatever else belongs in the result.
+    calls: those of the likelihood that finishing took.
     """
 
     samples: Samples
@@ -32,6 +33,7 @@ class Outcome:
     paths: tuple[Estimate, Estimate] | None
     burn_in: int = 0
     attach: Callable[[Result], None] | None = None
+    calls: int = 0
 
 
 class RunState(Protocol):

@@ -40,6 +40,9 @@ class Heterodyne_MCMC(MCMCSampler):
         The run goes on until it has this many independent samples.
     method : {"auto", "importance", "tempering"}
         By default, importance sampling wherever the extrinsic parameters can be integrated out.
+    guide : str or None
+        The LAL approximant that explores in place of a slow model. By default the priors suggest
+        one. None turns that off.
     noise_marginalization : bool
         Whether to sample each detector's PSD too.
     ntemps : int, optional
@@ -69,6 +72,7 @@ class Heterodyne_MCMC(MCMCSampler):
     default_kwargs: ClassVar[Stored] = {
         "nsamples": 1000,
         "method": "auto",
+        "guide": "auto",
         "noise_marginalization": False,
         "ntemps": None,
         "max_calls": None,
@@ -114,7 +118,11 @@ class Heterodyne_MCMC(MCMCSampler):
 
     def write_current_state(self) -> None:
         if self._state is not None:
-            state = {"state": asdict(self._state), "seconds": self._seconds}
+            state = {
+                "state": asdict(self._state),
+                "seconds": self._seconds,
+                "done": self._state.done,
+            }
             write_checkpoint(self._header | state, self._checkpoint)
 
     def write_current_state_and_exit(self, signum: int | None = None, frame: object = None) -> None:
@@ -139,6 +147,7 @@ class Heterodyne_MCMC(MCMCSampler):
         options = read_options(self.kwargs, npool)
         problem = make_problem(self.likelihood, self.priors, bool(self.use_ratio))
         identity = problem.identity() | {"noise_marginalization": options.noise_marginalization}
+        self._header: Stored = {"as_released": False}
         try:
             method, state = self._begin(problem, identity, options)
         except OtherProblemError as error:
@@ -146,7 +155,7 @@ class Heterodyne_MCMC(MCMCSampler):
                 f"The checkpoint {self._checkpoint} is of a run with other {error}. {ADVICE}"
             ) from None
         asked = state.seed if options.seed is None else options.seed
-        self._header = {"method": method.name, "identity": identity, "asked_seed": asked}
+        self._header |= {"method": method.name, "identity": identity, "asked_seed": asked}
         self._state, written = state, time.monotonic()
         limit = options.max_calls or method.default_max_calls
         with (
@@ -173,23 +182,24 @@ class Heterodyne_MCMC(MCMCSampler):
         """The method, and its state from the checkpoint or else from the start."""
         if stored := read_checkpoint(self._checkpoint) if options.resume else None:
             check_identity(stored["identity"], identity)
-            method = choose_method(problem, options, stored["method"])
+            method = choose_method(problem, options, stored["method"], stored["as_released"])
             state = method.restore(stored["state"], stored["format_version"])
             # bilby_pipe draws a new seed at each restart, so only a finished run keeps to its own.
-            if stored["state"]["done"] < 1 or options.seed in (
+            if stored["done"] < 1 or options.seed in (
                 None,
                 stored["asked_seed"],
                 state.seed,
             ):
+                self._header["as_released"] = stored["as_released"]
                 logger.info(f"Resuming from {self._checkpoint}")
-                self._earlier_seconds = stored.get("seconds") or stored["state"]["seconds"]
+                self._earlier_seconds = stored["seconds"]
                 return method, state
             kept = self._checkpoint.with_suffix(f".seed_{state.seed}.pickle")
             logger.warning(
                 f"Starting anew for seed {options.seed}. The finished run is kept as {kept}"
             )
             self._checkpoint.replace(kept)
-        method = choose_method(problem, options, None)
+        method = choose_method(problem, options, None, False)
         seed = int(random.rng.integers(2**31)) if options.seed is None else options.seed
         return method, method.start(seed)
 
@@ -216,7 +226,10 @@ class Heterodyne_MCMC(MCMCSampler):
             outcome.evidence[1],
         )
         result.max_autocorrelation_time = int(np.ceil(outcome.record["autocorrelation_time"]))
-        result.nburn, result.num_likelihood_evaluations = outcome.burn_in, state.calls
+        result.nburn, result.num_likelihood_evaluations = (
+            outcome.burn_in,
+            state.calls + outcome.calls,
+        )
         result.sampling_time = datetime.timedelta(seconds=self._seconds)
         result.meta_data["heterodyne_mcmc"] = record = outcome.record | {
             "format_version": FORMAT_VERSION,

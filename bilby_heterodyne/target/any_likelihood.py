@@ -12,7 +12,7 @@ from bilby.core.utils import logger
 
 from .._support.types import Booleans, Floats, LogLikelihood, Parameters, Point, Stored
 from ..parameters.space import Space, make_space
-from .protocol import Hints, NoiseSampler, OffersProblem, Problem, Samples
+from .protocol import Hints, IntegratedTarget, NoiseSampler, OffersProblem, Problem, Samples
 
 #: What Bilby's likelihoods give where the model has no waveform.
 NO_WAVEFORM_VALUE = float(np.nan_to_num(-np.inf))
@@ -118,14 +118,17 @@ class AnyProblem:
     def identity(self) -> Stored:
         return identity(self.likelihood, self.target())
 
-    def target(self) -> FunctionTarget:
+    def target(self, as_released: bool = False) -> FunctionTarget:
         space = make_space(self.priors, self.priors.conversion_function)
         return FunctionTarget(space, BilbyFunction(self.likelihood, self.gives_ratio))
 
     def integrated_target(self) -> None:
         """Nothing is known that could be integrated out."""
 
-    def noise_sampler(self) -> NoiseSampler:
+    def guide(self, target: IntegratedTarget, name: str | None) -> None:
+        """Nor is any cheaper model."""
+
+    def noise_sampler(self, as_released: bool) -> NoiseSampler:
         raise ValueError("noise_marginalization needs a HeterodynedGravitationalWaveTransient")
 
 

@@ -80,7 +80,7 @@ class Target(Protocol):
 
 
 class Estimates(NamedTuple):
-    """ln of an unbiased estimate of each point's likelihood, and (points, k) draws that go with it."""
+    """ln of an unbiased estimate of each point's likelihood, and its (points, k) draws."""
 
     values: Floats
     drawn: Floats
@@ -108,13 +108,21 @@ class IntegratedTarget(Protocol):
     def estimate(
         self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
     ) -> Estimates:
-        """Each with a relative variance of about 1 / `precision`, or more if far below `typical`."""
+        """Each has a relative variance near 1 / `precision`, or more if far below `typical`."""
 
     def points(self, cube: Floats, drawn: Floats) -> list[Point]:
         """Whole samples, as the user's priors have them."""
 
     def ordinary_values(self, points: Sequence[Point]) -> Floats:
         """The user's own ln L at such samples."""
+
+
+class Guide(NamedTuple):
+    """A cheap model on the same cube, and how many of its calls one of the user's costs."""
+
+    name: str
+    target: IntegratedTarget
+    cost: float
 
 
 class NoiseSampler(Protocol):
@@ -143,12 +151,16 @@ class Problem(Protocol):
     def identity(self) -> Stored:
         """A few values that stand for the data, the model and the priors, for a checkpoint."""
 
-    def target(self) -> Target: ...
+    def target(self, as_released: bool = False) -> Target:
+        """`as_released` asks for the coordinates of a version 1 checkpoint."""
 
     def integrated_target(self) -> IntegratedTarget | None:
         """None, with the reason logged, if too little can be integrated out."""
 
-    def noise_sampler(self) -> NoiseSampler:
+    def guide(self, target: IntegratedTarget, name: str | None) -> Guide | None:
+        """For that target. With no `name`, only if the user's model is slow."""
+
+    def noise_sampler(self, as_released: bool) -> NoiseSampler:
         """Raises a ValueError if the PSDs cannot be sampled."""
 
 

@@ -12,7 +12,7 @@ from bilby.gw import WaveformGenerator
 from bilby.gw import source as bilby_source
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Parameters, Stored
-from .harmonics import ModeGroups
+from .harmonics import ModeGroups, mode_groups
 from .lal_parameters import Binary, Reader, make_reader
 from .model import Polarizations, WaveformAtNodes, WaveformCache, waveform_cache
 
@@ -30,6 +30,9 @@ DISTANCE = 100.0
 #: In units of the inverse total mass. LAL's models end between 0.2 and 0.3, and refuse a band that
 #: starts above that, but only on the full grid. So Bilby decides from a little below.
 HIGHEST_START = 0.15
+#: LAL repeats a costly model's set-up for each harmonic, and for each short sequence of an
+#: asymmetric one. Those calls cost as much as the exact likelihood on about this many bins.
+BREAK_EVEN, ASYMMETRIC_BREAK_EVEN = 12_000, 60_000
 
 Call = Callable[[Binary], dict[str, Complexes]]
 
@@ -231,3 +234,13 @@ class LalModel:
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> WaveformAtNodes:
         return self.at(frequencies, edit=_carrier_binary)
+
+
+def break_even_bins(generator: WaveformGenerator) -> int:
+    """The bins below which a call for each harmonic is slower than one on the full grid."""
+    if generator.frequency_domain_source_model not in STOCK_MODELS:
+        return 0
+    model = LalModel(generator, mode_groups(stock_arguments(generator)))
+    if not (model.costly and model.groups):
+        return 0
+    return ASYMMETRIC_BREAK_EVEN if model.approximant in ASYMMETRIC else BREAK_EVEN

@@ -6,7 +6,7 @@ import pytest
 from bilby.gw.detector import PowerSpectralDensity
 from problems import HEAVY, heterodyned
 
-from bilby_heterodyne._support.options import read_settings
+from bilby_heterodyne.preparation.settings import read_settings
 
 DEFAULTS = {"update_fiducial_parameters": True, "order": 2, "tolerance": 0.01, "chi_squared": 50,
             "samples_per_band": None, "max_error": 0.1, "seed": 1}  # fmt: skip

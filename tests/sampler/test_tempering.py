@@ -162,7 +162,15 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch, l
 
 
 @pytest.mark.parametrize(
-    "options", [{"nsamples": 0}, {"ntemps": 1}, {"noise_marginalization": True}]
+    "options",
+    [
+        {"nsamples": 0},
+        {"ntemps": 1},
+        {"noise_marginalization": True},
+        {"method": "importance"},
+        {"method": "best"},
+        {"max_calls": 0},
+    ],
 )
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
@@ -176,8 +184,9 @@ def few_priors():
     return PriorDict(HEAVY.injection | {key: HEAVY.priors()[key] for key in FREE})
 
 
+@pytest.mark.parametrize("method", ["importance", "tempering"])
 @pytest.mark.parametrize("marginalized", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized):
+def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized, method):
     priors, ifos, generator = few_priors(), HEAVY.interferometers(), HEAVY.generator()
     # Steps of a sixth of a standard deviation or less, or the grid's own CDF would fail the test.
     masses, distances = np.linspace(30, 32, 101), np.linspace(1000, 2000, 101)
@@ -204,7 +213,7 @@ def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized):
     likelihood = heterodyned(
         HEAVY, priors=priors, time_marginalization=marginalized, phase_marginalization=marginalized
     )
-    result = sample(likelihood, priors)
+    result = sample(likelihood, priors, method=method)
     assert result.log_bayes_factor == pytest.approx(
         special.logsumexp(logs), abs=4 * result.log_evidence_err + 0.05
     )
@@ -229,11 +238,14 @@ def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized):
         )
 
 
-def test_with_no_data_the_priors_come_back():
+@pytest.mark.parametrize("method", ["importance", "tempering"])
+def test_with_no_data_the_priors_come_back(method):
     """Every move then sees a flat likelihood, which tests the Hastings factors of them all."""
     ifos, priors = HEAVY.interferometers(), HEAVY.priors()
     priors["luminosity_distance"] = Uniform(1e8, 2e8)
-    result = sample(heterodyned(HEAVY, ifos=ifos, priors=priors), priors, nsamples=3000)
+    result = sample(
+        heterodyned(HEAVY, ifos=ifos, priors=priors), priors, nsamples=3000, method=method
+    )
     for key, prior in priors.items():
         assert stats.kstest(result.posterior[key], prior.cdf).pvalue > 0.001, key
 

@@ -70,12 +70,14 @@ class ExtrinsicEstimate:
     value: ln of the integral. effective: its effective number of points.
     drawn: (6,), in the order of the `tables`.
     patterns: (detectors, 2), F+ and Fx there, times the amplitude.
+    stage: the last one, from which all this came.
     """
 
     value: float
     effective: float
     drawn: Floats
     patterns: Floats
+    stage: Stage | None = None
 
 
 @compiled
@@ -195,7 +197,9 @@ class Integral:
         phase, sign, amplitude = stage.draws[row].tolist()
         angles[PSI] += math.pi / 2 if sign < 0 else 0.0
         drawn = np.array([*angles, phase, math.log(amplitude)])
-        return ExtrinsicEstimate(value, effective, drawn, responses[0, :, :ARRIVAL] * amplitude)
+        return ExtrinsicEstimate(
+            value, effective, drawn, responses[0, :, :ARRIVAL] * amplitude, stage
+        )
 
 
 def integrate(

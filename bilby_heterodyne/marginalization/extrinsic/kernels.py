@@ -138,9 +138,9 @@ def draw_near(cube: Floats, kernels: Kernels, steps: Floats, offset: float) -> N
             reached += kernels.shares[index]
         chosen[n] = index
     moves = displacements(kernels.factors, chosen, steps)
-    for n, index in enumerate(chosen):
+    for n in range(len(cube)):
         for i in range(4):
-            cube[n, i] = kernels.centres[i, index] + moves[n, i]
+            cube[n, i] = kernels.centres[i, chosen[n]] + moves[n, i]
         # The density counts only the nearest image, so a draw beyond it is sent out of the cube.
         if max(abs(moves[n, LONGITUDE]), abs(moves[n, PSI])) > 0.5:
             cube[n, TIME] = -1.0

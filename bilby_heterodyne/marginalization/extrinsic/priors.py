@@ -21,9 +21,13 @@ from .tables import CELLS, LOG_AMPLITUDE, LONGITUDE, PHASE, POLAR, PSI, TIME, ta
 BROAD_SKY = 0.03
 #: A constraint on a name with one of these words in it may depend on the parameter.
 TIED_WORDS = {
-    TIME: ("time",), POLAR: ("zenith", "azimuth"), LONGITUDE: ("zenith", "azimuth"), PSI: ("psi", "delta_phase"),
-    PHASE: ("phase",), LOG_AMPLITUDE: ("distance", "redshift", "source"),
-}  # fmt: skip
+    TIME: ("time",),
+    POLAR: ("zenith", "azimuth"),
+    LONGITUDE: ("zenith", "azimuth"),
+    PSI: ("psi", "delta_phase"),
+    PHASE: ("phase",),
+    LOG_AMPLITUDE: ("distance", "redshift", "source"),
+}
 
 
 def is_whole_turn(prior: Prior, period: float) -> bool:
@@ -85,7 +89,7 @@ class ExtrinsicPriors:
         return self.network._replace(bounds=bounds)
 
     def for_waveform(self, parameters: Parameters) -> Point:
-        """The point whose waveform has zero phase and the stand-in's distance, if those are free."""
+        """The point at zero phase and at the stand-in's distance, if those are free."""
         point = {**parameters, **self.stand_ins}
         if PHASE in self.integrated:
             point.pop("delta_phase", None)
@@ -127,7 +131,7 @@ def _sky_axes(frame: Frame, time: float) -> Floats:
 
 def _sky_share(bounds: Floats, cdfs: Floats, zenith: bool) -> float:
     """The share of the sky over which the prior is spread. It is 1 for an isotropic one."""
-    edges = np.linspace(*bounds[POLAR], CELLS + 1)
+    edges = np.linspace(bounds[POLAR, 0], bounds[POLAR, 1], CELLS + 1)
     areas = abs(np.diff(np.cos(edges) if zenith else np.sin(edges))) / 2
     ring = np.ptp(bounds[LONGITUDE]) / TURN / CELLS / np.sum(np.diff(cdfs[LONGITUDE]) ** 2)
     return float(ring / np.sum(np.diff(cdfs[POLAR]) ** 2 / np.maximum(areas, 1e-300)))

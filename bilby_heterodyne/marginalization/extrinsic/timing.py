@@ -29,6 +29,7 @@ WHOLE_RING = 0.15
 FLOOR = 1e-10
 #: A direction along which no two sites lie, to measure longitude from.
 OBLIQUE = np.array([0.123, 0.456, 0.789])
+NO_CDF = np.zeros(0)
 
 
 class Timing(NamedTuple):
@@ -118,7 +119,7 @@ def plan(series: Series, squares: Floats, network: Network) -> tuple[Chart, Timi
     """Choose the cube's meaning and the first proposal, from the `snr_series`."""
     low = series.start + series.step * (REACH - 1)
     timing = Timing(
-        *[np.zeros(0)] * 3, low, low + series.step * (squares.shape[1] - 1), 0.0, 0.0, 0.0
+        NO_CDF, NO_CDF, NO_CDF, low, low + series.step * (squares.shape[1] - 1), 0.0, 0.0, 0.0
     )
     (earliest, latest), axes = network.bounds[TIME].tolist(), network.sky_axes
     if latest - earliest < NARROW_TIME:

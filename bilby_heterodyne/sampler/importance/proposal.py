@@ -11,22 +11,25 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from ..._support.types import Booleans, Floats
+from ..._support.types import Booleans, Floats, Integers
 from ...target.protocol import Hints
 from ..normal import seam_offsets, to_normal
 from .gaussians import Gaussians, component_logs, fit_gaussians
-from .weights import choose_distinct, inclusion
+from .weights import inclusion, resample
 
-#: Mixtures averaged, and the most components in each.
-FITS, MOST_COMPONENTS = 3, 12
+#: Each mixture's share, and the factor on its widths. All are a little wider than the points, since
+#: too narrow a proposal costs far more than too wide a one.
+FITS = ((0.3, 1.06), (0.3, 1.06), (0.28, 1.06), (0.12, 1.6))
+#: The most components in each.
+MOST_COMPONENTS = 12
+#: In a fit no point counts for more than this many effective ones.
+HEAVIEST = 8.0
 #: A component needs this many effective points for each of its parameters.
 POINTS_PER_PARAMETER = 1.5
 #: The most points that a fit takes.
-MOST_POINTS = 5000
-#: A little wider than the points, since too narrow a proposal costs far more than too wide a one.
-WIDENING = 1.04
-#: The wide copies' share and their factor in width, and the prior's share.
-WIDE_SHARE, WIDE, PRIOR_SHARE = 0.12, 1.6, 0.02
+MOST_POINTS = 4000
+#: The share of draws from the prior.
+PRIOR_SHARE = 0.02
 #: Trends are polynomials of this degree, held level beyond this many standard deviations.
 TREND_DEGREE, TREND_REACH = 3, 3.5
 
@@ -124,7 +127,10 @@ def _fit_trend(x: Floats, weights: Floats, column: int, causes: list[int]) -> Tr
     terms, mean = trend.terms(x), np.average(x[:, column], weights=weights)
     matrix = terms.T @ (terms * weights[:, np.newaxis]) + np.eye(terms.shape[1])
     return replace(
-        trend, coefficients=np.linalg.solve(matrix, terms.T @ (weights * (x[:, column] - mean)))
+        trend,
+        coefficients=np.linalg.solve(matrix, terms.T @ (weights * (x[:, column] - mean))).astype(
+            float
+        ),
     )
 
 
@@ -146,49 +152,45 @@ def _fit_weak(x: Floats, weights: Floats) -> Gaussians:
     return np.ones(1), (axes @ along)[np.newaxis], np.linalg.cholesky(covariance)[np.newaxis]
 
 
+def _thinned(log_weights: Floats, rng: np.random.Generator) -> tuple[Integers, Floats]:
+    """Rows that stand for the points, with weights that add up to their effective number."""
+    weights = softmax(log_weights)
+    # A few huge weights would each get a component as thin as a needle.
+    weights = np.minimum(weights, HEAVIEST * np.sum(weights**2))
+    effective = weights.sum() ** 2 / np.sum(weights**2)
+    chances = inclusion(np.log(weights + 1e-300), min(MOST_POINTS, int(6 * effective)))
+    rows = resample(chances, rng)
+    weights = weights[rows] / chances[rows]
+    return rows, weights * weights.sum() / np.sum(weights**2)
+
+
 def fit_proposal(
     cube: Floats, log_weights: Floats, periodic: Booleans, hints: Hints, rng: np.random.Generator
 ) -> Proposal:
     """To weighted points. The calibration columns are taken to be nearly as in the prior."""
-    weights = softmax(log_weights)
-    # A few huge weights would each get a component as thin as a needle.
-    weights = np.minimum(weights, 8 * np.sum(weights**2))
-    effective = weights.sum() ** 2 / np.sum(weights**2)
-    chances = inclusion(np.log(weights + 1e-300), min(MOST_POINTS, int(6 * effective)))[0]
-    rows = choose_distinct(chances, rng)
-    cube, weights = cube[rows], weights[rows] / chances[rows]
-    weights *= weights.sum() / np.sum(weights**2)
-
-    offset, weak = seam_offsets(cube, periodic, weights), hints.calibration
-    x, trends = to_normal(cube, offset), []
+    rows, weights = _thinned(log_weights, rng)
+    offset, weak = seam_offsets(cube[rows], periodic, weights), hints.calibration
+    x, trends = to_normal(cube[rows], offset), []
     for column, causes in hints.trends:
         trends.append(_fit_trend(x, weights, column, causes))
         x[:, column] -= trends[-1](x)
-    strong = np.delete(x, weak, axis=1)
+    strong, parts = np.delete(x, weak, axis=1), []
     size = strong.shape[1]
-    count = int(
-        np.clip(
-            weights.sum() / (POINTS_PER_PARAMETER * (size * (size + 3) / 2 + 10)),
-            1,
-            MOST_COMPONENTS,
+    count = weights.sum() / (POINTS_PER_PARAMETER * (size * (size + 3) / 2 + 10))
+    for share, widening in FITS if size else []:
+        shares, means, factors = fit_gaussians(
+            strong, weights, int(np.clip(count, 1, MOST_COMPONENTS)), rng
         )
-    )
-    gaussians = _unit_normal(0)
-    if size:
-        fits = [fit_gaussians(strong, weights, count, rng) for _ in range(FITS if count > 1 else 1)]
-        shares, means, factors = (np.concatenate(part) for part in zip(*fits, strict=True))
-        shares *= (1 - WIDE_SHARE) / len(fits)
-        gaussians = (
-            np.r_[shares, WIDE_SHARE * fits[0][0]],
-            np.r_[means, fits[0][1]],
-            np.r_[WIDENING * factors, _widened(fits[0][2])],
-        )
+        parts.append((share * shares, means, _widened(factors, widening)))
+    shares, means, factors = map(np.concatenate, zip(*parts or [_unit_normal(0)], strict=True))
     weak_gaussian = _fit_weak(x[:, weak], weights) if weak else _unit_normal(0)
-    return Proposal(offset, trends, gaussians, weak, weak_gaussian, PRIOR_SHARE)
+    return Proposal(
+        offset, trends, (shares / shares.sum(), means, factors), weak, weak_gaussian, PRIOR_SHARE
+    )
 
 
-def _widened(factors: Floats) -> Floats:
-    """Wider by WIDE, but little beyond the prior, outside which points would be wasted."""
+def _widened(factors: Floats, widening: float) -> Floats:
+    """Wider by a factor, but little beyond the prior, outside which points would be wasted."""
     variances, axes = np.linalg.eigh(factors @ factors.swapaxes(1, 2))
-    variances = np.maximum(np.minimum(WIDE**2 * variances, 1.3), variances)
+    variances = np.maximum(np.minimum(widening**2 * variances, 1.3), variances)
     return np.linalg.cholesky((axes * variances[:, np.newaxis]) @ axes.swapaxes(1, 2))

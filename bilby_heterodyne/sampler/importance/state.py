@@ -16,7 +16,8 @@ class Round:
     size: how many were drawn. log_prior, log_proposal: (points,), both densities in the cube.
     values, drawn: the target's `Estimates`.
     log_total: ln of the sum over all the pool's rounds of size times density.
-    kept: whether it counts in the result. That is settled before it is drawn.
+    kept: whether it counts in the evidence. That is settled before it is drawn.
+    log_passed: (points,), ln of the chance that a guide gave each of being evaluated.
     """
 
     proposal: Proposal
@@ -28,10 +29,15 @@ class Round:
     drawn: Floats
     log_total: Floats
     kept: bool
+    log_passed: Floats
 
     @property
     def log_weights(self) -> Floats:
-        return self.values + self.log_prior - self.log_proposal
+        return self.values + self.log_prior - self.log_passed - self.log_proposal
+
+    @property
+    def log_pool_weights(self) -> Floats:
+        return self.values + self.log_prior - self.log_passed - self.log_total
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,11 @@ class ImportanceState:
     @property
     def kept(self) -> list[Round]:
         return [each for each in self.rounds if each.kept]
+
+    @property
+    def log_weights(self) -> Floats:
+        """Of the whole pool, as if it had been drawn from the sum of its proposals."""
+        return joined(self.rounds, "log_pool_weights") if self.rounds else np.zeros(0)
 
     def pool(self, name: str) -> Floats:
         """A field of all the rounds, joined."""
@@ -82,9 +93,11 @@ def pooled(rounds: Sequence[Round], new: Round) -> list[Round]:
 
 def _read_round(stored: Stored) -> Round:
     trends = [Trend(**each) for each in stored["proposal"]["trends"]]
-    return Round(**stored | {"proposal": Proposal(**stored["proposal"] | {"trends": trends})})
+    parts: Stored = {"proposal": Proposal(**stored["proposal"] | {"trends": trends})}
+    return Round(**stored | parts)
 
 
 def read_importance_state(stored: Stored) -> ImportanceState:
     """From what `asdict` made of a state."""
-    return ImportanceState(**stored | {"rounds": list(map(_read_round, stored["rounds"]))})
+    parts: Stored = {"rounds": list(map(_read_round, stored["rounds"]))}
+    return ImportanceState(**stored | parts)

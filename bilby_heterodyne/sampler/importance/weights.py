@@ -46,8 +46,8 @@ def pareto_shape(log_weights: Floats) -> float:
     return float(np.log1p(-ratio * excess).mean())
 
 
-def inclusion(log_weights: Floats, count: int) -> tuple[Floats, float]:
-    """Each point's chance of being among `count` distinct samples, and the weight left out.
+def inclusion(log_weights: Floats, count: int) -> Floats:
+    """Each point's chance of being among `count` distinct ones.
 
     A chance cannot pass 1, so the very largest weights are cut down to a common ceiling.
     """
@@ -56,13 +56,19 @@ def inclusion(log_weights: Floats, count: int) -> tuple[Floats, float]:
     ceilings = (1 - np.cumsum(ordered) + ordered) / (count - np.arange(len(ordered)))
     (uncut,) = np.nonzero((ordered <= ceilings) & (ordered > 0))
     if not len(uncut):
-        return np.where(weights > 0, 1.0, 0.0), 1.0
-    ceiling = ceilings[uncut[0]]
-    return np.minimum(weights / ceiling, 1), float(np.maximum(weights - ceiling, 0).sum())
+        return np.where(weights > 0, 1.0, 0.0)
+    return np.minimum(weights / ceilings[uncut[0]], 1)
 
 
-def choose_distinct(chances: Floats, rng: np.random.Generator) -> Integers:
-    """Distinct rows, each with its chance, in random order."""
+def resample(chances: Floats, rng: np.random.Generator) -> Integers:
+    """Rows in random order, each `chances` times on average, rounded up or down."""
     order = rng.permutation(len(chances))
     passed = np.floor(np.cumsum(chances[order]) + rng.random())
-    return order[np.diff(passed, prepend=0) > 0]
+    return order.repeat(np.diff(passed, prepend=0).astype(int))
+
+
+def most_samples(log_weights: Floats, repeats: float) -> float:
+    """How many samples can be drawn before the share `repeats` of them are copies of others."""
+    weights = np.sort(softmax(log_weights))[::-1]
+    above = np.cumsum(weights) - weights * np.arange(1, len(weights) + 1)
+    return float(1 / np.interp(repeats, above, weights))

@@ -38,6 +38,4 @@ def read_state(stored: Stored) -> TemperingState:
         "ensembles": [Ensemble(**each) for each in stored["ensembles"]],
         "records": [Record(**each) for each in stored["records"]],
     }
-    return TemperingState(
-        **{key: value for key, value in stored.items() if key != "seconds"} | parts
-    )
+    return TemperingState(**stored | parts)

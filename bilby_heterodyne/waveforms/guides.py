@@ -1,0 +1,64 @@
+"""Which models are slow, and which cheap one can explore in their place."""
+
+import math
+
+import lalsimulation
+from bilby.gw import WaveformGenerator, source
+
+from .._support.types import Parameters
+from .harmonics import mode_groups
+from .lal_model import STOCK_MODELS, is_time_domain, stock_arguments
+from .source_model import is_plain_generator
+
+#: A guide by whether the spins precess, and then for tides, for a quadrupole, and for harmonics.
+GUIDES = {
+    False: ("IMRPhenomD_NRTidalv2", "IMRPhenomXAS", "IMRPhenomXHM"),
+    True: ("IMRPhenomPv2_NRTidalv2", "IMRPhenomXP", "IMRPhenomXPHM"),
+}
+#: A call costs about this many of a guide's: in the frequency domain, the time domain, or gwsignal.
+FREQUENCY_DOMAIN_COST, TIME_DOMAIN_COST, GWSIGNAL_COST = 4, 8, 50
+
+
+def relative_cost(generator: WaveformGenerator) -> int:
+    if generator.frequency_domain_source_model is source.gwsignal_binary_black_hole:
+        return GWSIGNAL_COST
+    return TIME_DOMAIN_COST if is_time_domain(generator) else FREQUENCY_DOMAIN_COST
+
+
+def is_stock_model(generator: WaveformGenerator) -> bool:
+    """Whether it is one of LAL's or gwsignal's binaries, which a guide is sure to resemble."""
+    known = *STOCK_MODELS, source.gwsignal_binary_black_hole
+    return generator.frequency_domain_source_model in known and is_plain_generator(generator)
+
+
+def choose_guide(generator: WaveformGenerator, point: Parameters) -> str | None:
+    """For a typical `point` of the priors. None if it is not one of a compact binary."""
+    p = generator.parameter_conversion(dict(point))[0]
+    if not {"mass_1", "mass_2", "a_1", "a_2", "tilt_1", "tilt_2", "theta_jn", "phase"} <= set(p):
+        return None
+    guides = GUIDES[any(abs(p[f"a_{n}"] * math.sin(p[f"tilt_{n}"])) > 1e-9 for n in "12")]
+    if any(p.get(key) for key in {"lambda_1", "lambda_2"} & generator.source_parameter_keys):
+        return guides[0]
+    quadrupole = generator.frequency_domain_source_model in STOCK_MODELS and not is_time_domain(
+        generator
+    )
+    return guides[1 if quadrupole and not mode_groups(stock_arguments(generator)) else 2]
+
+
+def guide_generator(generator: WaveformGenerator, approximant: str) -> WaveformGenerator:
+    """A generator of this approximant, with the user's frequencies and parameter conversion."""
+    try:
+        lalsimulation.GetApproximantFromString(approximant)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"guide must be one of LAL's approximants, not {approximant!r}") from None
+    shared = "reference_frequency", "minimum_frequency", "maximum_frequency"
+    arguments = {key: value for key, value in generator.waveform_arguments.items() if key in shared}
+    return WaveformGenerator(
+        generator.duration,
+        generator.sampling_frequency,
+        generator.start_time,
+        source.lal_binary_neutron_star if "Tidal" in approximant else source.lal_binary_black_hole,
+        parameter_conversion=generator.parameter_conversion,
+        waveform_arguments=arguments
+        | {"waveform_approximant": approximant, "catch_waveform_errors": True},
+    )

@@ -1,0 +1,326 @@
+"""Importance sampling: its parts against closed forms, and whole runs against other samplers."""
+
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import PriorDict, Sine, Uniform
+from bilby.gw.detector import CubicSpline
+from bilby.gw.prior import AlignedSpin, CalibrationPriorDict
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import HEAVY, SPINS, Exact, heterodyned, sample, values
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+from bilby_heterodyne.parameters.coordinates import BinaryCoordinates
+from bilby_heterodyne.parameters.space import make_space
+from bilby_heterodyne.sampler.importance import weights
+from bilby_heterodyne.sampler.importance.estimates import Estimator
+from bilby_heterodyne.sampler.importance.guided import GuidedSampling
+from bilby_heterodyne.sampler.importance.method import ImportanceSampling
+from bilby_heterodyne.sampler.importance.proposal import fit_proposal
+from bilby_heterodyne.target.protocol import Estimates, Guide, Hints
+
+seeds = st.integers(0, 2**31)
+
+
+@given(seeds, st.floats(0.2, 1.0))
+def test_the_tail_of_a_pareto_distribution(seed, shape):
+    drawn = stats.genpareto(shape).rvs(40_000, seed)
+    assert weights.pareto_shape(np.log(drawn)) == pytest.approx(shape, abs=0.3)
+
+
+@given(seeds, st.integers(1, 150))
+def test_chances_add_up_and_give_distinct_rows(seed, count):
+    rng = np.random.default_rng(seed)
+    chances = weights.inclusion(3 * rng.normal(size=200), count)
+    assert chances.sum() == pytest.approx(count)
+    assert len(set(weights.resample(chances, rng))) == count
+
+
+def test_a_proposal_has_the_density_that_it_draws_from():
+    rng = np.random.default_rng(0)
+    cube = rng.random((6000, 5))
+    logs = (
+        -((cube[:, 0] - 0.3 - cube[:, 1] ** 2 / 3) ** 2) / 0.02
+        + 2 * np.cos(2 * np.pi * cube[:, 2])
+        + cube[:, 4]
+    )
+    hints = Hints(calibration=[3, 4], trends=[(0, [1])])
+    proposal = fit_proposal(cube, logs, np.arange(5) == 2, hints, rng)
+    drawn, uniform = proposal.draw(100_000, rng), rng.random((200_000, 5))
+    density = np.exp(proposal.log_density(uniform))
+    assert density.mean() == pytest.approx(1, abs=0.02)
+    np.testing.assert_allclose(
+        density @ uniform**2 / density.sum(), np.mean(drawn**2, axis=0), atol=0.006
+    )
+
+
+@pytest.mark.parametrize("spins", ["isotropic", "aligned"])
+def test_the_spin_coordinates_keep_the_prior(spins):
+    priors = {"mass_ratio": Uniform(0.05, 1), "theta_jn": Sine(), "phi_jl": Uniform(0, 2 * np.pi)}
+    priors |= {"chi_1": AlignedSpin(Uniform(0, 0.9)), "chi_2": Uniform(-0.3, 0.8)}
+    if spins == "isotropic":
+        del priors["chi_1"], priors["chi_2"]
+        priors |= {
+            "a_1": Uniform(0, 0.99),
+            "tilt_1": Sine(),
+            "a_2": Uniform(0, 0.5),
+            "cos_tilt_2": Uniform(-1, 1),
+        }
+    coordinates = BinaryCoordinates(make_space(priors))
+    cube = np.random.default_rng(1).random((60_000, len(priors)))
+    plain, logs = coordinates.to_priors(cube)
+    assert np.exp(logs).mean() == pytest.approx(1, abs=0.01)
+    np.testing.assert_allclose(softmax(logs) @ plain**2, 1 / 3, atol=0.005)
+    np.testing.assert_allclose(
+        np.cov(plain.T, aweights=np.exp(logs)), np.eye(len(priors)) / 12, atol=0.002
+    )
+    inside = np.flatnonzero(np.isfinite(logs))[:200]
+    assert np.median(abs(coordinates.from_priors(plain[inside]) - cube[inside])) < 1e-3
+
+
+class TwoModes:
+    """A target with a noisy estimate of two Gaussians of unequal weight and width. ln Z is 0."""
+
+    periodic, hints, integrated = np.zeros(4, dtype=bool), Hints(), ()
+
+    def __init__(self, shift=0.0):
+        self.modes = [(0.3, 0.3 + shift, 0.025), (0.7, 0.65 + shift, 0.05)]
+
+    def exact(self, cube):
+        each = [np.log(w) + stats.norm(m, s).logpdf(cube).sum(axis=1) for w, m, s in self.modes]
+        return logsumexp(each, axis=0)
+
+    def log_prior(self, cube):
+        return np.zeros(len(cube))
+
+    def allowed_draws(self, count, rng):
+        return np.ones(count, dtype=bool)
+
+    def estimate(self, cube, typical, precision, rng):
+        return Estimates(self.exact(cube) + rng.normal(-0.045, 0.3, len(cube)), cube[:, :0])
+
+    def points(self, cube, drawn):
+        return [dict(enumerate(row)) for row in cube]
+
+    def ordinary_values(self, points):
+        return np.zeros(len(points))
+
+
+def finished(method, seed):
+    def run_all(tasks):
+        return list(map(method.worker, tasks))
+
+    state = method.start(seed)
+    while state.done < 1:
+        state = method.step(state, run_all)
+    return method.finish(state, run_all)
+
+
+@pytest.mark.parametrize("shift", [None, 0.01, -0.22])
+def test_two_modes_with_no_guide_a_good_one_and_a_bad_one(shift):
+    guide = None if shift is None else TwoModes(shift)
+    method = ImportanceSampling(Estimator(TwoModes(), guide), 1000)
+    outcome = finished(GuidedSampling(method, Guide("guide", guide, 8)) if guide else method, 1)
+    x = np.array([point[0] for point in outcome.samples.points])
+    assert len(set(x)) >= 1000
+    assert (
+        stats.kstest(
+            x, lambda v: sum(w * stats.norm(m, s).cdf(v) for w, m, s in TwoModes().modes)
+        ).pvalue
+        > 0.001
+    )
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.3
+    assert not outcome.doubts
+    assert outcome.record.get("guide_dropped", False) == (shift == -0.22)
+
+
+def test_the_evidences_scatter_is_its_stated_error():
+    method = ImportanceSampling(Estimator(TwoModes()), 100)
+    scores = [np.divide(*finished(method, seed).evidence) for seed in range(10)]
+    assert 0.001 < stats.chi2(10).cdf(np.sum(np.square(scores))) < 0.999
+
+
+FEW = ("chirp_mass", "geocent_time", "phase", "luminosity_distance", "psi")
+
+
+def few_priors(case=HEAVY, free=FEW):
+    return PriorDict(case.injection | {key: case.priors()[key] for key in free})
+
+
+def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
+    likelihood, real = heterodyned(HEAVY, priors=few_priors()), ImportanceSampling.step
+    whole = sample(likelihood, few_priors(), nsamples=100, label="whole")
+    assert whole.meta_data["heterodyne_mcmc"]["method"] == "importance"
+
+    def interrupted(self, state, run_all):
+        if state.steps == 4:
+            signal.raise_signal(signal.SIGTERM)
+        return real(self, state, run_all)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(ImportanceSampling, "step", interrupted)
+        sample(likelihood, few_priors(), nsamples=100)
+    kept = Path("outdir/label_resume.pickle").read_bytes()
+    ifos = HEAVY.interferometers()
+    ifos[0].calibration_model = CubicSpline("recalib_H1_", 20, 512, 4)
+    knots = {f"recalib_H1_{kind}_{n}": 0.0 for kind in ("amplitude", "phase") for n in range(4)}
+    with pytest.raises(ValueError, match="checkpoint"):
+        priors = PriorDict(dict(few_priors()) | knots)
+        sample(heterodyned(HEAVY, ifos=ifos, priors=priors), priors, nsamples=100)
+    assert Path("outdir/label_resume.pickle").read_bytes() == kept
+    resumed = sample(likelihood, few_priors(), nsamples=100, npool=2, seed=7, save="hdf5")
+    np.testing.assert_array_equal(resumed.samples, whole.samples)
+
+
+def assert_same_posterior(one, two, keys):
+    for key in keys:
+        assert stats.ks_2samp(one.posterior[key], two.posterior[key]).pvalue > 2e-4, key
+    error = np.hypot(one.log_evidence_err, two.log_evidence_err)
+    assert one.log_evidence == pytest.approx(two.log_evidence, abs=4 * error + 0.03)
+
+
+@pytest.mark.parametrize("marginalized", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_calibration_against_tempering(marginalized):
+    def run(method):
+        ifos, priors = HEAVY.interferometers(), few_priors()
+        for ifo in ifos:
+            ifo.calibration_model = CubicSpline(f"recalib_{ifo.name}_", 20, 512, 4)
+            priors.update(
+                CalibrationPriorDict.constant_uncertainty_spline(0.1, 0.1, 20, 512, 4, ifo.name)
+            )
+        flags = dict.fromkeys(["time_marginalization", "calibration_marginalization"], marginalized)
+        likelihood = heterodyned(
+            HEAVY, ifos=ifos, priors=priors, number_of_response_curves=30, **flags
+        )
+        result = sample(
+            likelihood,
+            priors,
+            nsamples=300,
+            method=method,
+            label=method,
+            **({"ntemps": 3} if method == "tempering" else {}),
+        )
+        points = result.posterior[list(priors)][:10].to_dict("records")
+        np.testing.assert_allclose(
+            result.posterior.log_likelihood[:10], values(likelihood, points), atol=1e-6
+        )
+        return result
+
+    one, two = run("importance"), run("tempering")
+    assert_same_posterior(one, two, one.search_parameter_keys)
+
+
+def dispersed(
+    frequency_array,
+    mass_1,
+    mass_2,
+    luminosity_distance,
+    a_1,
+    tilt_1,
+    phi_12,
+    a_2,
+    tilt_2,
+    phi_jl,
+    theta_jn,
+    phase,
+    dispersion,
+    **kwargs,
+):
+    """A test of general relativity, which needs the full grid."""
+    modes = bilby.gw.source.lal_binary_black_hole(
+        frequency_array,
+        mass_1,
+        mass_2,
+        luminosity_distance,
+        a_1,
+        tilt_1,
+        phi_12,
+        a_2,
+        tilt_2,
+        phi_jl,
+        theta_jn,
+        phase,
+        **kwargs,
+    )
+    turn = np.exp(1j * dispersion * 100 / np.maximum(frequency_array, 1))
+    return {name: strain * turn for name, strain in modes.items()}
+
+
+def test_a_users_own_slow_model_gets_a_guide():
+    generator, priors = HEAVY.generator(), few_priors()
+    generator = bilby.gw.WaveformGenerator(
+        4, 1024, generator.start_time, dispersed, waveform_arguments=generator.waveform_arguments
+    )
+    priors["dispersion"] = Uniform(-0.3, 0.3)
+    likelihood = heterodyned(
+        HEAVY,
+        generator=generator,
+        priors=priors,
+        fiducial_parameters=HEAVY.injection | {"dispersion": 0.0},
+    )
+    guided, alone = (
+        sample(likelihood, priors, nsamples=200, guide=guide, label=str(guide))
+        for guide in ("auto", None)
+    )
+    assert guided.meta_data["heterodyne_mcmc"]["guide"] == "IMRPhenomXHM"
+    assert "guide" not in alone.meta_data["heterodyne_mcmc"]
+    assert_same_posterior(guided, alone, guided.search_parameter_keys)
+    points = guided.posterior[list(priors)][:10].to_dict("records")
+    np.testing.assert_allclose(
+        guided.posterior.log_likelihood[:10],
+        values(Exact(HEAVY.interferometers(), generator), points),
+    )
+    with pytest.raises(ValueError, match="guide"):
+        sample(likelihood, priors, guide="PhenomNothing")
+
+
+@pytest.mark.slow
+def test_a_loud_unequal_precessing_binary_with_no_guide_a_good_one_and_a_bad_one():
+    source = {
+        "chirp_mass": 25.0,
+        "mass_ratio": 0.25,
+        "theta_jn": 1.0,
+        "luminosity_distance": 550.0,
+    } | SPINS
+    case = replace(HEAVY, approximant="IMRPhenomXPHM", source=source, chirp_mass=(20, 30))
+    free = [*FEW, "mass_ratio", "a_1", "tilt_1", "theta_jn", "phi_jl", "ra", "dec"]
+    likelihood = heterodyned(case, True, priors=few_priors(case, free))
+    assert likelihood.meta_data["heterodyne"]["reference_snr"] > 25
+    alone, *guided = (
+        sample(likelihood, few_priors(case, free), nsamples=400, guide=guide, label=str(guide))
+        for guide in (None, "IMRPhenomXP", "IMRPhenomPv2_NRTidalv2")
+    )
+    for each in guided:
+        print(each.meta_data["heterodyne_mcmc"], each.log_evidence, alone.log_evidence)
+        assert_same_posterior(each, alone, free)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("approximant", ["IMRPhenomTPHM", "SEOBNRv5PHM"])
+def test_time_domain_and_gwsignal_models(approximant):
+    source = {"chirp_mass": 40.0, "mass_ratio": 0.7, "luminosity_distance": 2500.0} | SPINS
+    case = replace(
+        HEAVY, approximant=approximant, source=source, chirp_mass=(30, 50), distance=(100, 8000)
+    )
+    model = "lal_{}"
+    if approximant == "SEOBNRv5PHM":
+        pytest.importorskip("pyseobnr")
+        model = "gwsignal_{}"
+    generator, priors = case.generator(model), few_priors(case)
+    ifos = replace(case, approximant="IMRPhenomTPHM").interferometers()
+    result = sample(heterodyned(case, True, ifos, generator, priors=priors), priors, nsamples=50)
+    record, points = (
+        result.meta_data["heterodyne_mcmc"],
+        result.posterior[list(priors)][:5].to_dict("records"),
+    )
+    assert (record["guide"], record["converged"]) == ("IMRPhenomXPHM", True)
+    np.testing.assert_allclose(
+        result.posterior.log_likelihood[:5], values(Exact(ifos, generator), points)
+    )
+    assert abs(result.posterior.chirp_mass.mean() - 40) < 4 * result.posterior.chirp_mass.std()
