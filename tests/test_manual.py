@@ -75,7 +75,7 @@ def test_the_docstrings_examples(module, heavy):
     given = {"bilby": bilby, "likelihood": own, "interferometers": own.interferometers}
     given |= {"waveform_generator": HEAVY.generator(), "result": pd.DataFrame(near_points(heavy))}
     given |= {"noise_result": bilby.read_in_result(str(ROOT / "tests/released/noise_result.hdf5"))}
-    given |= {} if module is lisa else {"priors": HEAVY.priors()}
+    given = {} if module is lisa else given | {"priors": HEAVY.priors()}
     outcome = doctest.testmod(module, extraglobs=given)
     assert outcome.attempted
     assert not outcome.failed

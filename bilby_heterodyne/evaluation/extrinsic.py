@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,9 @@ EFFECTIVE_POINTS = 400
 #: A value this far below the caller's typical one is not worth a finer grid. At 1% of the drop,
 #: its error would have to be far beyond what the first grid makes to bring it back.
 NEGLIGIBLE_DROP = 12.0
+#: Times away from the peak are left out if the integral over the rest is this far above their
+#: highest ln L. Their own integral is lower than that by another 10 or so.
+DOMINANCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,12 @@ class ExtrinsicLikelihood:
 
     def __getstate__(self) -> Stored:
         return vars(self) | {"_made": {}}
+
+    @cached_property
+    def _light_time(self) -> float:
+        """The longest between two of the sites, in seconds."""
+        places = self.priors.network.sites[:, POSITION:]
+        return float(np.linalg.norm(places[:, np.newaxis] - places, axis=-1).max())
 
     def _window(self, times: Sequence[float]) -> tuple[float, float]:
         """The arrival times that a range of the time parameter can reach."""
@@ -150,7 +160,13 @@ class ExtrinsicLikelihood:
             slow, delay = level.slow_terms(
                 waveform, self._calibration(point, level.grid.frequencies), window
             )
-            found = integrated(level.series(slow, delay, window, orders))
+            found, reach = None, self._light_time
+            if TIME in self.priors.integrated and detector is None:
+                if peak := level.around_peak(slow, delay, window, reach):
+                    found = integrated(level.series(slow, delay, peak[0], orders))
+                if peak and found and not found.value > peak[1] + DOMINANCE:
+                    found = None
+            found = found or integrated(level.series(slow, delay, window, orders))
             value = found.value + float(self.residuals[index][own].sum())
             error = level.error(slow, found.patterns)
             # An error can raise ln L by at most its norm times that of the signal.

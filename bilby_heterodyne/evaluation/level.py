@@ -67,7 +67,7 @@ class GridLevel:
         return (
             summary.d_h_weights[detectors], summary.pairs, summary.h_h_weights[detectors],
             self.last_bin[detectors] if marginalization.times else NO_LAST_BIN,
-            self.curves[detectors] if marginalization.curves else NO_CURVES,
+            self.curves[detectors] if marginalization.curves else None,
         )  # fmt: skip
 
     def fixed_arguments(self, marginalization: Marginalization) -> tuple:

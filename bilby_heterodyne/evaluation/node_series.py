@@ -11,13 +11,19 @@ from .._support.types import Complexes, Floats, Integers
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..heterodyne.summary_data import WhitenedData, h_h_weights_of, time_weights
 from ..heterodyne.sums import error_norm, fitted_delay, shifted
-from ..marginalization.extrinsic.series import Series, sharpening
+from ..marginalization.extrinsic.series import REACH, Series, sharpening
 from ..waveforms.model import Polarizations
 
 #: Seconds by which a template's best time may differ from the reference's at no loss of speed.
 DELAY_MARGIN = 0.05
 #: A grid whose weights would take more bytes than this is passed over for the full grid.
 MOST_BYTES = 128e6
+#: Seconds between the times of a quick look, well within the width of a peak of SNR.
+SCAN_STEP = 1.2e-3
+#: Seconds to either side of the loudest peak that are kept, beyond the light time between sites.
+PEAK_WIDTH = 0.008
+#: The quick look narrows the times only if the peak stands this far above the rest in ln L.
+PROMINENCE = 25.0
 
 
 @vectorized
@@ -101,20 +107,51 @@ def frequency_moments(
     return moments
 
 
+@vectorized
+def _loudest(
+    values: NDArray[np.float32], slow: Complexes, power: Floats, nodes: int, reach: int
+) -> tuple[int, float, float]:
+    """The loudest row, and the detectors' highest ln L, summed, within `reach` and beyond."""
+    squares, row, top = np.zeros(values.shape[:2]), 0, 0.0
+    for d in range(len(values)):
+        size = 1e-300
+        for node in range(nodes):
+            p, c = slow[0, d, node], slow[1, d, node]
+            size += power[d, node] * (p.real**2 + p.imag**2 + c.real**2 + c.imag**2)
+        for n in range(values.shape[1]):
+            for column in range(4):
+                squares[d, n] += np.float64(values[d, n, column]) ** 2 / size
+            if squares[d, n] > top:
+                row, top = n, squares[d, n]
+    inside = outside = 0.0
+    for d in range(len(values)):
+        near = far = 0.0
+        for n in range(values.shape[1]):
+            if abs(n - row) < reach - 2:
+                near = max(near, squares[d, n])
+            else:
+                far = max(far, squares[d, n])
+        inside, outside = inside + near / 2, outside + far / 2
+    return row, inside, outside
+
+
 @dataclass(frozen=True)
 class NodeSeries:
     """One grid's weights for (d|h) at evenly spaced arrival times, and for (h|h) by harmonic.
 
     start: the arrival time of the first row, after the start of the data.
+    scan_weights: those of the dominant harmonic at every `stride` rows, for a quick look.
     """
 
     grid: FrequencyGrid
     start: float
     step: float
     d_h_weights: NDArray[np.float32]
+    scan_weights: NDArray[np.float32]
     pairs: Integers
     h_h_weights: Complexes
     blocks: Integers
+    stride: int
 
     def slow_terms(
         self, waveform: Polarizations, calibration: Complexes, window: tuple[float, float]
@@ -142,12 +179,31 @@ class NodeSeries:
             self.d_h_weights.shape[-1] - 2
         )
 
+    def _rows(self, delay: float, window: tuple[float, float], stride: int) -> tuple[int, int]:
+        step, rows = self.step * stride, -(-self.d_h_weights.shape[-1] // stride)
+        first = max(int((window[0] + delay - self.start) / step), 0)
+        return first, min(int((window[1] - window[0]) / step) + 3, rows - first)
+
+    def around_peak(
+        self, slow: Complexes, delay: float, window: tuple[float, float], light_time: float
+    ) -> tuple[tuple[float, float], float] | None:
+        """A shorter window that holds the one loud peak, and about the highest ln L outside."""
+        first, count = self._rows(delay, window, self.stride)
+        values = _time_series(self.scan_weights, slow, self.grid.offsets[:2], first, count)
+        step = self.step * self.stride
+        reach = int((light_time + PEAK_WIDTH + REACH * self.step) / step) + 1
+        row, inside, outside = _loudest(
+            values, slow, self.grid.node_power, self.grid.offsets[1], reach
+        )
+        if inside < outside + PROMINENCE:
+            return None
+        peak = self.start + (first + row) * step - delay
+        return (max(peak - reach * step, window[0]), min(peak + reach * step, window[1])), outside
+
     def series(
         self, slow: Complexes, delay: float, window: tuple[float, float], orders: Integers
     ) -> Series:
-        grid, rows = self.grid, self.d_h_weights.shape[-1]
-        first = max(int((window[0] + delay - self.start) / self.step), 0)
-        count = min(int((window[1] - window[0]) / self.step) + 3, rows - first)
+        grid, (first, count) = self.grid, self._rows(delay, window, 1)
         return Series(
             _time_series(self.d_h_weights, slow, grid.offsets, first, count),
             self.start + first * self.step - delay,
@@ -183,4 +239,8 @@ def make_node_series(
     couples, starts = np.unique(np.c_[left, right][order], axis=0, return_index=True)
     blocks = np.c_[couples, starts, np.r_[starts[1:], len(order)]].astype(np.int64)
     pairs, h_h_weights = pairs.take(order, axis=1), h_h_weights.take(order, axis=1)
-    return NodeSeries(grid, float(times[0]), step, weights, pairs, h_h_weights, blocks)
+    stride = max(int(SCAN_STEP / step), 1)
+    scan = weights[:, : grid.offsets[1], :, ::stride].copy()
+    return NodeSeries(
+        grid, float(times[0]), step, weights, scan, pairs, h_h_weights, blocks, stride
+    )

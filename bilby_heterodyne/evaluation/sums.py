@@ -18,18 +18,19 @@ NO_LAST_BIN, NO_CURVES = np.zeros((0, 0), dtype=complex), np.zeros((0, 0, 0), dt
 @compiled
 def inner_products(
     slow: Complexes, rows: Integers, count: int, d_h_weights: Complexes, pairs: Integers,
-    h_h_weights: Complexes, last_bin: Complexes, curves: Complexes,
+    h_h_weights: Complexes, last_bin: Complexes, curves: Complexes | None,
 ) -> tuple[Complexes, Floats]:  # fmt: skip
     """(d|h), (curves, count), and (h|h), (curves,), summed over the detectors.
 
     slow: (detectors, nodes). rows: (detectors,), the first of `count` successive time shifts.
-    last_bin, curves: see `GridLevel`. With no curves, there is one with no calibration error.
+    last_bin, curves: see `GridLevel`. None stands for one curve with no calibration error, and
+        spares compiling the rest.
     """
-    size = max(curves.shape[2], 1)
+    size = 1 if curves is None else curves.shape[2]
     d_inner_h, h_inner_h = np.zeros((size, count), dtype=np.complex128), np.zeros(size)
     for detector in range(len(rows)):
         terms, first = slow[detector], rows[detector]
-        if len(curves):
+        if curves is not None:
             weighted = np.empty((len(terms), count), dtype=np.complex128)
             for node in range(len(terms)):
                 left_out = last_bin[detector, node] if len(last_bin) else 0j
@@ -53,7 +54,7 @@ def inner_products(
 @compiled
 def curve_average(values: Floats) -> float:
     """ln of the mean of the likelihoods of the calibration curves."""
-    top, total = values.max(), 0.0
+    top, total = values[0] if len(values) == 1 else values.max(), 0.0
     if len(values) == 1 or not math.isfinite(top):
         return top
     for value in values:

@@ -5,7 +5,7 @@ the old problem's ln L. A call has only a microsecond to spare, so the watch has
 
 1. At every call it compares the objects' attributes with what they were. That is quick, since
    unchanged ones are the same objects, and it sees any assignment.
-2. When that shows something, and otherwise as often as 1% of the time allows, it compares the
+2. When that shows something, and otherwise as often as 0.5% of the time allows, it compares the
    contents. That sees edits inside arrays, and clears what Bilby has merely cached.
 
 The clock thus sets how soon an edit inside an array is seen, and never a value.
@@ -26,7 +26,7 @@ from ..detectors.calibration import calibration_keys
 #: Contents are compared at each of this many first calls, when a script is still being tried out.
 FIRST_CALLS = 8
 #: After that, the time between two comparisons is this many times the time that one takes.
-PATIENCE = 100
+PATIENCE = 200
 GENERATOR_PARTS = (
     "frequency_domain_source_model", "time_domain_source_model", "parameter_conversion",
     "frequency_domain_strain", "_calculate_strain", "_strain_from_model", "_format_parameters",

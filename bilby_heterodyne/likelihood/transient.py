@@ -364,7 +364,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         """
         if parameters is None:
             parameters = self.parameters
-        hierarchy = self._grids()
+        hierarchy = self._grids() if self._watch and self._watch.change() else self._hierarchy
         if self._extrinsic:
             return self._extrinsic.log_likelihood_ratio(parameters)
         if hierarchy is None or self._overrides.in_call:

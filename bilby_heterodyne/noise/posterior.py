@@ -100,7 +100,9 @@ class NoisePosterior:
         }
         stored = {"format_version": FORMAT_VERSION, "detectors": detectors, "index": self.index}
         if samples is not None:
-            stored["rows"] = {key: samples[key].to_numpy() for key in samples.columns[:2]}
+            sampled = samples.select_dtypes(float).filter(regex="^(?!log_)")
+            keys = sampled.nunique().nlargest(2).index
+            stored["rows"] = {key: samples[key].to_numpy() for key in keys}
         return stored
 
     @classmethod

@@ -31,8 +31,8 @@ DISTANCE = 100.0
 #: starts above that, but only on the full grid. So Bilby decides from a little below.
 HIGHEST_START = 0.15
 #: LAL repeats a costly model's set-up for each harmonic, and for each short sequence of an
-#: asymmetric one. Those calls cost as much as the exact likelihood on about this many bins.
-BREAK_EVEN, ASYMMETRIC_BREAK_EVEN = 12_000, 60_000
+#: asymmetric one. Those calls, on two grids, cost as much as the exact likelihood on this many bins.
+BREAK_EVEN, ASYMMETRIC_BREAK_EVEN = 20_000, 80_000
 
 Call = Callable[[Binary], dict[str, Complexes]]
 
@@ -96,10 +96,15 @@ def _lal_call(
     distance = DISTANCE * 1e6 * lal.PC_SI
     generate, duplicate = lalsimulation.SimInspiralChooseFDWaveformSequence, lal.DictDuplicate
 
+    tidal = any(word in arguments["waveform_approximant"] for word in ("Tidal", "NSBH", "Taylor"))
+
     def call(binary: Binary) -> dict[str, Complexes]:
         phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
         # LAL writes derived values into the dictionary, which would leak into the next call.
-        dictionary = duplicate(template)
+        # An aligned quadrupole with no tides has none.
+        dictionary = (
+            template if face_on and not (tide_1 or tide_2 or tidal) else duplicate(template)
+        )
         if tide_1 or tide_2:
             lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(dictionary, tide_1)
             lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(dictionary, tide_2)

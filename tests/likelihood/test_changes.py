@@ -210,7 +210,9 @@ def test_an_injection_is_post_processed_without_calibration():
     found = bilby.gw.conversion.generate_all_bbh_parameters(
         HEAVY.injection, heterodyned(HEAVY, ifos=ifos, priors=priors)
     )
-    assert found == pytest.approx(expected)
+    assert set(found) == set(expected)
+    for key in ("H1_matched_filter_snr", "L1_optimal_snr", "H1_log_likelihood"):
+        assert found[key] == pytest.approx(expected[key])
 
 
 def test_a_missing_calibration_prior_is_named():

@@ -182,7 +182,7 @@ CASES = {
         {},
     ),
 }
-QUICK = ("precessing", "snr 100", "uneven priors", "detector frame")
+QUICK = ("snr 100", "uneven priors", "detector frame")
 
 
 @pytest.mark.parametrize(
@@ -226,15 +226,6 @@ def test_the_integral_and_its_draws_against_brute_force(name):
     exact = Exact(ifos, generator, **frame)
     expected, error, distance = brute_force(
         exact, priors, point, draws, ours.meta_data["heterodyne"]["reference_snr"]
-    )
-    print(
-        name,
-        ours.log_likelihood_ratio(point),
-        expected,
-        error,
-        distance,
-        draws.luminosity_distance.mean(),
-        ours.meta_data["heterodyne"]["reference_snr"],
     )
     assert error < 0.08
     assert ours.log_likelihood_ratio(point) == pytest.approx(

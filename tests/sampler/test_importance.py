@@ -297,7 +297,6 @@ def test_a_loud_unequal_precessing_binary_with_no_guide_a_good_one_and_a_bad_one
         for guide in (None, "IMRPhenomXP", "IMRPhenomPv2_NRTidalv2")
     )
     for each in guided:
-        print(each.meta_data["heterodyne_mcmc"], each.log_evidence, alone.log_evidence)
         assert_same_posterior(each, alone, free)
 
 

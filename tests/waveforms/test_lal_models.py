@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import bilby
 import numpy as np
 import pytest
 from problems import (
@@ -15,6 +16,7 @@ from problems import (
     near_points,
     prior_points,
     summary,
+    values,
 )
 
 from bilby_heterodyne.waveforms import harmonics
@@ -60,6 +62,9 @@ CASES = {
 }  # fmt: skip
 
 
+INTERPOLATED = ("edge-on at mass ratio 0.1", "few cycles")
+
+
 def check(case, generator=None, count=20, **options):
     generator, priors = generator or case.generator(), case.priors()
     if case.approximant == "IMRPhenomNSBH":
@@ -73,9 +78,11 @@ def check(case, generator=None, count=20, **options):
 
 @pytest.mark.parametrize("name", CASES)
 def test_hard_binaries(name):
-    # Here LAL's interpolation on the full grid errs by 0.1 itself, which the next test covers.
+    # In two, LAL's interpolation on the full grid errs by 0.1 itself, which a test below covers.
     arguments = (
-        {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0} if "edge-on" in name else {}
+        {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
+        if name in INTERPOLATED
+        else {}
     )
     found = check(CASES[name], CASES[name].generator(**arguments))
     assert len(found["harmonics"]) == (4 if "HM" in CASES[name].approximant else 1)
@@ -115,10 +122,38 @@ def test_lals_own_interpolation_error_is_not_passed_over(log):
     )
 
 
+@pytest.mark.parametrize(("approximant", "arguments"), COSTLY[:2])
+def test_a_costly_model_on_short_data_is_called_once_a_call_and_seldom_in_set_up(
+    approximant, arguments, monkeypatch
+):
+    case, calls = black_holes(approximant, UNEQUAL | SPINS), []
+    priors = bilby.core.prior.PriorDict(
+        case.injection
+        | {key: case.priors()[key] for key in ("chirp_mass", "geocent_time", "phase", "psi")}
+    )
+    ifos, real = case.interferometers(), bilby.gw.source._base_lal_cbc_fd_waveform
+
+    def counted(**given):
+        calls.append(
+            given["waveform_approximant"] == approximant and arguments.keys() <= given.keys()
+        )
+        return real(**given)
+
+    monkeypatch.setattr(bilby.gw.source, "_base_lal_cbc_fd_waveform", counted)
+    likelihood = heterodyned(case, True, ifos, case.generator(**arguments), priors=priors)
+    assert (summary(likelihood)["route"], sum(calls) < 200) == ("exact", True)
+    exact = Exact(ifos, case.generator(**arguments))
+    found, injected = values(exact, [likelihood.fiducial_parameters, case.injection])
+    assert found > injected - 10
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("approximant", "arguments"), COSTLY)
-def test_costly_models_are_split_too(approximant, arguments):
-    case = black_holes(approximant, UNEQUAL | (ALIGNED if approximant == "IMRPhenomHM" else SPINS))
+def test_costly_models_are_split_on_long_data(approximant, arguments):
+    source = UNEQUAL | (ALIGNED if approximant == "IMRPhenomHM" else SPINS)
+    case = black_holes(
+        approximant, source, duration=256 if approximant[-4:] in ("XO4a", "XPNR") else 64
+    )
     assert len(check(case, case.generator(**arguments), count=10)["harmonics"]) == 4
 
 

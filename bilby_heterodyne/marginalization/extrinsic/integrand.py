@@ -93,6 +93,8 @@ def integrand(
     low, high = bounds[LOG_AMPLITUDE, 0], bounds[LOG_AMPLITUDE, 1]
     farthest, nearest, signs = math.exp(low), math.exp(high), 2 if network.half_turn else 1
     spacing = (last_phase - first_phase) / count
+    earliest = series.start + (REACH - 1) * series.step
+    latest = series.start + (values.shape[1] - REACH) * series.step
     circle = last_phase - first_phase > TURN - 1e-9
     logs, peaks = np.full(len(density), -math.inf), np.full(len(density), -math.inf)
     draws = np.ones((len(density), 3))
@@ -100,7 +102,10 @@ def integrand(
     turns = np.ones(len(table), np.complex128)
     x, y, best, weight = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for n in range(len(density)):
-        if not density[n] > 0:
+        inside = density[n] > 0
+        for d in range(len(values)):
+            inside = inside and earliest <= responses[n, d, ARRIVAL] <= latest
+        if not inside:
             continue
         for k in range(len(x_terms)):
             x_terms[k] = 0
@@ -110,7 +115,7 @@ def integrand(
             plus, cross = responses[n, d, F_PLUS], responses[n, d, F_CROSS]
             place = (responses[n, d, ARRIVAL] - series.start) / series.step
             row = min(max(int(place), REACH - 1), values.shape[1] - REACH - 1)
-            w = spline_weights(min(max(place - row, 0.0), 1.0))
+            w = spline_weights(place - row)
             row -= REACH - 1
             for k in range(len(orders)):
                 real = plus * interpolated(values, d, row, 4 * k, w) + cross * interpolated(

@@ -142,7 +142,10 @@ def plan(series: Series, squares: Floats, network: Network) -> tuple[Chart, Timi
         axes = _axes(baseline / size, OBLIQUE)
         timing = timing._replace(second=cdf, length=size)
     reach = math.dist(pivot, network.origin)
-    chart = Chart(axes, pivot, earliest - reach, latest + reach, True, timing.length > 0)
+    ends = max(earliest - reach, timing.low), min(latest + reach, timing.high)
+    chart = Chart(
+        axes, pivot, ends[0], max(ends[1], ends[0] + series.step), True, timing.length > 0
+    )
     mass = _weights(series, squares, first)
     for cdf, most in (
         (timing.second, timing.length),

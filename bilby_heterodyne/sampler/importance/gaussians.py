@@ -31,7 +31,11 @@ def fit_gaussians(x: Floats, weights: Floats, count: int, rng: np.random.Generat
     spread = (x - centre).T @ ((x - centre) * chances[:, np.newaxis]) + 1e-14 * np.eye(size)
     # Start from the nearest of some random points, in units of each column's own spread.
     scaled = (x - centre) / np.sqrt(np.diag(spread))
-    seeds = scaled[rng.choice(len(x), count, p=chances)]
+    seeds, gaps = np.empty((count, size)), np.ones(len(x))
+    for index in range(count):  # Each is likely to be far from the others, as in k-means++.
+        seeds[index] = scaled[rng.choice(len(x), p=chances * gaps / (chances @ gaps))]
+        own = np.sum((scaled - seeds[index]) ** 2, axis=1) + 1e-12
+        gaps = np.minimum(gaps, own) if index else own
     owners = np.eye(count)[np.argmax(scaled @ seeds.T - np.sum(seeds**2, axis=1) / 2, axis=1)]
     x = x - centre
     squares = (x[:, :, np.newaxis] * x[:, np.newaxis]).reshape(len(x), -1)

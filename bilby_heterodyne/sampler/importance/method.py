@@ -28,7 +28,12 @@ from .state import ImportanceState, Round, joined, pooled, read_importance_state
 from .weights import effective_size, highest_power, most_samples, pareto_shape, resample
 
 #: Points in a round while cooling, and the effective number that sets each temperature.
-COOLING_POINTS, COOLING_EFFECTIVE = 600, 120
+COOLING_POINTS, COOLING_EFFECTIVE = 600, 200
+#: Beta rises by at most this factor in a round, which gives a narrow mode time to show.
+FASTEST_COOLING = 3.0
+#: For the same reason small components get more than their weight, which is raised to these powers
+#: while cooling and afterwards.
+EVENNESS = (0.4, 0.85)
 #: Rounds count in the evidence once the pool has this many effective points for each column.
 READY_PER_COLUMN = 50
 #: Effective points asked of each estimate of ln L, while cooling and afterwards.
@@ -39,7 +44,7 @@ EVIDENCE_POINTS, EVIDENCE_EFFECTIVE = 3000, 200
 EFFECTIVE_PER_SAMPLE = 2.0
 #: The share of the samples that may be copies before they are moved. It is the first number at
 #: first, and rises to the second as the calls for each sample rise to the third.
-FEW_REPEATS, MOST_REPEATS, PATIENCE = 0.015, 0.08, 40
+FEW_REPEATS, MOST_REPEATS, PATIENCE = 0.03, 0.08, 30
 #: Weights with a heavier tail than this cannot be trusted. The run then goes on, to this many
 #: times its length, before it gives up.
 HEAVIEST_TAIL, PERSISTENCE = 0.7, 2.0
@@ -107,7 +112,11 @@ class ImportanceSampling:
             -np.inf,
         )
         wanted = min(COOLING_EFFECTIVE, effective_size(base) / 2)
-        beta = 1.0 if state.kept else highest_power(base, values, wanted)
+        beta = (
+            1.0
+            if state.kept
+            else min(highest_power(base, values, wanted), FASTEST_COOLING * max(state.betas) or 1.0)
+        )
         logs, cube = base + beta * values, joined(rounds, "cube")
         level, effective = float(logsumexp(logs)), effective_size(logs)
         known = hints.near_peak if self.near_peak is None else self.near_peak
@@ -115,10 +124,11 @@ class ImportanceSampling:
             # In case the peak is too narrow for cooling to find. It gains no weight by this.
             near = fit_proposal(known, np.zeros(len(known)), periodic, hints, rng)
             return near, COOLING_POINTS // 2, beta, -np.inf, False
-        proposal = fit_proposal(cube, logs, periodic, hints, rng)
         kept = bool(state.kept) or (
-            beta == 1 and effective >= READY_PER_COLUMN * max(len(proposal.strong), 2)
+            beta == 1
+            and effective >= READY_PER_COLUMN * max(len(periodic) - len(hints.calibration), 2)
         )
+        proposal = fit_proposal(cube, logs, periodic, hints, rng, EVENNESS[kept])
         size = max(COOLING_POINTS, sum(each.size for each in rounds) // 7)
         return proposal, size, beta, level, kept
 

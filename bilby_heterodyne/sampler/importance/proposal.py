@@ -20,8 +20,8 @@ from .weights import inclusion, resample
 #: Each mixture's share, and the factor on its widths. All are a little wider than the points, since
 #: too narrow a proposal costs far more than too wide a one.
 FITS = ((0.3, 1.06), (0.3, 1.06), (0.28, 1.06), (0.12, 1.6))
-#: The most components in each.
-MOST_COMPONENTS = 12
+#: The components in each. Too few would leave a small mode without one.
+FEWEST_COMPONENTS, MOST_COMPONENTS = 6, 12
 #: In a fit no point counts for more than this many effective ones.
 HEAVIEST = 8.0
 #: A component needs this many effective points for each of its parameters.
@@ -164,10 +164,23 @@ def _thinned(log_weights: Floats, rng: np.random.Generator) -> tuple[Integers, F
     return rows, weights * weights.sum() / np.sum(weights**2)
 
 
+def _components(weights: Floats, size: int) -> int:
+    count = weights.sum() / (POINTS_PER_PARAMETER * (size * (size + 3) / 2 + 10))
+    return int(np.clip(count, min(FEWEST_COMPONENTS, weights.sum() // 12 + 1), MOST_COMPONENTS))
+
+
 def fit_proposal(
-    cube: Floats, log_weights: Floats, periodic: Booleans, hints: Hints, rng: np.random.Generator
+    cube: Floats,
+    log_weights: Floats,
+    periodic: Booleans,
+    hints: Hints,
+    rng: np.random.Generator,
+    evenness: float = 1.0,
 ) -> Proposal:
-    """To weighted points. The calibration columns are taken to be nearly as in the prior."""
+    """To weighted points. The calibration columns are taken to be nearly as in the prior.
+
+    Each component's share is its weight to the power `evenness`.
+    """
     rows, weights = _thinned(log_weights, rng)
     offset, weak = seam_offsets(cube[rows], periodic, weights), hints.calibration
     x, trends = to_normal(cube[rows], offset), []
@@ -176,12 +189,11 @@ def fit_proposal(
         x[:, column] -= trends[-1](x)
     strong, parts = np.delete(x, weak, axis=1), []
     size = strong.shape[1]
-    count = weights.sum() / (POINTS_PER_PARAMETER * (size * (size + 3) / 2 + 10))
     for share, widening in FITS if size else []:
-        shares, means, factors = fit_gaussians(
-            strong, weights, int(np.clip(count, 1, MOST_COMPONENTS)), rng
+        shares, means, factors = fit_gaussians(strong, weights, _components(weights, size), rng)
+        parts.append(
+            (share * softmax(evenness * np.log(shares)), means, _widened(factors, widening))
         )
-        parts.append((share * shares, means, _widened(factors, widening)))
     shares, means, factors = map(np.concatenate, zip(*parts or [_unit_normal(0)], strict=True))
     weak_gaussian = _fit_weak(x[:, weak], weights) if weak else _unit_normal(0)
     return Proposal(
