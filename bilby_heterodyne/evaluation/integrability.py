@@ -11,7 +11,7 @@ from .._support.types import DOMAIN_ERRORS, Complexes, Parameters, Point
 from ..detectors.projection import is_stock_detector
 from ..detectors.routes import waveform_range
 from ..heterodyne.sums import TURN
-from ..marginalization.extrinsic.priors import is_whole_turn, read_extrinsic_priors
+from ..marginalization.extrinsic.priors import extrinsic_keys, is_whole_turn, read_extrinsic_priors
 from ..marginalization.extrinsic.series import time_step
 from ..marginalization.extrinsic.tables import LOG_AMPLITUDE, PHASE
 from ..marginalization.marginalized import read_curves
@@ -25,7 +25,7 @@ from .exact import ExactTransient
 from .extrinsic import ExtrinsicLikelihood
 from .full_series import FullSeries, make_full_series
 from .signals import GridSignals
-from .symmetries import Trial, phase_orders, scales_with_distance
+from .symmetries import Trial, depends_on, phase_orders, scales_with_distance
 
 #: The error in ln L that a model's departure from pure harmonics may cause.
 HARMONIC_ERROR = 0.02
@@ -116,10 +116,11 @@ def make_extrinsic_likelihood(
             obstacles[PHASE] = "the model does not give its harmonics one by one"
     if "luminosity_distance" in space.keys and not scales_with_distance(trial, tried[:3]):
         obstacles[LOG_AMPLITUDE] = "the waveform does not simply scale with it"
+    for row, key in enumerate(extrinsic_keys(space, frame)[:PHASE]):
+        if key in space.keys and depends_on(trial, reference, key, tried[-1][key]):
+            obstacles[row] = "the waveform itself depends on it"
     time = ifos.start_time if exact.time_marginalization else view["geocent_time"]
-    priors = read_extrinsic_priors(
-        space, frame, ifos, generator.source_parameter_keys, float(time), obstacles
-    )
+    priors = read_extrinsic_priors(space, frame, ifos, float(time), obstacles)
     if not priors.integrated:
         raise NotIntegrableError(describe(priors.reasons) or "none of them is sampled")
     if orders is None or PHASE not in priors.integrated:

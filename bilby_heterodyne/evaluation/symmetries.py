@@ -1,4 +1,4 @@
-"""Finding by trial how a waveform model depends on phase and on distance."""
+"""Finding by trial how a waveform model depends on the extrinsic parameters."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -56,3 +56,13 @@ def scales_with_distance(trial: Trial, points: Sequence[Point]) -> bool:
             if _miss(far, near / 1.5) > 1e-6:
                 return False
     return True
+
+
+def depends_on(trial: Trial, point: Point, key: str, value: float) -> bool:
+    """Whether the waveform at a given phase changes when `key` takes this other value."""
+    if "delta_phase" in point:
+        point = {name: each for name, each in point.items() if name != "delta_phase"} | {
+            "phase": 0.0
+        }
+    before = trial(point)
+    return before is not None and _miss(trial(point | {key: value}), before) > 1e-9

@@ -59,7 +59,9 @@ def _exactly_marginalizable(
     if space.constrains("source", "redshift", "distance", "phase"):
         return found
     for key in ("phase", "luminosity_distance"):
-        if not (space.is_independent(key) and key in setup.search_priors.space.keys):
+        if space.in_constraints(key) or not (
+            space.is_independent(key) and key in setup.search_priors.space.keys
+        ):
             continue
         prior, scales = space.priors[key], partial(_only_scales, hierarchy, setup, key)
         bounds = [prior.minimum, prior.maximum]

@@ -116,7 +116,11 @@ def reparameterize(
 ) -> TimePhaseReparameterization | None:
     """For the time and the phase, so far as their priors are uniform and tied to no others."""
     uniform = [
-        k for k in space.keys if space.is_independent(k) and type(space.priors[k]) is Uniform
+        k
+        for k in space.keys
+        if space.is_independent(k)
+        and type(space.priors[k]) is Uniform
+        and not space.in_constraints(k)
     ]
     marginalization, phase = hierarchy.marginalization, setup.extrinsic.phase
     time = "time_jitter" if marginalization.times else setup.extrinsic.time

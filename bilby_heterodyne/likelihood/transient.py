@@ -6,7 +6,7 @@ answers in its place, for as long as nothing that the grids were made from has c
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -49,6 +49,7 @@ from ..target.protocol import Problem
 from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrapped
 from .adapter import HeterodynedProblem
 from .changes import Watch
+from .restoring import restoring
 from .subclasses import HOOKS, Overrides
 
 #: Assigning another value to one of these after set-up outdates the grids.
@@ -163,7 +164,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
                     "leave calibration_marginalization off"
                 )
             time_marginalization = distance_marginalization = phase_marginalization = False
-        with _restoring(priors, ifos):
+        with restoring(priors, ifos):
             super().__init__(
                 ifos,
                 full_grid_generator(waveform_generator),
@@ -501,21 +502,3 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         point = point or self._evaluator().draw_marginalized(parameters, random.rng)
         parameters.update(point)
         return point
-
-
-@contextlib.contextmanager
-def _restoring(priors: PriorDict | None, interferometers: InterferometerList) -> Iterator[None]:
-    """On an error, undo what Bilby's set-up did to the caller's objects."""
-    priors = {} if priors is None else priors
-    old, models = dict(priors), [getattr(ifo, "calibration_model", None) for ifo in interferometers]
-    try:
-        yield
-    except BaseException:
-        for key in set(priors) - set(old):
-            del priors[key]
-        for key, prior in old.items():
-            priors[key] = prior
-        for ifo, model in zip(interferometers, models, strict=True):
-            if model is not None:
-                ifo.calibration_model = model
-        raise

@@ -188,6 +188,20 @@ class Space:
         """Whether the name of any constraint has one of these words in it."""
         return any(word in key for key in self.priors.constraint_keys for word in words)
 
+    def in_constraints(self, key: str | None) -> bool:
+        """Whether a constraint depends on the parameter, whatever its name, as a trial shows."""
+        if not self._constrained or key not in self.keys:
+            return False
+        column, convert = self.keys.index(key), self.priors.conversion_function
+        for vector, other in self.rescale(
+            np.random.default_rng(0).random((8, len(self.keys)))
+        ).reshape(4, 2, -1):
+            point = self.point(vector)
+            old, new = convert(dict(point)), convert(point | {key: other[column]})
+            if any(old.get(name) != new.get(name) for name in self.priors.constraint_keys):
+                return True
+        return False
+
     def to_cube(self, points: Sequence[Parameters], rng: np.random.Generator) -> Floats:
         """The points' places in the unit cube. What they lack, or joint priors hide, is random."""
         cube = rng.uniform(size=(len(points), len(self.keys)))

@@ -31,7 +31,7 @@ DISTANCE = 100.0
 #: starts above that, but only on the full grid. So Bilby decides from a little below.
 HIGHEST_START = 0.15
 #: LAL repeats a costly model's set-up for each harmonic, and for each short sequence of an
-#: asymmetric one. Those calls, on two grids, cost as much as the exact likelihood on this many bins.
+#: asymmetric one. On two grids, those cost as much as the exact likelihood on this many bins.
 BREAK_EVEN, ASYMMETRIC_BREAK_EVEN = 20_000, 80_000
 
 Call = Callable[[Binary], dict[str, Complexes]]

@@ -326,3 +326,23 @@ def test_a_table_has_its_priors_quantiles_and_density(level, width):
     value = tables.quantile(cdf, *bounds, level)
     assert value == pytest.approx(prior.ppf(level), abs=1e-4 * width)
     assert tables.cell_density(cdf, *bounds, value) == pytest.approx(prior.pdf(value), rel=0.005)
+
+
+def test_a_dependence_that_no_name_shows_is_found_by_trial():
+    def convert(parameters):
+        twisted = parameters | {"phase": parameters["phase"] + parameters["psi"] / 3}
+        return bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters(twisted)
+
+    generator = HEAVY.generator()
+    generator.parameter_conversion = convert
+    priors = PriorDict(
+        dict(HEAVY.priors()) | {"height": Constraint(-2, 0)},
+        conversion_function=lambda p: p | {"height": np.sin(p["dec"])},
+    )
+    ours = heterodyned(HEAVY, generator=generator, priors=priors, extrinsic_marginalization=True)
+    assert set(ours.marginalized_parameters) == {
+        "geocent_time",
+        "ra",
+        "phase",
+        "luminosity_distance",
+    }

@@ -1,7 +1,7 @@
 """Which extrinsic parameters the user's priors let us integrate over, and their tables."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import lal
@@ -46,14 +46,12 @@ def _table(prior: Prior, row: int, epoch: float) -> tuple[Floats, Floats]:
     return tabulate(lambda x: prior.prob(x + shift), low - shift, high - shift)
 
 
-def _obstacle(space: Space, row: int, key: str, source_keys: Collection[str]) -> str | None:
+def _obstacle(space: Space, row: int, key: str) -> str | None:
     """Why a sampled parameter cannot be integrated over, if it cannot."""
     if not space.is_independent(key):
         return "its prior is tied to another parameter's"
-    if space.constrains(*TIED_WORDS[row]) or {"ra", "dec"} & set(space.priors.constraint_keys):
+    if space.constrains(*TIED_WORDS[row]) or space.in_constraints(key):
         return "a constraint may depend on it"
-    if row < PHASE and key in source_keys:
-        return "the source model takes it"
     if row == LOG_AMPLITUDE and any(each.endswith("_source") for each in space.priors):
         return "the masses are given in the source frame"
     prior = space.priors[key]
@@ -137,18 +135,22 @@ def _sky_share(bounds: Floats, cdfs: Floats, zenith: bool) -> float:
     return float(ring / np.sum(np.diff(cdfs[POLAR]) ** 2 / np.maximum(areas, 1e-300)))
 
 
+def extrinsic_keys(space: Space, frame: Frame) -> tuple[str, ...]:
+    """The six parameters' names, in the order of the `tables`."""
+    longitude, polar = frame.sky_keys
+    phase = "delta_phase" if "delta_phase" in space.priors else "phase"
+    return frame.time_key, polar, longitude, "psi", phase, "luminosity_distance"
+
+
 def read_extrinsic_priors(
-    space: Space, frame: Frame, interferometers: InterferometerList, source_keys: Collection[str],
+    space: Space, frame: Frame, interferometers: InterferometerList,
     time: float, obstacles: Mapping[int, str],
 ) -> ExtrinsicPriors:  # fmt: skip
     """`obstacles` are the model's, by row. `time` is the GPS time at which the Earth is held."""
-    longitude, polar = frame.sky_keys
-    phase = "delta_phase" if "delta_phase" in space.priors else "phase"
-    keys = frame.time_key, polar, longitude, "psi", phase, "luminosity_distance"
+    keys = extrinsic_keys(space, frame)
+    polar, phase = keys[POLAR], keys[PHASE]
     sampled = [row for row, key in enumerate(keys) if key in space.keys]
-    reasons = {
-        row: obstacles.get(row) or _obstacle(space, row, keys[row], source_keys) for row in sampled
-    }
+    reasons = {row: obstacles.get(row) or _obstacle(space, row, keys[row]) for row in sampled}
     relative = phase == "delta_phase"
     if relative and (reasons.get(PHASE, True) or not is_whole_turn(space.priors[phase], TURN)):
         tied = "delta_phase ties it to the phase, and is not integrated over a whole turn"

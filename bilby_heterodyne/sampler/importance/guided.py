@@ -133,8 +133,8 @@ class GuidedSampling:
             )
         proposal = fit_proposal(cube, logs, target.periodic, target.hints, rng)
         # The costlier the model, the more guide calls each of its own is worth.
-        ceiling = math.sqrt(2 * self.guide.cost)
-        size = int(max(TRIAL_CALLS, own.calls / 4) * ceiling * 1.3)
+        ceiling = 2.2 * math.sqrt(self.guide.cost)
+        size = int(max(TRIAL_CALLS, own.calls / 5) * ceiling)
         new = self._own.draw(proposal, size, bool(own.rounds), rng)
         typical = level - new.log_weights
         values = estimate(run_all, new.cube, typical, COOLING_PRECISION, rng, guided=True).values
@@ -149,6 +149,8 @@ class GuidedSampling:
         return replace(new, log_passed=chances[passed], **rows), len(values)
 
     def finish(self, state: GuidedState, run_all: RunAll) -> Outcome:
+        while not state.own.rounds:  # It was stopped just as the guide was dropped.
+            state = self.step(state, run_all)
         outcome = self._own.finish(state.own, run_all)
         record = {
             "guide": self.guide.name,

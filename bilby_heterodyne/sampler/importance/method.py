@@ -41,7 +41,7 @@ COOLING_PRECISION, KEPT_PRECISION = 5.0, 14.0
 #: The evidence needs this many points, and this many effective ones: an error of 0.07 at most.
 EVIDENCE_POINTS, EVIDENCE_EFFECTIVE = 3000, 200
 #: The pool's effective size must reach this many times the samples returned.
-EFFECTIVE_PER_SAMPLE = 2.0
+EFFECTIVE_PER_SAMPLE = 1.4
 #: The share of the samples that may be copies before they are moved. It is the first number at
 #: first, and rises to the second as the calls for each sample rise to the third.
 FEW_REPEATS, MOST_REPEATS, PATIENCE = 0.03, 0.08, 30
