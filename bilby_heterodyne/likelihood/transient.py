@@ -26,12 +26,10 @@ from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
 from ..evaluation.extrinsic import ExtrinsicLikelihood
 from ..evaluation.hierarchy import GridHierarchy, Terms
-from ..evaluation.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
 from ..evaluation.sums import curve_average
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess
-from ..parameters.space import make_space
 from ..preparation.drifting import Drifts, read_spectra
 from ..preparation.inputs import check_size, full_grid_generator
 from ..preparation.search_priors import MissingParameterError
@@ -49,6 +47,7 @@ from ..target.protocol import Problem
 from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrapped
 from .adapter import HeterodynedProblem
 from .changes import Watch
+from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags
 from .restoring import restoring
 from .subclasses import HOOKS, Overrides
 
@@ -188,28 +187,13 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
                 self.cached_lookup_table_filename = table if isinstance(table, str) else None
 
     def _marginalize_extrinsic(self, priors: PriorDict) -> None:
-        if self._overrides.in_call:
-            raise ValueError(
-                f"extrinsic_marginalization cannot use a subclass's {self._overrides.in_call[0]}"
-            )
-        setup, space = self._setup, make_space(priors, getattr(priors, "conversion_function", None))
-        try:
-            made = make_extrinsic_likelihood(
-                self._evaluator(), space, [setup.reference, *setup.pilot_points]
-            )
-        except NotIntegrableError as error:
-            logger.warning(f"extrinsic_marginalization leaves everything sampled: {error}")
-            return
-        if made.priors.reasons:
-            logger.warning(f"extrinsic_marginalization: {describe(made.priors.reasons)}")
-        for key, value in made.priors.stand_ins.items():
-            priors[key] = value
-            if key not in ("geocent_time", "phase", "luminosity_distance"):
-                # By this name, Bilby's post-processing puts the prior back in the result.
-                setattr(self, f"{key}_marginalization", True)
-        relative = ["phase"] if "delta_phase" in made.priors.stand_ins else []
-        self._extrinsic, self._marginalized_parameters = made, [*made.priors.stand_ins, *relative]
-        self._watch = self._watch or self._new_watch(self._interferometers)
+        if hooks := self._overrides.in_call:
+            raise ValueError(f"extrinsic_marginalization cannot use a subclass's own {hooks[0]}")
+        self._extrinsic = fix_extrinsic_priors(self._evaluator(), self._setup, priors)
+        if self._extrinsic:
+            self._marginalized_parameters = drawn_keys(self._extrinsic)
+            self.__dict__.update(prior_flags(self._extrinsic))
+            self._watch = self._watch or self._new_watch(self._interferometers)
 
     def _set_up(
         self, priors: PriorDict | None, guess: Point, settings: Settings, drifts: Drifts

@@ -30,6 +30,8 @@ DISTANCE = 100.0
 #: In units of the inverse total mass. LAL's models end between 0.2 and 0.3, and refuse a band that
 #: starts above that, but only on the full grid. So Bilby decides from a little below.
 HIGHEST_START = 0.15
+#: Tidal models end sooner, at the merger, and can crash on a sequence that starts beyond it.
+HIGHEST_TIDAL_START = 0.01
 #: LAL repeats a costly model's set-up for each harmonic, and for each short sequence of an
 #: asymmetric one. On two grids, those cost as much as the exact likelihood on this many bins.
 BREAK_EVEN, ASYMMETRIC_BREAK_EVEN = 20_000, 80_000
@@ -205,7 +207,11 @@ class LalModel:
             polarizations = (lambda binary: call(edit(binary))) if edit else call
         remembered = cache or waveform_cache(1)
         lowest = max(float(arguments["minimum_frequency"]), 1e-9)
-        heaviest = HIGHEST_START / lowest * lal.MSUN_SI / lal.MTSUN_SI
+        name = arguments["waveform_approximant"]
+        # This model's first body must be a black hole, which LAL checks on the full grid alone.
+        mixed = "NSBH" in name
+        highest = HIGHEST_TIDAL_START if mixed or "Tidal" in name else HIGHEST_START
+        heaviest = highest / lowest * lal.MSUN_SI / lal.MTSUN_SI
 
         def source(parameters: Parameters) -> Polarizations | None:
             nonlocal reading
@@ -215,7 +221,7 @@ class LalModel:
                 reading = tuple(parameters), read
             try:
                 binary, distance = read(parameters)
-                if distance <= 0 or binary[1] + binary[2] > heaviest:
+                if distance <= 0 or binary[1] + binary[2] > heaviest or (mixed and binary[10]):
                     return None
                 if not separable:
                     scale = complex(DISTANCE / distance)

@@ -1,0 +1,45 @@
+"""`extrinsic_marginalization=True`, in the terms that Bilby has for its own marginalizations."""
+
+from bilby.core.prior import PriorDict
+from bilby.core.utils import logger
+
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.extrinsic import ExtrinsicLikelihood
+from ..evaluation.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
+from ..parameters.space import make_space
+from ..preparation.set_up import SetupResult
+
+#: Bilby's flags for these would also switch on its own marginalizations.
+BILBYS_OWN = ("geocent_time", "phase", "luminosity_distance")
+
+
+def fix_extrinsic_priors(
+    evaluator: Evaluator, setup: SetupResult, priors: PriorDict
+) -> ExtrinsicLikelihood | None:
+    """The marginalized likelihood, if any. What it integrates becomes fixed in `priors`."""
+    space = make_space(priors, getattr(priors, "conversion_function", None))
+    try:
+        made = make_extrinsic_likelihood(evaluator, space, [setup.reference, *setup.pilot_points])
+    except NotIntegrableError as error:
+        logger.warning(f"extrinsic_marginalization leaves everything sampled: {error}")
+        return None
+    if made.priors.reasons:
+        logger.warning(f"extrinsic_marginalization: {describe(made.priors.reasons)}")
+    for key, value in made.priors.stand_ins.items():
+        priors[key] = value
+    return made
+
+
+def drawn_keys(likelihood: ExtrinsicLikelihood) -> list[str]:
+    """The columns that post-processing must replace. It has derived `phase` from a stand-in."""
+    keys = list(likelihood.priors.stand_ins)
+    return [*keys, "phase"] if "delta_phase" in keys else keys
+
+
+def prior_flags(likelihood: ExtrinsicLikelihood) -> dict[str, bool]:
+    """The attributes by which Bilby's post-processing puts each prior back in the result."""
+    return {
+        f"{key}_marginalization": True
+        for key in likelihood.priors.stand_ins
+        if key not in BILBYS_OWN
+    }
