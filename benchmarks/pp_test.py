@@ -1,13 +1,16 @@
 """A P-P test: injections drawn from the prior, each with its own automatic reference search.
 
-python benchmarks/pp_test.py [--injections 100] [--processes 2]
+python benchmarks/pp_test.py [--approximant IMRPhenomXPHM] [--injections 100] [--processes 2]
 
-Finished injections are kept in the output folder, so the command can be stopped and run again.
+Finished injections and the checkpoints of the others are kept in the output folder, so the command
+can be stopped and run again. Runs that warn or fail are counted, and listed at the end.
 """
 
 import argparse
 import json
+import logging.handlers
 import multiprocessing
+import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,37 +23,50 @@ from scipy import stats
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.files import replacing, save_figure
-from bilby_heterodyne.simulation import HEAVY_BINARY
+from bilby_heterodyne.simulation import PRECESSING_BINARY
 
-POPULATION = replace(
-    HEAVY_BINARY, detectors=("H1", "L1", "V1"), distance=(100, 1000), minimum_mass_ratio=0.25
-)
-#: A search has missed if the injection or a posterior sample beats its reference by this in ln L.
-MISS = 3.0
+POPULATION = replace(PRECESSING_BINARY, distance=(100, 1800))
+#: Ranks from this many samples are finer than a hundred injections can resolve.
+SAMPLES = 200
 
 
-def analyse(outdir: Path, index: int) -> dict:
-    """The rank of each injected value in its posterior, and how well the search did."""
+def analyse(outdir: Path, approximant: str, index: int) -> dict:
+    """The rank of each injected value in its posterior, and the run's own diagnostics."""
+    priors, rng = POPULATION.priors(), np.random.default_rng([2021, index])
+    truth = {key: float(prior.rescale(rng.uniform())) for key, prior in priors.items()}
+    case = replace(POPULATION, approximant=approximant, source=truth, seed=index)
+    likelihood = HeterodynedGravitationalWaveTransient(
+        case.interferometers(), case.generator(catch_waveform_errors=True), priors=priors
+    )
+    result = bilby.run_sampler(
+        likelihood, priors, sampler="heterodyne_mcmc", nsamples=SAMPLES, seed=index,
+        outdir=str(outdir), label=str(index), save=False, check_point_delta_t=60,
+    )  # fmt: skip
+    (outdir / f"{index}_resume.pickle").unlink()
+    record = result.meta_data["heterodyne_mcmc"]
+    return {
+        "ranks": {key: float(np.mean(result.posterior[key] < truth[key])) for key in truth},
+        "snr": likelihood.meta_data["heterodyne"]["reference_snr"],
+        "method": record["method"],
+        "converged": record["converged"],
+        "max_error": likelihood.check_accuracy(result, 50).max_error,
+    }
+
+
+def outcome_of(outdir: Path, approximant: str, index: int) -> dict:
+    """What `analyse` gives, or how it failed, with its warnings and its cost."""
     path = outdir / f"{index}.json"
     if path.exists():
         return json.loads(path.read_text())
-    priors, rng = POPULATION.priors(), np.random.default_rng([2021, index])
-    truth = {key: float(prior.rescale(rng.uniform())) for key, prior in priors.items()}
-    case = replace(POPULATION, source=truth, seed=index)
-    ifos = case.interferometers()
-    likelihood = HeterodynedGravitationalWaveTransient(ifos, case.generator(), priors=priors)
-    posterior = common.posterior(likelihood, priors, 200, seed=index)
-    exact = bilby.gw.GravitationalWaveTransient(ifos, case.generator())
-    best = max(
-        *common.values(exact, [truth]), *common.values(likelihood, posterior.to_dict("records"))
-    )
-    summary = likelihood.meta_data["heterodyne"]
-    outcome = {
-        "ranks": {key: float(np.mean(posterior[key] < truth[key])) for key in truth},
-        "snr": summary["reference_snr"],
-        "shortfall": best - summary["reference_log_likelihood_ratio"],
-        "max_error": likelihood.check_accuracy(posterior, 100).max_error,
-    }
+    logger, kept = bilby.core.utils.logger, logging.handlers.BufferingHandler(1000)
+    logger.setLevel("WARNING")
+    logger.handlers, began = [kept], time.process_time()
+    try:
+        outcome = analyse(outdir, approximant, index)
+    except Exception as error:  # A failure is a finding of the test.
+        outcome = {"failure": f"{type(error).__name__}: {error}"}
+    outcome["warnings"] = [record.getMessage() for record in kept.buffer]
+    outcome["seconds"] = time.process_time() - began
     with replacing(path) as file:
         file.write(json.dumps(outcome).encode())
     return outcome
@@ -79,25 +95,33 @@ def plot(outcomes: list[dict], filename: Path) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--approximant", default=POPULATION.approximant)
     parser.add_argument("--injections", type=int, default=100)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--outdir", type=Path, default=Path("outdir_pp"))
-    parser.add_argument("--figure", type=Path, default=common.FIGURES / "pp.png")
+    parser.add_argument("--figures", type=Path, default=common.FIGURES)
     arguments = parser.parse_args()
+    job = partial(outcome_of, arguments.outdir / arguments.approximant, arguments.approximant)
     with multiprocessing.Pool(arguments.processes) as pool:
-        outcomes = pool.map(partial(analyse, arguments.outdir), range(arguments.injections), 1)
-    snrs = np.quantile([outcome["snr"] for outcome in outcomes], [0, 0.5, 1])
-    missed = {
-        i: round(each["shortfall"], 1)
-        for i, each in enumerate(outcomes)
-        if each["shortfall"] > MISS
+        outcomes = pool.map(job, range(arguments.injections), 1)
+    for index, each in enumerate(outcomes):
+        for text in filter(None, [each.get("failure"), *each["warnings"]]):
+            print(f"Injection {index}: {text}")
+    ended = [each for each in outcomes if "failure" not in each]
+    snrs = np.quantile([each["snr"] for each in ended], [0, 0.5, 1])
+    figure = arguments.figures / f"pp_{arguments.approximant}.png"
+    row = {
+        "injections": len(outcomes),
+        "failed": len(outcomes) - len(ended),
+        "warned": sum(bool(each["warnings"]) for each in outcomes),
+        "not converged": sum(not each["converged"] for each in ended),
+        "methods": ", ".join(sorted({each["method"] for each in ended})),
+        "combined p-value": plot(ended, figure),
+        "SNR: least, median, greatest": "{:.0f}, {:.0f}, {:.0f}".format(*snrs),
+        "largest error in ln L": max(each["max_error"] for each in ended),
+        "median CPU s": float(np.median([each["seconds"] for each in outcomes])),
     }
-    print(f"Combined p-value: {plot(outcomes, arguments.figure):.3f}")
-    print("Reference SNR: least {:.1f}, median {:.1f}, greatest {:.1f}".format(*snrs))
-    print(
-        f"Searches that missed the peak by more than {MISS} in ln L: {len(missed)} {missed or ''}"
-    )
-    print(f"Largest error in ln L: {max(outcome['max_error'] for outcome in outcomes):.3f}")
+    common.print_table([row])
 
 
 if __name__ == "__main__":

@@ -133,6 +133,29 @@ HEAVY_BINARY = Simulation(
     distance=(100, 4000),
 )
 
+#: Unequal and inclined, with a large spin near the orbital plane, so that precession and the higher
+#: harmonics both show.
+PRECESSING_BINARY = Simulation(
+    "IMRPhenomXPHM",
+    {
+        "chirp_mass": 28.0,
+        "mass_ratio": 0.4,
+        "a_1": 0.7,
+        "a_2": 0.3,
+        "tilt_1": 1.3,
+        "tilt_2": 0.8,
+        "phi_12": 1.7,
+        "phi_jl": 0.3,
+        "theta_jn": 0.9,
+        "luminosity_distance": 1200,
+    },
+    chirp_mass=(20, 40),
+    distance=(100, 4000),
+    detectors=("H1", "L1", "V1"),
+    sampling_frequency=1024,
+    maximum_spin=0.99,
+)
+
 
 def posterior_walk(
     log_likelihood: Callable[[Point], float],
