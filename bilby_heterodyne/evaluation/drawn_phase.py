@@ -2,32 +2,41 @@
 
 Each estimate takes the waveform at one phase and divides by the chance of that phase, which is
 unbiased. Time, polarization and sky position make up for most of a wrong phase, so at the SNR of
-a typical event a uniform draw does well. For a loud signal, a first waveform is treated as a pure
-quadrupole to find the likely phases, and a second is made at one of them.
+a typical event a uniform draw loses only half of the effective samples. Most of that is won back
+if a guide model with the same conventions says which phases are likely. For a loud signal with no
+such guide, a first waveform is treated as a pure quadrupole to find them.
 """
 
 import math
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
+from ..heterodyne.sums import TURN
 from ..marginalization.extrinsic.integral import Stage
 from ..marginalization.extrinsic.integrand import DRAWN_PHASE
 
-#: Above this SNR the second waveform gains more than it costs.
+#: Above this SNR a first waveform of the model's own gains more than it costs.
 LOUD = 23.0
-#: The likely phases are counted in this many cells of half a turn, and smoothed over three.
-PHASE_CELLS = 32
-#: The share of draws that are uniform, since the model's other harmonics move the likely phases.
+#: Above this SNR the likely phases are too narrow for another model to predict.
+TOO_LOUD_FOR_A_GUIDE = 45.0
+#: Effective points asked of the integral that finds the likely phases.
+PHASE_PRECISION = 50.0
+#: They are counted in this many cells of a turn.
+PHASE_CELLS = 128
+#: They are smoothed over this many radians divided by the SNR, but at least the second number.
+SMOOTHING, LEAST_SMOOTHING = 2.2, 0.08
+#: The share of draws that are uniform, since the model's own likely phases may lie elsewhere.
 UNIFORM_SHARE = 0.2
 
 
-def likely_phase(stage: Stage, rng: np.random.Generator) -> tuple[float, float]:
-    """A change of phase from a quadrupole's integral, and ln of its importance weight."""
-    cells = (stage.draws[:, DRAWN_PHASE] / math.pi % 1 * PHASE_CELLS).astype(int)
+def likely_phase(stage: Stage, snr: float, rng: np.random.Generator) -> tuple[float, float]:
+    """A phase like those of an integral's points, and ln of its importance weight."""
+    cells = (stage.draws[:, DRAWN_PHASE] / TURN * PHASE_CELLS // 1).astype(int) % PHASE_CELLS
     counts = np.bincount(cells, softmax(np.maximum(stage.log_weights, -1e300)), PHASE_CELLS)
-    chances = (counts + np.roll(counts, 1) + np.roll(counts, -1)) / 3
-    chances = (1 - UNIFORM_SHARE) * chances + UNIFORM_SHARE / PHASE_CELLS
+    width = max(SMOOTHING / snr, LEAST_SMOOTHING) / TURN * PHASE_CELLS
+    chances = (1 - UNIFORM_SHARE) * gaussian_filter1d(counts, width, mode="wrap")
+    chances += UNIFORM_SHARE / PHASE_CELLS
     cell = rng.choice(PHASE_CELLS, p=chances)
-    change = math.pi * ((cell + rng.random()) / PHASE_CELLS + rng.integers(2))
-    return float(change), -math.log(chances[cell] * PHASE_CELLS)
+    return TURN * (cell + rng.random()) / PHASE_CELLS, -math.log(chances[cell] * PHASE_CELLS)

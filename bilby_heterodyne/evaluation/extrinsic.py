@@ -22,7 +22,7 @@ from ..marginalization.extrinsic.series import REACH, Series
 from ..marginalization.extrinsic.tables import PHASE, TIME
 from ..target.any_likelihood import NO_WAVEFORM_VALUE
 from .budget import Budget
-from .drawn_phase import likely_phase
+from .drawn_phase import LOUD, PHASE_PRECISION, TOO_LOUD_FOR_A_GUIDE, likely_phase
 from .full_series import FullSeries
 from .node_series import NodeSeries, make_node_series
 from .signals import GridSignals
@@ -44,7 +44,9 @@ class ExtrinsicLikelihood:
     signals, residuals: those of the hierarchy's levels. `signals` is None on the exact route.
     orders: each harmonic's multiple of the phase. They are all 0 if phase is not integrated over.
     curves: those of Bilby's calibration marginalization, of which a point names one.
-    waveforms_a_phase: 1 or 2 if the phase is drawn as `drawn_phase` says, and else 0.
+    snr: the reference's.
+    draws_phase: whether the phase is drawn as `drawn_phase` says.
+    phase_guide: a cheap model's likelihood, whose phase means the same as this one's.
     """
 
     priors: ExtrinsicPriors
@@ -55,7 +57,9 @@ class ExtrinsicLikelihood:
     orders: Integers
     curves: Curves | None
     budget: Budget
-    waveforms_a_phase: int = 0
+    snr: float
+    draws_phase: bool
+    phase_guide: "ExtrinsicLikelihood | None" = None
     _made: dict[object, Any] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> Stored:
@@ -106,16 +110,9 @@ class ExtrinsicLikelihood:
         With `detector`, it is the likelihood of that detector's data alone.
         """
         point, network = self.priors.for_waveform(parameters), self.priors.network_at(parameters)
-        if not self.waveforms_a_phase:
+        if not self.draws_phase:
             return self._estimate(point, network, self.orders, rng, wanted, typical, detector)
-        phase, gain = TURN * rng.random(), 0.0
-        if self.waveforms_a_phase > 1:
-            first = self._estimate(
-                point | {"phase": phase}, network, self.orders + 2, rng, wanted, typical, None
-            )
-            if first and first.stage and first.value > typical - NEGLIGIBLE_DROP:
-                change, gain = likely_phase(first.stage, rng)
-                phase += change
+        phase, gain = self._draw_phase(parameters, network, rng, typical)
         network.bounds[PHASE] = 0.0
         found = self._estimate(
             point | {"phase": phase}, network, self.orders, rng, wanted, typical - gain, None
@@ -124,6 +121,23 @@ class ExtrinsicLikelihood:
             low = self.priors.network.bounds[PHASE, 0]
             found.drawn[PHASE] = low + (phase - low) % TURN
         return found and replace(found, value=found.value + gain)
+
+    def _draw_phase(
+        self, parameters: Parameters, network: Network, rng: np.random.Generator, typical: float
+    ) -> tuple[float, float]:
+        """A phase, and ln of its importance weight."""
+        start, first = 0.0, None
+        if self.phase_guide and self.snr < TOO_LOUD_FOR_A_GUIDE:
+            first = self.phase_guide.estimate(parameters, rng, PHASE_PRECISION, typical)
+        elif self.snr > LOUD:
+            start = TURN * rng.random()
+            point = self.priors.for_waveform(parameters) | {"phase": start}
+            orders = self.orders + 2
+            first = self._estimate(point, network, orders, rng, PHASE_PRECISION, typical, None)
+        if not (first and first.stage and first.value > typical - NEGLIGIBLE_DROP):
+            return TURN * rng.random(), 0.0
+        change, gain = likely_phase(first.stage, self.snr, rng)
+        return start + change, gain
 
     def _estimate(
         self,

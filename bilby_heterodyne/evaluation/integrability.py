@@ -19,7 +19,6 @@ from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..parameters.space import Space
 from .budget import Budget
-from .drawn_phase import LOUD
 from .evaluator import Evaluator
 from .exact import ExactTransient
 from .extrinsic import ExtrinsicLikelihood
@@ -107,11 +106,11 @@ def make_extrinsic_likelihood(
     orders = np.full(count, 2) if exact.phase_marginalization else None
     if orders is None and {"phase", "delta_phase"} & set(space.keys):
         orders = phase_orders(trial, tried, HARMONIC_ERROR / snr)
-    drawn = 0
+    drawn = False
     if orders is None or (len(set(orders)) not in (1, count)):
         orders, prior = None, space.priors.get("delta_phase") or space.priors.get("phase")
         if draw_phase and is_whole_turn(prior, TURN):
-            drawn = 2 if snr > LOUD else 1
+            drawn = True
         else:
             obstacles[PHASE] = "the model does not give its harmonics one by one"
     if "luminosity_distance" in space.keys and not scales_with_distance(trial, tried[:3]):
@@ -135,7 +134,8 @@ def make_extrinsic_likelihood(
         orders,
         read_curves(exact),
         Budget(None, 0.0),
-        drawn * (PHASE in priors.integrated),
+        snr,
+        drawn and PHASE in priors.integrated,
     )
     if hierarchy is None:
         return made

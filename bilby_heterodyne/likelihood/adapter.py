@@ -24,7 +24,7 @@ from ..preparation.rough import guide_builder, rough_evaluator, wants_guide
 from ..preparation.set_up import SetupResult, set_up
 from ..target.any_likelihood import FunctionTarget, identity
 from ..target.protocol import Guide, IntegratedTarget, NoiseSampler, Target
-from ..waveforms.guides import relative_cost
+from ..waveforms.guides import relative_cost, same_phase_convention
 from .noise_sampling import fit_noise_sampler
 from .tempering_target import HeterodynedTarget, make_hints
 from .time_phase import reparameterize
@@ -204,7 +204,10 @@ class HeterodynedProblem:
         own = replace(
             target, likelihood=likelihood, function=rough.log_likelihood_ratio, failures=[{}]
         )
-        return Guide(name, own, relative_cost(generator))
+        if same_phase_convention(generator, name) and not likelihood.draws_phase:
+            aided = replace(target.likelihood, phase_guide=likelihood)
+            target = replace(target, likelihood=aided)
+        return Guide(name, own, relative_cost(generator), target)
 
     def noise_sampler(self, as_released: bool) -> NoiseSampler:
         if self.extrinsic:

@@ -12,7 +12,7 @@ from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..waveforms.generators import uninterpolated
 from ..waveforms.guides import TIME_DOMAIN_COST
-from ..waveforms.lal_model import LalModel, break_even_bins, is_time_domain
+from ..waveforms.lal_model import STOCK_MODELS, LalModel, break_even_bins, is_time_domain
 from .extrinsic_keys import find_extrinsic_keys
 from .grid_builder import GridBuilder
 from .search_priors import SearchPriors
@@ -79,6 +79,9 @@ def _choose(
             "the model's cost hardly depends on the number of frequencies, so on data this short "
             "one call for all harmonics is the quickest"
         ]
+    generator = full.generator
+    if generator.frequency_domain_source_model in STOCK_MODELS and is_time_domain(generator):
+        return full, ["the model is a time-domain one"]
     route, reasons = choose_route(full, data, cases)
     if route is full and not as_released and (oracle := uninterpolated(full.generator)):
         # In a corner of the prior, LAL's own interpolation may be what differs. The check against

@@ -61,8 +61,10 @@ def _importance(problem: Problem, options: Options, stored: str | None) -> Metho
     guide = None
     if stored == "guided" or (options.guide and not stored):
         guide = problem.guide(target, None if options.guide == "auto" else options.guide)
-    own = ImportanceSampling(Estimator(target, guide and guide.target), options.nsamples)
-    return GuidedSampling(own, guide) if guide else own
+    if guide is None:
+        return ImportanceSampling(Estimator(target), options.nsamples)
+    own = ImportanceSampling(Estimator(guide.aided, guide.target), options.nsamples)
+    return GuidedSampling(own, guide)
 
 
 def choose_method(

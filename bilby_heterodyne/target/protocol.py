@@ -118,11 +118,15 @@ class IntegratedTarget(Protocol):
 
 
 class Guide(NamedTuple):
-    """A cheap model on the same cube, and how many of its calls one of the user's costs."""
+    """A cheap model on the same cube, and how many of its calls one of the user's costs.
+
+    aided: the user's own target, which may now ask the guide where to look in its integral.
+    """
 
     name: str
     target: IntegratedTarget
     cost: float
+    aided: IntegratedTarget
 
 
 class NoiseSampler(Protocol):

@@ -31,6 +31,12 @@ def is_stock_model(generator: WaveformGenerator) -> bool:
     return generator.frequency_domain_source_model in known and is_plain_generator(generator)
 
 
+def same_phase_convention(generator: WaveformGenerator, guide: str) -> bool:
+    """Whether the model's likely phases are near the guide's, as among the IMRPhenomX models."""
+    own = str(generator.waveform_arguments.get("waveform_approximant"))
+    return is_stock_model(generator) and "PhenomX" in own and "PhenomX" in guide
+
+
 def choose_guide(generator: WaveformGenerator, point: Parameters) -> str | None:
     """For a typical `point` of the priors. None if it is not one of a compact binary."""
     p = generator.parameter_conversion(dict(point))[0]
