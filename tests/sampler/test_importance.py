@@ -126,7 +126,9 @@ def finished(method, seed):
 def test_two_modes_with_no_guide_a_good_one_and_a_bad_one(shift):
     guide = None if shift is None else TwoModes(shift)
     method = ImportanceSampling(Estimator(TwoModes(), guide), 1000)
-    outcome = finished(GuidedSampling(method, Guide("guide", guide, 8)) if guide else method, 1)
+    outcome = finished(
+        GuidedSampling(method, Guide("guide", guide, 8, method.target)) if guide else method, 1
+    )
     x = np.array([point[0] for point in outcome.samples.points])
     assert len(set(x)) >= 1000
     assert (
