@@ -35,7 +35,7 @@ from .kernels import (
 )
 from .series import Series
 from .tables import PHASE, PSI
-from .timing import draw_timed, plan, snr_series, timed_density
+from .timing import draw_timed, highest_log_likelihood, plan, snr_series, timed_density
 
 #: Points in the first stage, in each later trial stage, and at least and at most in the last.
 FIRST_POINTS, TRIAL_POINTS, FEWEST_POINTS, MOST_POINTS = 128, 96, 32, 16384
@@ -50,7 +50,7 @@ FAR = 0.25
 #: Phases in a full turn, for each unit of SNR. The grid's step is then about two widths of a peak.
 PHASES_PER_SNR = 5
 #: A binary this far in ln L below the typical one gets no further trial stages.
-HOPELESS_DROP = 5.0
+HOPELESS_DROP = 4.0
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,7 @@ class Integral:
         self.chart, self.timing = plan(series, squares, network)
         width, distances = (high - low for low, high in network.bounds[PHASE:].tolist())
         self.free = width > 0, distances > 0
-        #: No point has a much higher ln L than the detectors' own best ones together.
-        self.ceiling = float(squares.max(axis=1).sum()) / 2
+        self.ceiling = highest_log_likelihood(series, squares)
         phases = PHASES_PER_SNR * math.sqrt(2 * self.ceiling) * width / TURN
         count = 16 * int(min(phases / 16 + 1, 256)) if width else 1
         self.terms = fourier_terms(series.h_inner_h, series.orders)

@@ -19,6 +19,8 @@ from .tables import LONGITUDE, POLAR, TIME, cell_density, cumulative, quantile
 
 #: The SNR series are flattened by this power, since the network may prefer other times.
 SOFTENING = 0.7
+#: A combination of the polarizations with less than this share of their power is played down.
+RIDGE = 0.02
 #: Sites closer than this, in light seconds, give no useful delay.
 SHORTEST_BASELINE = 1e-3
 #: Under a time prior narrower than this, in seconds, the prior is the better guide.
@@ -51,11 +53,28 @@ class Timing(NamedTuple):
 
 
 @compiled
-def _snr_squared(values: NDArray[np.float32], detector: int, row: int, w: tuple) -> float:
-    total = 0.0
-    for column in range(4):
-        total += interpolated(values, detector, row, column, w) ** 2
-    return total
+def _inverse_products(series: Series, detector: int) -> tuple[float, float, float, float]:
+    """The inverse of the dominant harmonic's (h|h) by polarization: ++, xx, and +x's two parts.
+
+    Under precession the two polarizations differ in shape, and a detector may see either.
+    """
+    products = series.h_inner_h[detector, 0, :, 0, :]
+    total = products[0, 0].real + products[1, 1].real + 1e-150
+    plus, cross = products[0, 0].real / total + RIDGE, products[1, 1].real / total + RIDGE
+    mixed = products[0, 1] / total
+    scale = (1 + RIDGE) / (total * (plus * cross - mixed.real**2 - mixed.imag**2))
+    return cross * scale, plus * scale, -mixed.real * scale, -mixed.imag * scale
+
+
+@compiled
+def _snr_squared(
+    values: NDArray[np.float32], detector: int, row: int, w: tuple, inverse: tuple
+) -> float:
+    """Of the best combination of the two polarizations."""
+    a, b = interpolated(values, detector, row, 0, w), interpolated(values, detector, row, 1, w)
+    c, d = interpolated(values, detector, row, 2, w), interpolated(values, detector, row, 3, w)
+    mixed = inverse[2] * (a * c + b * d) - inverse[3] * (b * c - a * d)
+    return max(inverse[0] * (a * a + b * b) + inverse[1] * (c * c + d * d) + 2 * mixed, 0.0)
 
 
 @vectorized
@@ -64,20 +83,30 @@ def snr_series(series: Series) -> Floats:
     values, w = series.d_inner_h, spline_weights(0.0)
     squares = np.empty((len(values), values.shape[1] - 2 * REACH + 1))
     for d in range(len(values)):
-        scale = 1 / (
-            (series.h_inner_h[d, 0, 0, 0, 0] + series.h_inner_h[d, 0, 1, 0, 1]).real + 1e-300
-        )
+        inverse = _inverse_products(series, d)
         for row in range(squares.shape[1]):
-            squares[d, row] = scale * _snr_squared(values, d, row, w)
+            squares[d, row] = _snr_squared(values, d, row, w, inverse)
     return squares
+
+
+@compiled
+def highest_log_likelihood(series: Series, squares: Floats) -> float:
+    """About the most that any point can have: the detectors' own best, with all harmonics."""
+    total = 0.0
+    for d in range(len(squares)):
+        products, power = series.h_inner_h[d], 0.0
+        for k in range(len(products)):
+            power += products[k, 0, k, 0].real + products[k, 1, k, 1].real
+        dominant = products[0, 0, 0, 0].real + products[0, 1, 0, 1].real + 1e-300
+        total += squares[d].max() / 2 * min(power / dominant, 2.0)
+    return total
 
 
 @compiled
 def _weights(series: Series, squares: Floats, detector: int) -> Floats:
     """A zero, and then the proposal's mass in cells about as wide as the peak."""
     values, own = series.d_inner_h, squares[detector]
-    top, power = own.max(), series.h_inner_h[detector, 0, :, 0, :]
-    scale = 1 / ((power[0, 0] + power[1, 1]).real + 1e-300)
+    top, inverse = own.max(), _inverse_products(series, detector)
     parts = int(min(series.step * TURN * series.moments[detector, 0, 1] * math.sqrt(top) + 1, 32))
     logs = np.full((len(own) - 1) * parts + 1, -math.inf)
     for row in range(len(own) - 1):
@@ -85,8 +114,8 @@ def _weights(series: Series, squares: Floats, detector: int) -> Floats:
         for part in range(parts):
             value = (own[row] + own[row + 1]) / 2
             if near:
-                value = scale * _snr_squared(
-                    values, detector, row, spline_weights((part + 0.5) / parts)
+                value = _snr_squared(
+                    values, detector, row, spline_weights((part + 0.5) / parts), inverse
                 )
             logs[1 + row * parts + part] = value * SOFTENING / 2
     top = logs.max()
