@@ -25,7 +25,7 @@ from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.files import replacing, save_figure
 from bilby_heterodyne.simulation import PRECESSING_BINARY
 
-POPULATION = replace(PRECESSING_BINARY, distance=(100, 1500))
+POPULATION = replace(PRECESSING_BINARY, distance=(100, 1200))
 #: Ranks from this many samples are finer than a hundred injections can resolve.
 SAMPLES = 200
 

@@ -30,7 +30,7 @@ def short_runs(monkeypatch):
     real = bilby.run_sampler
 
     def run_sampler(*arguments, sampler="dynesty", **options):
-        short = {"nsamples": 20, "ntemps": 3}
+        short = {"nsamples": 20} | ({} if options.get("plot") else {"ntemps": 3})
         if sampler == "dynesty":
             short = {"nlive": 60, "sample": "acceptance-walk", "naccept": 2, "dlogz": 3}
         return real(*arguments, sampler=sampler, **options | short | {"npool": 1})
@@ -92,15 +92,17 @@ def number_after(words, text):
     return float(re.search(rf"{words} *(-?[\d.]+(e-?\d+)?)", text)[1])
 
 
-def test_the_demo(capsys):
-    assert cli.main(["demo", "--outdir", "out"]) == 0
+@pytest.mark.parametrize("flags", [[], pytest.param(["--nlive", "60"], marks=pytest.mark.slow)])
+def test_the_demo(flags, capsys):
+    assert cli.main(["demo", "--outdir", "out", "--npool", "1", *flags]) == 0
     printed = capsys.readouterr().out
-    assert "Speed-up" in printed
+    assert "90% interval" in printed
     assert printed.strip().endswith("The result can be used as it is.")
-    assert bilby.read_in_result(
-        "out/demo_result.json"
-    ).posterior.chirp_mass.median() == pytest.approx(31, abs=3)
-    assert {"demo_corner.png", "demo_accuracy.png"} <= {path.name for path in Path("out").iterdir()}
+    posterior = bilby.read_in_result("out/demo_result.json").posterior
+    assert posterior.chirp_mass.median() == pytest.approx(28, abs=3)
+    wanted = {"demo_corner.png", "demo_accuracy.png", "demo_sky_map.png"}
+    wanted |= set() if flags else {"demo_diagnostics.png"}
+    assert wanted <= {path.name for path in Path("out").iterdir()}
 
 
 @pytest.mark.parametrize(

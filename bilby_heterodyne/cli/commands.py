@@ -24,10 +24,10 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     defaults = argparse.ArgumentDefaultsHelpFormatter
     demo = commands.add_parser(
-        "demo", help="analyse a simulated GW150914-like signal, offline", formatter_class=defaults
+        "demo", help="analyse a simulated precessing binary, offline", formatter_class=defaults
     )
     demo.add_argument("--outdir", type=Path, default=Path("outdir_demo"), help="output folder")
-    demo.add_argument("--nlive", type=_count, default=300, help="dynesty's live points")
+    demo.add_argument("--nlive", type=_count, help="sample with dynesty and this many live points")
     demo.add_argument("--npool", type=_count, default=2, help="processes")
     check = commands.add_parser(
         "check",

@@ -1,63 +1,74 @@
-"""The demo: a simulated GW150914-like signal, sampled with dynesty and then checked."""
+"""The demo: a simulated precessing binary with higher harmonics, sampled and then checked."""
 
+import time
 from pathlib import Path
 
 import bilby
 import matplotlib
 import numpy as np
+from bilby.core.result import Result
+from bilby.gw.conversion import generate_all_bbh_parameters
 
-from .._support.timing import seconds_per_call
+from .._support.files import save_figure
+from .._support.types import Point, Stored
 from ..likelihood.transient import HeterodynedGravitationalWaveTransient
-from ..simulation import HEAVY_BINARY
+from ..simulation import PRECESSING_BINARY
+from .sky_map import sky_map
 
-SHOWN = ["chirp_mass", "mass_ratio", "chi_eff", "luminosity_distance", "theta_jn"]
+SHOWN = ["chirp_mass", "mass_ratio", "chi_eff", "chi_p", "luminosity_distance", "theta_jn"]
+SEED = 150914
 
 
-def run_demo(outdir: Path, nlive: int, npool: int) -> bool:
-    """Returns whether the accuracy report's verdict is good."""
-    matplotlib.use("agg")
-    outdir.mkdir(parents=True, exist_ok=True)
-    # Bilby would reuse it. Its `clean=True` would switch off resuming for the whole process.
-    (outdir / "demo_result.json").unlink(missing_ok=True)
-    bilby.core.utils.random.seed(150914)
-    interferometers, priors = HEAVY_BINARY.interferometers(), HEAVY_BINARY.priors()
-    likelihood = HeterodynedGravitationalWaveTransient(
-        interferometers, HEAVY_BINARY.generator(), priors=priors,
-        time_marginalization=True, phase_marginalization=True, distance_marginalization=True,
-    )  # fmt: skip
-    result = bilby.run_sampler(
-        likelihood, priors, sampler="dynesty", nlive=nlive, sample="acceptance-walk", naccept=8,
-        npool=npool, seed=150914, outdir=str(outdir), label="demo", resume=False,
-        check_point_plot=False, print_method="interval-20",
-        conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
-        result_class=bilby.gw.result.CBCResult,
-    )  # fmt: skip
-    truth = bilby.gw.conversion.generate_all_bbh_parameters(HEAVY_BINARY.injection)
-    corner = outdir / "demo_corner.png"
-    result.plot_corner({key: truth[key] for key in SHOWN}, filename=str(corner), dpi=90)
-    report = likelihood.check_accuracy(result)
-    report.save(outdir / "demo_accuracy.json")
-    report.plot(outdir / "demo_accuracy.png")
+def _sampler_options(nlive: int | None) -> Stored:
+    if nlive is None:
+        return {"sampler": "heterodyne_mcmc", "nsamples": 1000, "plot": True}
+    return {
+        "sampler": "dynesty", "nlive": nlive, "sample": "acceptance-walk", "naccept": 8,
+        "check_point_plot": False, "print_method": "interval-20",
+    }  # fmt: skip
 
+
+def _print_table(result: Result, truth: Point) -> None:
     print(f"\n{'parameter':<22}{'injected':>10}{'median':>10}   90% interval")
     for key in SHOWN:
         low, median, high = np.quantile(result.posterior[key], [0.05, 0.5, 0.95])
         print(f"{key:<22}{truth[key]:>10.4g}{median:>10.4g}   {low:.4g} to {high:.4g}")
-    print(f"ln Bayes factor {result.log_bayes_factor:.1f} +/- {result.log_evidence_err:.1f}")
+    print(f"ln Bayes factor {result.log_bayes_factor:.2f} +/- {result.log_evidence_err:.2f}")
 
-    # Without marginalization, for which Bilby's own class would first spend minutes on a table.
-    plain = HeterodynedGravitationalWaveTransient(
-        interferometers, HEAVY_BINARY.generator(), priors=HEAVY_BINARY.priors(),
-        fiducial_parameters=likelihood.fiducial_parameters, update_fiducial_parameters=False,
+
+def run_demo(outdir: Path, nlive: int | None, npool: int) -> bool:
+    """Returns whether the run converged and its accuracy is good. `nlive` selects dynesty."""
+    began, binary = time.perf_counter(), PRECESSING_BINARY
+    matplotlib.use("agg")
+    outdir.mkdir(parents=True, exist_ok=True)
+    # Bilby would reuse it. Its `clean=True` would switch off resuming for the whole process.
+    (outdir / "demo_result.json").unlink(missing_ok=True)
+    bilby.core.utils.random.seed(SEED)
+    priors = binary.priors()
+    likelihood = HeterodynedGravitationalWaveTransient(
+        binary.interferometers(), binary.generator(), priors=priors,
+        extrinsic_marginalization=nlive is not None,
     )  # fmt: skip
-    exact = bilby.gw.GravitationalWaveTransient(interferometers, HEAVY_BINARY.generator())
-    points = result.posterior[list(HEAVY_BINARY.injection)][-200:].to_dict("records")
-    ours, theirs = seconds_per_call(
-        [(each.log_likelihood_ratio, points) for each in (plain, exact)]
-    )
+    result = bilby.run_sampler(
+        likelihood, priors, npool=npool, seed=SEED, outdir=str(outdir), label="demo", resume=False,
+        conversion_function=generate_all_bbh_parameters, result_class=bilby.gw.result.CBCResult,
+        **_sampler_options(nlive),
+    )  # fmt: skip
+    truth = generate_all_bbh_parameters(binary.injection | {"reference_frequency": 20.0})
+    corner = outdir / "demo_corner.png"
+    result.plot_corner({key: truth[key] for key in SHOWN}, filename=str(corner), dpi=70)
+    ra, dec = result.posterior[["ra", "dec"]].to_numpy().T
+    save_figure(sky_map(ra, dec, (truth["ra"], truth["dec"])), outdir / "demo_sky_map.png")
+    report = likelihood.check_accuracy(result, max_samples=500)
+    report.save(outdir / "demo_accuracy.json")
+    report.plot(outdir / "demo_accuracy.png")
+
+    _print_table(result, truth)
+    doubts = result.meta_data.get("heterodyne_mcmc", {}).get("doubts")
+    if doubts:
+        print(f"The sampler has NOT converged: {doubts}")
     print(
-        f"\nSpeed-up: {theirs / ours:.0f} times. A plain call takes {ours * 1e6:.0f} us on "
-        f"{len(plain.frequency_nodes)} nodes, against {theirs * 1e6:.0f} us for Bilby's exact one."
+        f"\nThat took {time.perf_counter() - began:.0f} s. The result, corner plot, sky map and "
+        f"accuracy report are in {outdir}\n\n{report}"
     )
-    print(f"The result, corner plot and accuracy report are in {outdir}\n\n{report}")
-    return report.passed
+    return report.passed and not doubts

@@ -154,7 +154,7 @@ def _plot_data(setup: SetupResult, evaluator: Evaluator) -> Stored:
         low + pilot_bins(high - low, frequencies[low] / np.diff(frequencies[:2])[0], 200)
     ]
     signal_at = hierarchy.signals.route.at([shown] * len(grid.bands))
-    points = [setup.summary.fiducial_parameters, *setup.probes]
+    points = [setup.summary.fiducial_parameters, *setup.findings.probes]
     signals = [
         each for point in points if (each := signal_at(point, hierarchy.signals.frame.view(point)))
     ]

@@ -66,9 +66,11 @@ class ExtrinsicTarget:
                     report_failure(point, self.failures)
         return Estimates(values, drawn)
 
+    def whole_points(self, cube: Floats, drawn: Floats) -> list[Point]:
+        return list(map(self.likelihood.priors.point, self._sampled(cube), drawn))
+
     def points(self, cube: Floats, drawn: Floats) -> list[Point]:
-        whole = map(self.likelihood.priors.point, self._sampled(cube), drawn)
-        return list(map(self.as_sampled, whole))
+        return list(map(self.as_sampled, self.whole_points(cube, drawn)))
 
     def ordinary_values(self, points: Sequence[Point]) -> Floats:
         return np.array([self.function(point) for point in points], dtype=float)

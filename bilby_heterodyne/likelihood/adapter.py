@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from bilby.core.likelihood import Likelihood
 from bilby.core.prior import Prior, PriorDict, Uniform
+from bilby.core.result import Result
 from bilby.core.utils import logger
 
 from .._support.types import LogLikelihood, Parameters, Point, Stored
@@ -23,8 +24,9 @@ from ..parameters.space import Space, make_space
 from ..preparation.rough import guide_builder, rough_evaluator, wants_guide
 from ..preparation.set_up import SetupResult, set_up
 from ..target.any_likelihood import FunctionTarget, identity
-from ..target.protocol import Guide, IntegratedTarget, NoiseSampler, Target
+from ..target.protocol import Guide, IntegratedTarget, NoiseSampler, Samples, Target
 from ..waveforms.guides import relative_cost, same_phase_convention
+from .kept_draws import keep_draws
 from .noise_sampling import fit_noise_sampler
 from .tempering_target import HeterodynedTarget, make_hints
 from .time_phase import reparameterize
@@ -89,6 +91,10 @@ class HeterodynedProblem:
     with_draws: Callable[[Callable[[Parameters], Point | None]], Likelihood]
     extrinsic: ExtrinsicLikelihood | None
     gives_ratio = True
+
+    @property
+    def set_up_seconds(self) -> float:
+        return self.setup.seconds
 
     @property
     def _function(self) -> LogLikelihood:
@@ -215,4 +221,9 @@ class HeterodynedProblem:
         if self.setup.summary.dynamic_spectra:
             raise ValueError("noise_marginalization cannot be used with dynamic_spectra")
         own = self._as_released() if as_released else self
-        return fit_noise_sampler(own._tempering_target(), own.setup.reference, self.with_draws)
+        return fit_noise_sampler(own._tempering_target(), own.setup.reference)
+
+    def keep_draws(self, result: Result, samples: Samples) -> None:
+        marginalized = self.evaluator.exact.marginalized_parameters
+        if samples.drawn and marginalized and not self.extrinsic:
+            keep_draws(result, samples, marginalized, self.with_draws)

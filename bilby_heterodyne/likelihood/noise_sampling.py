@@ -1,12 +1,9 @@
 """Noise marginalization by blocked Gibbs sampling: the PSDs' half of the alternation."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from bilby.core.likelihood import Likelihood
 from bilby.core.result import Result
 
 from .._support.types import Booleans, Floats, Integers, Parameters, Point
@@ -16,7 +13,7 @@ from ..noise.fitting import fit_noise
 from ..noise.posterior import NOISE_KEY, NoisePosterior
 from ..noise.spline_lines import SplineLines
 from ..parameters.frames import Frame
-from ..target.protocol import NoiseValues, Samples
+from ..target.protocol import NoiseValues
 from .tempering_target import HeterodynedTarget
 
 #: Each noise update records this many draws, this many Metropolis sweeps apart.
@@ -40,32 +37,12 @@ def _periodograms(
 
 
 @dataclass(frozen=True)
-class DrawnAlready:
-    """Marginalized parameters that were drawn under each sample's own PSD, for post-processing."""
-
-    keys: tuple[str, ...]
-    drawn: dict[tuple[float, ...], Point]
-
-    def __call__(self, parameters: Parameters) -> Point | None:
-        found = self.drawn.get(tuple(parameters.get(key, np.nan) for key in self.keys))
-        return None if found is None else {**parameters, **found}
-
-
-def _post_process(
-    result: Result, own: Likelihood, likelihood: object = None, **options: object
-) -> None:
-    del result.samples_to_posterior
-    result.samples_to_posterior(likelihood=own, **options)
-
-
-@dataclass(frozen=True)
 class SplineLinesSampler:
     """Samples a spline-and-lines PSD in each detector.
 
     models, masks: by detector, its model and its analysed bins.
     weights: the share of the power that each detector's window keeps.
     periodograms: of the reference's residual, for the plot.
-    with_draws: see `adapter.HeterodynedProblem`.
     """
 
     source: HeterodynedTarget
@@ -74,7 +51,6 @@ class SplineLinesSampler:
     weights: dict[str, float]
     first_values: NoiseValues
     periodograms: NoiseValues
-    with_draws: Callable[[DrawnAlready], Likelihood]
 
     def target(self, values: NoiseValues) -> HeterodynedTarget:
         grid = self.source.users.exact.interferometers.frequency_array
@@ -92,25 +68,15 @@ class SplineLinesSampler:
             draws[name] = np.array(chain[1:])
         return draws
 
-    def attach(self, result: Result, draws: NoiseValues, index: Integers, samples: Samples) -> None:
-        keys = tuple(result.search_parameter_keys)
+    def attach(self, result: Result, draws: NoiseValues, index: Integers) -> None:
+        keys = result.search_parameter_keys
         stored = NoisePosterior(self.models, draws, self.periodograms, index)
         result.meta_data[NOISE_KEY] = stored.as_meta_data(
             pd.DataFrame(result.samples, columns=keys)
         )
-        if marginalized := self.source.users.exact.marginalized_parameters:
-            drawn = {
-                tuple(point[key] for key in keys): {key: whole[key] for key in marginalized}
-                for point, whole in zip(samples.points, samples.drawn, strict=True)
-            }
-            # Bilby is about to post-process with the user's likelihood, which has the fixed PSD.
-            own = self.with_draws(DrawnAlready(keys, drawn))
-            result.samples_to_posterior = partial(_post_process, result, own)
 
 
-def fit_noise_sampler(
-    source: HeterodynedTarget, reference: Point, with_draws: Callable[[DrawnAlready], Likelihood]
-) -> SplineLinesSampler:
+def fit_noise_sampler(source: HeterodynedTarget, reference: Point) -> SplineLinesSampler:
     """The models are fitted to the reference's residual.
 
     They are the same for every seed, so that a checkpoint need not hold them.
@@ -124,4 +90,4 @@ def fit_noise_sampler(
         frequencies = ifos[0].frequency_array[mask]
         models[name], values[name] = fit_noise(name, frequencies, powers[name], weights[name], rng)
     periodograms = {name: powers[name] / weights[name] for name in powers}
-    return SplineLinesSampler(source, models, masks, weights, values, periodograms, with_draws)
+    return SplineLinesSampler(source, models, masks, weights, values, periodograms)

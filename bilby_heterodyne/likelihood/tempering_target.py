@@ -67,7 +67,7 @@ def _fisher(setup: SetupResult, space: Space, aligned: list[int]) -> Floats | No
     """The likelihood's Fisher matrix in the cube, with what is marginalized integrated out."""
     own, keys = setup.search_priors.space, space.keys
     shared = [key for key in keys if key in own.keys]
-    if not shared or not setup.fisher.any():
+    if not shared or not setup.findings.fisher.any():
         return None
     reference, rows, columns = setup.reference, own.indices(shared), space.indices(shared)
     moved = [
@@ -77,7 +77,7 @@ def _fisher(setup: SetupResult, space: Space, aligned: list[int]) -> Floats | No
     ]
     cube = space.to_cube(moved, np.random.default_rng(0)).reshape(len(shared), 2, len(keys))
     slopes = (abs(cube[:, 0] - cube[:, 1])[range(len(shared)), columns] / 2e-4).clip(0.03, 30)
-    curvature, directions = np.linalg.eigh(setup.fisher)
+    curvature, directions = np.linalg.eigh(setup.findings.fisher)
     covariance = (directions / (np.maximum(curvature, 0) + 1)) @ directions.T
     covariance = covariance[np.ix_(rows, rows)] * np.outer(slopes, slopes)
     fisher = np.zeros((len(keys), len(keys)))

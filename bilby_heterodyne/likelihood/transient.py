@@ -48,6 +48,7 @@ from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrappe
 from .adapter import HeterodynedProblem
 from .changes import Watch
 from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags
+from .pipe_job import calling_job, carrying
 from .restoring import restoring
 from .subclasses import HOOKS, Overrides
 
@@ -144,6 +145,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         dynamic_spectra: Mapping[str, DynamicSpectrum] | None = None,
         extrinsic_marginalization: bool = False,
     ) -> None:
+        job = calling_job(type(self))
         settings = read_settings(
             update_fiducial_parameters, order, tolerance, chi_squared, samples_per_band, max_error,
             seed,
@@ -180,11 +182,16 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
                 reference_frame=reference_frame,
                 time_reference=time_reference,
             )
-            self._set_up(priors, guess, settings, drifts)
+            searched = job.whole_priors(priors) if job else priors
+            self._set_up(searched, guess, settings, drifts, job.earlier_findings if job else None)
             if extrinsic:
                 self._marginalize_extrinsic(priors)
                 table = distance_marginalization_lookup_table
                 self.cached_lookup_table_filename = table if isinstance(table, str) else None
+            if job and job.generates:
+                job.check_sampler(self.sampling_problem(job.whole_priors(priors)))
+                findings = self._setup.findings.as_stored()
+                self.fiducial_parameters: Point = carrying(self.fiducial_parameters, findings)
 
     def _marginalize_extrinsic(self, priors: PriorDict) -> None:
         if hooks := self._overrides.in_call:
@@ -196,14 +203,15 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             self._watch = self._watch or self._new_watch(self._interferometers)
 
     def _set_up(
-        self, priors: PriorDict | None, guess: Point, settings: Settings, drifts: Drifts
-    ) -> None:
+        self, priors: PriorDict | None, guess: Point, settings: Settings, drifts: Drifts,
+        earlier: Stored | None,
+    ) -> None:  # fmt: skip
         # A subclass's methods may need attributes that its own __init__ has yet to set.
         stock, given = self.without_overrides(), self._interferometers
         overrides = Overrides.of(self, HeterodynedGravitationalWaveTransient)
         try:
             evaluator, setup = set_up(
-                stock, priors, guess, settings, drifts, overrides.obstacles(self)
+                stock, priors, guess, settings, drifts, overrides.obstacles(self), earlier=earlier
             )
         except MissingParameterError as error:
             if not overrides.names or drifts:

@@ -1,38 +1,26 @@
-"""Making the grids, and checking them against the exact likelihood at points they never saw."""
+"""Refining the grids until they agree with the exact likelihood at points they never saw."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._support.progress import progress
 from .._support.types import Floats, Point
-from ..detectors.routes import SparseRoute
 from ..evaluation.budget import Budget, allowed_error
-from ..evaluation.exact import ExactTransient
-from ..evaluation.hierarchy import GridHierarchy
-from ..evaluation.level import Anchor, GridLevel, anchored, make_level
-from ..evaluation.signals import GridSignals
+from ..evaluation.level import Anchor, GridLevel
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..heterodyne.spacing import split_bands
-from ..marginalization.calibration import signal_with_curves
-from ..marginalization.marginalized import NOTHING_MARGINALIZED, Marginalization
-from ..parameters.frames import Frame
-from ..waveforms.lal_model import LalModel
-from .grid_builder import GridBuilder
+from .grid_inputs import GridInputs
 from .grids import outer_grids, paper_grid, posterior_grid
 from .pilot import PilotChain
 from .probes import wander
-from .search_priors import SearchPriors
-from .settings import Settings
+from .verdict import CHECK_BINS, CHECKS, Verdict, judge, plain_errors
 
 #: Points of the pilot chain and of the prior that the grids are refined for. With fewer, the
 #: check points often show a miss.
 PROBES, PRIOR_PROBES = 160, 96
 #: The most rounds of refining and checking. Each asks for a third of the last one's error.
 ROUNDS = 4
-#: The exact likelihood is called at this many points a round, or fewer for millions of bins.
-CHECKS, CHECK_BINS, MARGINALIZED_CHECKS = 64, 4e7, 6
 #: The margin: the check points' worst and mean errors must be within these shares of `max_error`.
 WORST_SHARE, MEAN_SHARE = 0.4, 0.07
 #: Probes come from the even walkers, and check points from the odd ones.
@@ -40,15 +28,9 @@ BUILDERS, CHECKERS = slice(0, None, 2), slice(1, None, 2)
 
 
 @dataclass(frozen=True)
-class RefinementInputs:
+class RefinementInputs(GridInputs):
     """What the steps of set-up that follow the search share."""
 
-    exact: ExactTransient
-    builder: GridBuilder
-    route: SparseRoute
-    search_priors: SearchPriors
-    marginalization: Marginalization
-    settings: Settings
     pilot: PilotChain
     rng: np.random.Generator
 
@@ -63,24 +45,6 @@ class RefinementInputs:
             for point in points:
                 point["recalib_index"] = int(self.rng.integers(len(self.marginalization.curves)))
         return points
-
-    def anchor(self, point: Point) -> Anchor:
-        return Anchor(point, self.builder.view(point), self.exact.detector_values(point))
-
-    def anchored(self, level: GridLevel, anchors: Sequence[Anchor]) -> GridLevel:
-        nodes = level.grid.harmonic_frequencies
-        return anchored(level, signal_with_curves(self.route, self.builder.curves, nodes), anchors)
-
-    def level(self, grid: FrequencyGrid, anchors: Sequence[Anchor]) -> GridLevel:
-        return self.anchored(make_level(grid, self.builder.data, self.marginalization), anchors)
-
-    def hierarchy(
-        self, levels: Sequence[GridLevel], budget: Budget, typical: Sequence[Point] = ()
-    ) -> GridHierarchy:
-        """With nothing marginalized."""
-        grids = [level.grid for level in levels]
-        signals = GridSignals(self.route, grids, Frame.of(self.exact), self.builder.curves)
-        return GridHierarchy(signals, levels, NOTHING_MARGINALIZED, budget, typical)
 
 
 def _pick(inputs: RefinementInputs, walkers: slice, count: int) -> tuple[list[Point], Floats]:
@@ -103,48 +67,6 @@ def _between_rows(inputs: RefinementInputs, points: list[Point], drops: Floats) 
             drops[index] += max(before - (abs(d_inner_h.sum()) - h_inner_h.sum() / 2), 0)
 
 
-def _errors(hierarchy: GridHierarchy, points: Sequence[Point], exact: Sequence[float]) -> Floats:
-    """The grids' ln L less the exact one, and NaN where they leave the answer to it."""
-    answers = map(hierarchy.evaluate, points)
-    return np.array([each[0] if isinstance(each, tuple) else np.nan for each in answers]) - exact
-
-
-def _plain_errors(hierarchy: GridHierarchy, checks: Sequence[Anchor]) -> Floats:
-    return _errors(
-        hierarchy, [each.point for each in checks], [each.values.sum() for each in checks]
-    )
-
-
-def _marginalization_faults(inputs: RefinementInputs, hierarchy: GridHierarchy) -> list[str]:
-    """Compare with Bilby's own marginalization, at as many points as its cost allows."""
-    marginalization, max_error = inputs.marginalization, inputs.settings.max_error
-    cost = len(inputs.builder.data.frequencies) * len(marginalization.curves or [0])
-    count = min(int(CHECK_BINS / 4 / cost), MARGINALIZED_CHECKS)
-    points = [marginalization.as_sampled(point) for point in hierarchy.typical[:count]]
-    exact = [inputs.exact.exact_ratio(point) for point in points]
-    for error, value in zip(abs(_errors(hierarchy, points, exact)), exact, strict=True):
-        if max_error and error > allowed_error(hierarchy.budget.peak - value, max_error):
-            return [
-                f"the marginalized ln L on the nodes is out by {error:.2g}. Check that the signal "
-                "lies within the bulk of the priors of what is marginalized"
-            ]
-    return []
-
-
-def _advice(inputs: RefinementInputs) -> str:
-    advice = "To accept that error, raise max_error"
-    if (
-        isinstance(inputs.route.model, LalModel)
-        and "PhenomX" in inputs.route.model.approximant
-        and inputs.route.model.groups
-    ):
-        advice += (
-            ". The usual cause is that LAL interpolates this model on the full grid: the waveform "
-            "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
-        )
-    return advice
-
-
 def _first_level(
     inputs: RefinementInputs, grid: FrequencyGrid, reference: Anchor, peak: float
 ) -> tuple[GridLevel, list[Anchor], list[Anchor]]:
@@ -161,7 +83,7 @@ def _first_level(
         return inputs.level(grid, anchors), anchors, exactly(CHECKERS, count)[0]
 
     def shares(trial: GridLevel) -> Floats:
-        errors = np.nan_to_num(_plain_errors(inputs.hierarchy([trial], Budget(None, peak)), checks))
+        errors = np.nan_to_num(plain_errors(inputs.hierarchy([trial], Budget(None, peak)), checks))
         return errors / [allowed_error(drop, max_error) for drop in check_drops]
 
     def shortfall(errors: Floats) -> float:
@@ -208,14 +130,9 @@ def _outer_grids(
     return outer_grids(inputs.builder, grid, inputs.marginalization, tail, prior, peak, max_error)
 
 
-def checked_hierarchy(
-    inputs: RefinementInputs, reference: Anchor, probes: list[Point]
-) -> tuple[GridHierarchy, Floats, list[str]]:
-    """The grids, their errors at the check points, and the reasons if they must not be used.
-
-    `probes` are the paper's.
-    """
-    max_error, marginalization = inputs.settings.max_error, inputs.marginalization
+def checked_hierarchy(inputs: RefinementInputs, reference: Anchor, probes: list[Point]) -> Verdict:
+    """`probes` are the paper's."""
+    max_error = inputs.settings.max_error
     peak = max(float(reference.values.sum()), float(inputs.pilot.values.max()))
     space = inputs.search_priors.space
     grid = paper_grid(inputs.builder, space, reference.point, probes, inputs.settings)
@@ -225,25 +142,4 @@ def checked_hierarchy(
         first,
         *(inputs.level(each, anchors) for each in progress(finer, "Weighting the finer grids")),
     ]
-    typical = [reference.point, *(each.point for each in checks[:16])]
-    hierarchy, reasons = inputs.hierarchy(levels, Budget(max_error, peak), typical), []
-
-    errors = abs(_plain_errors(hierarchy, checks))
-    lost, errors = np.isnan(errors).mean(), np.nan_to_num(errors)
-    if max_error is not None:
-        allowed = [allowed_error(peak - check.values.sum(), max_error) for check in checks]
-        if not np.all(errors <= allowed):
-            reasons.append(
-                f"refinement could not reach max_error={max_error:g}: with {first.grid.size} nodes "
-                f"the error in ln L is still up to {errors.max():.2g}. {_advice(inputs)}"
-            )
-    if lost > 0.5:
-        reasons.append(
-            f"{levels[-1].grid.size} nodes leave {lost:.0%} of the posterior unresolved. "
-            "Check that the signal fits in the data, and that the reference is near the peak"
-        )
-    if not reasons and (marginalization.stand_ins or marginalization.curves):
-        if (marginalized := hierarchy.marginalizing(marginalization)) is None:
-            return hierarchy, errors, ["the geocent_time prior is too wide to tabulate"]
-        hierarchy, reasons = marginalized, _marginalization_faults(inputs, marginalized)
-    return hierarchy, errors, reasons
+    return judge(inputs, levels, anchors, checks, peak)

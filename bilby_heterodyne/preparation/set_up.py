@@ -1,14 +1,15 @@
 """The steps of set-up, in order."""
 
 import contextlib
-from dataclasses import dataclass, field, replace
+import time
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from bilby.core.prior import PriorDict
 from bilby.core.utils import logger
 
-from .._support.types import Floats, Point
+from .._support.types import Point, Stored
 from ..detectors.routes import FullRoute, count_harmonics
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
@@ -20,7 +21,9 @@ from ..parameters.space import make_space
 from .checking import RefinementInputs, checked_hierarchy
 from .drifting import Drifts, whitened_along_reference, whitened_for_search
 from .extrinsic_keys import ExtrinsicKeys
+from .findings import Findings, describe_problem, fitting_findings
 from .grid_builder import GridBuilder
+from .grid_inputs import GridInputs
 from .integrated_search import Found, can_search, integrated_search
 from .pilot import better_of, explore, find_peaks
 from .probes import fisher_probes
@@ -28,26 +31,31 @@ from .route_choice import make_builder
 from .search_priors import SearchPriors, read_search_priors
 from .settings import Settings
 from .summary import SetupSummary
+from .verdict import Verdict, judge_plan
 
 
 @dataclass(frozen=True)
 class SetupResult:
     """What set-up found out about the problem, apart from the grids.
 
-    fisher: the Fisher matrix at the reference, in units of the widths of the priors.
-    probes: the paper's, along the Fisher eigendirections.
-    pilot_points: points that spread like the posterior, but are not samples of it.
+    seconds: how long it took, by the clock.
     """
 
     summary: SetupSummary
     search_priors: SearchPriors
     marginalization: Marginalization
     extrinsic: ExtrinsicKeys
-    reference: Point
-    fisher: Floats
-    probes: list[Point]
-    pilot_points: list[Point]
-    guess: Point = field(default_factory=dict)
+    findings: Findings
+    guess: Point
+    seconds: float
+
+    @property
+    def reference(self) -> Point:
+        return self.findings.reference
+
+    @property
+    def pilot_points(self) -> list[Point]:
+        return self.findings.pilot_points
 
 
 def _reference(exact: ExactTransient, point: Point) -> tuple[Anchor, float]:
@@ -77,20 +85,41 @@ def _search(
     return Found(climbed(), [], None)
 
 
+def _explore_and_refine(
+    inputs: GridInputs, problem: Stored, found: Found, update: bool, rng: np.random.Generator
+) -> tuple[Findings, Verdict]:
+    exact, space = inputs.exact, inputs.search_priors.space
+    pilot = found.pilot or explore(
+        inputs.builder, exact, inputs.search_priors, found.peaks, update, rng
+    )
+    reference = _reference(exact, pilot.reference)[0]
+    vector = space.vector(reference.point)
+    fisher = pilot.objective.fisher(vector)
+    vectors = fisher_probes(pilot.objective, vector, fisher, inputs.settings.chi_squared)
+    probes = list(map(space.point, vectors))
+    some = np.concatenate(pilot.chain[:: -max(len(pilot.chain) // 7, 1)])
+    refinement = RefinementInputs(**vars(inputs), pilot=pilot, rng=rng)
+    verdict = checked_hierarchy(refinement, reference, probes)
+    findings = Findings(
+        problem, reference.point, float(reference.values.sum()), fisher, probes,
+        list(map(space.point, some)), verdict.plan,
+    )  # fmt: skip
+    return findings, verdict
+
+
 def set_up(
     exact: ExactTransient, priors: PriorDict | None, guess: Point, settings: Settings,
-    drifts: Drifts, obstacles: list[str], as_released: bool = False,
+    drifts: Drifts, obstacles: list[str], as_released: bool = False, earlier: Stored | None = None,
 ) -> tuple[Evaluator, SetupResult]:  # fmt: skip
     """Find the reference, and make and check the grids.
 
     `obstacles` are the reasons, if any are known already, why the exact route must be taken.
     `as_released` repeats the choices of release 0.1, on whose reference its checkpoints depend.
+    `earlier` are the stored findings of another set-up, which are used if they fit.
     """
-    rng = np.random.default_rng(settings.seed)
-    marginalization, search_priors = (
-        read_marginalization(exact),
-        read_search_priors(exact, priors, guess),
-    )
+    began, rng = time.perf_counter(), np.random.default_rng(settings.seed)
+    marginalization = read_marginalization(exact)
+    search_priors = read_search_priors(exact, priors, guess)
     space = search_priors.space
     if drifts:
         exact = whitened_for_search(exact, drifts, space)
@@ -101,39 +130,33 @@ def set_up(
             "are Bilby's, but the posterior will be biased: set phase_marginalization=False"
         )
     route = builder.route
+    sparse = None if isinstance(route, FullRoute) or obstacles else route
     update = search_priors.has_priors and (
         settings.update_fiducial_parameters or not search_priors.guess
     )
-    plain = as_released or bool(drifts or obstacles)
-    found = _search(builder, exact, search_priors, marginalization, update, plain, rng)
-    peaks = found.peaks
-    if drifts:
-        exact, builder = whitened_along_reference(
-            exact, drifts, builder, space, space.point(peaks[0])
-        )
-    hierarchy, errors, probes, pilot_points = None, np.zeros(0), [], found.points
-    fisher = np.zeros((len(space.keys), len(space.keys)))
-    if isinstance(route, FullRoute) or obstacles:
-        point = space.point(peaks[0])
-        reference, snr = _reference(
-            exact, better_of(exact, search_priors, point) if update else point
-        )
+    problem, verdict = describe_problem(exact, sparse, search_priors, settings), None
+    if findings := fitting_findings(earlier, problem, exact) if earlier and not drifts else None:
+        logger.info("Heterodyned likelihood: reusing the set-up of the generation job")
+        if sparse and findings.plan:
+            inputs = GridInputs(exact, builder, sparse, search_priors, marginalization, settings)
+            verdict = judge_plan(inputs, findings.plan)
     else:
-        pilot = found.pilot or explore(builder, exact, search_priors, peaks, update, rng)
-        reference, snr = _reference(exact, pilot.reference)
-        vector = space.vector(reference.point)
-        fisher = pilot.objective.fisher(vector)
-        probes = list(
-            map(space.point, fisher_probes(pilot.objective, vector, fisher, settings.chi_squared))
-        )
-        pilot_points = list(
-            map(space.point, np.concatenate(pilot.chain[:: -max(len(pilot.chain) // 7, 1)]))
-        )
-        inputs = RefinementInputs(
-            exact, builder, route, search_priors, marginalization, settings, pilot, rng
-        )
-        hierarchy, errors, obstacles = checked_hierarchy(inputs, reference, probes)
-    if obstacles:
+        plain = as_released or bool(drifts or obstacles)
+        found = _search(builder, exact, search_priors, marginalization, update, plain, rng)
+        point = space.point(found.peaks[0])
+        if drifts:
+            exact, builder = whitened_along_reference(exact, drifts, builder, space, point)
+        if sparse:
+            inputs = GridInputs(exact, builder, sparse, search_priors, marginalization, settings)
+            findings, verdict = _explore_and_refine(inputs, problem, found, update, rng)
+        else:
+            point = better_of(exact, search_priors, point) if update else point
+            value = float(_reference(exact, point)[0].values.sum())
+            fisher = np.zeros((len(space.keys), len(space.keys)))
+            findings = Findings(problem, point, value, fisher, [], found.points, None)
+    reference, snr = _reference(exact, findings.reference)
+    hierarchy, errors = (verdict.hierarchy, verdict.errors) if verdict else (None, np.zeros(0))
+    if obstacles := obstacles or (verdict.obstacles if verdict else []):
         hierarchy, errors, reasons = None, np.zeros(0), obstacles
         route = FullRoute(exact.waveform_generator, exact.interferometers)
 
@@ -157,8 +180,8 @@ def set_up(
         settings=replace(settings, update_fiducial_parameters=update),
     )
     result = SetupResult(
-        summary, search_priors, marginalization, builder.extrinsic, reference.point, fisher, probes,
-        pilot_points, guess,
+        summary, search_priors, marginalization, builder.extrinsic, findings, guess,
+        time.perf_counter() - began,
     )  # fmt: skip
     return Evaluator(exact, hierarchy), result
 
@@ -176,7 +199,6 @@ def skipped_set_up(
         FullRoute.name, FullRoute.description, [reason], [], list(FullRoute.harmonics), guess,
         np.nan, np.nan, len(exact.interferometers.frequency_array), [], 0, 0.0, 0.0, settings,
     )  # fmt: skip
-    return SetupResult(
-        summary, search_priors, read_marginalization(exact), ExtrinsicKeys(None, None, None), guess,
-        np.zeros((0, 0)), [], [],
-    )  # fmt: skip
+    findings = Findings({}, guess, np.nan, np.zeros((0, 0)), [], [], None)
+    keys = ExtrinsicKeys(None, None, None)
+    return SetupResult(summary, search_priors, read_marginalization(exact), keys, findings, {}, 0.0)

@@ -51,6 +51,7 @@ def read_checkpoint(path: Path) -> Stored | None:
             "as_released": True,
             "done": stored["done"],
             "seconds": stored.pop("seconds"),
+            "call_seconds": 0.0,
             "state": stored,
         }
     return stored

@@ -95,4 +95,4 @@ def choose_method(
     noise = problem.noise_sampler(as_released) if options.noise_marginalization else None
     target = noise.target(noise.first_values) if noise else problem.target(as_released)
     goal = Goal(options.nsamples, options.ntemps, noise is not None)
-    return Tempering(Worker(target, noise), goal, max(options.npool, 2))
+    return Tempering(Worker(target, noise), goal, max(options.npool, 2), as_released)

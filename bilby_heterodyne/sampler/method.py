@@ -8,6 +8,7 @@ from bilby.core.result import Result
 
 from .._support.types import Stored
 from ..target.protocol import Samples
+from .page import Panel
 from .values import Estimate
 
 #: Applies the method's worker to a list of tasks, perhaps in other processes.
@@ -24,6 +25,7 @@ class Outcome:
     paths: ln Z from the prior and from the fitted mixture, with errors.
     attach: stores whatever else belongs in the result.
     calls: those of the likelihood that finishing took.
+    panels: three, for the page of diagnostics.
     """
 
     samples: Samples
@@ -34,6 +36,7 @@ class Outcome:
     burn_in: int = 0
     attach: Callable[[Result], None] | None = None
     calls: int = 0
+    panels: Sequence[Panel] = ()
 
 
 class RunState(Protocol):

@@ -15,6 +15,7 @@ from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import MCMCSampler
 from bilby.core.utils import logger, random
 
+from .._support.files import save_figure
 from .._support.options import read_integer
 from .._support.progress import Progress
 from .._support.types import Floats, Stored
@@ -23,6 +24,7 @@ from ..target.protocol import Problem
 from .checkpoint import ADVICE, OtherProblemError, check_identity, read_checkpoint, write_checkpoint
 from .choice import Options, choose_method, read_options
 from .method import Method, Outcome, RunState
+from .page import draw_page
 from .pools import STOP_SIGNALS, UserPool, Workers, pool_size
 
 FORMAT_VERSION = 1
@@ -59,6 +61,8 @@ class Heterodyne_MCMC(MCMCSampler):
         Whether to go on from a checkpoint.
     check_point_delta_t : float
         The seconds between checkpoints.
+    plot : bool
+        Whether to write a page of diagnostics, `OUTDIR/LABEL_diagnostics.png`.
 
     Examples
     --------
@@ -83,6 +87,7 @@ class Heterodyne_MCMC(MCMCSampler):
     }
     _state: RunState | None = None
     _users_pool: UserPool | None = None
+    _workers: Workers | None = None
 
     @property
     def external_sampler_name(self) -> str:
@@ -116,11 +121,16 @@ class Heterodyne_MCMC(MCMCSampler):
     def _seconds(self) -> float:
         return self._earlier_seconds + time.perf_counter() - self._began
 
+    @property
+    def _call_seconds(self) -> float:
+        return self._earlier_call_seconds + (self._workers.seconds if self._workers else 0.0)
+
     def write_current_state(self) -> None:
         if self._state is not None:
             state = {
                 "state": asdict(self._state),
                 "seconds": self._seconds,
+                "call_seconds": self._call_seconds,
                 "done": self._state.done,
             }
             write_checkpoint(self._header | state, self._checkpoint)
@@ -132,7 +142,8 @@ class Heterodyne_MCMC(MCMCSampler):
             raise SystemExit(self.exit_code)
 
     def run_sampler(self) -> Result:
-        self._process, self._began, self._earlier_seconds = os.getpid(), time.perf_counter(), 0.0
+        self._process, self._began = os.getpid(), time.perf_counter()
+        self._earlier_seconds = self._earlier_call_seconds = 0.0
         # Bilby's own wrapper would leave our handler in place after an error.
         with contextlib.ExitStack() as stack:
             for number in STOP_SIGNALS:
@@ -158,10 +169,8 @@ class Heterodyne_MCMC(MCMCSampler):
         self._header |= {"method": method.name, "identity": identity, "asked_seed": asked}
         self._state, written = state, time.monotonic()
         limit = options.max_calls or method.default_max_calls
-        with (
-            Workers(method.worker, npool, self._users_pool) as run_all,
-            Progress("heterodyne_mcmc", options.nsamples) as report,
-        ):
+        self._workers = Workers(method.worker, npool, self._users_pool)
+        with self._workers as run_all, Progress("heterodyne_mcmc", options.nsamples) as report:
             while state.done < 1 and state.calls < limit:
                 self._state = state = method.step(state, run_all)
                 report.reach(int(state.done * options.nsamples), f"samples, {state.calls} calls")
@@ -174,6 +183,8 @@ class Heterodyne_MCMC(MCMCSampler):
             stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
             outcome = replace(outcome, doubts=[stopped, *outcome.doubts])
         self._fill_result(problem, method, state, outcome)
+        if self.plot:
+            self._write_page(outcome)
         return self.result
 
     def _begin(
@@ -193,6 +204,7 @@ class Heterodyne_MCMC(MCMCSampler):
                 self._header["as_released"] = stored["as_released"]
                 logger.info(f"Resuming from {self._checkpoint}")
                 self._earlier_seconds = stored["seconds"]
+                self._earlier_call_seconds = stored["call_seconds"]
                 return method, state
             kept = self._checkpoint.with_suffix(f".seed_{state.seed}.pickle")
             logger.warning(
@@ -202,6 +214,19 @@ class Heterodyne_MCMC(MCMCSampler):
         method = choose_method(problem, options, None, False)
         seed = int(random.rng.integers(2**31)) if options.seed is None else options.seed
         return method, method.start(seed)
+
+    def _write_page(self, outcome: Outcome) -> None:
+        result, record = self.result, self.result.meta_data["heterodyne_mcmc"]
+        verdict = "converged" if record["converged"] else f"NOT converged ({record['doubts']})"
+        heading = (
+            f"{self.label}: {verdict}. {len(result.samples)} samples by the {record['method']} "
+            f"method, ln Z = {result.log_evidence:.2f} ± {result.log_evidence_err:.2f}"
+        )
+        path = Path(self.outdir, f"{self.label}_diagnostics.png")
+        try:
+            save_figure(draw_page(heading, outcome.panels, record["seconds"]), path)
+        except (OSError, RuntimeError, ValueError) as error:  # It must not cost the samples.
+            logger.warning(f"Could not write {path}: {error}")
 
     def _log_priors(self, table: pd.DataFrame) -> Floats:
         """As Bilby's own samplers give them: normalized within the constraints."""
@@ -238,6 +263,11 @@ class Heterodyne_MCMC(MCMCSampler):
             "converged": not outcome.doubts,
             "doubts": "; ".join(outcome.doubts),
             "not_a_number": state.not_a_number,
+            "seconds": {
+                "set_up": problem.set_up_seconds,
+                "likelihood_calls": self._call_seconds,
+                "proposals_and_the_rest": self._seconds - self._call_seconds,
+            },
         }
         for start, (value, error) in zip(("prior", "mixture"), outcome.paths or (), strict=False):
             record[f"log_evidence_from_{start}"] = [
@@ -255,3 +285,4 @@ class Heterodyne_MCMC(MCMCSampler):
             result.nested_samples = table.assign(weights=1 / len(table), log_likelihood=values)
         if outcome.attach:
             outcome.attach(result)
+        problem.keep_draws(result, outcome.samples)

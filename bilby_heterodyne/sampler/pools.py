@@ -61,16 +61,25 @@ def _run_in_users_pool(parcel: tuple[str, bytes | None, object]) -> object:
 
 
 class Workers(Generic[Task, Answer]):
-    """Applies `worker` to lists of tasks. A user's pool is used and left open."""
+    """Applies `worker` to lists of tasks. A user's pool is used and left open.
+
+    seconds: how long it has spent on them, by the clock.
+    """
 
     def __init__(self, worker: Callable[[Task], Answer], count: int, pool: UserPool | None) -> None:
         self._worker, self._pool, self._token = worker, pool, uuid.uuid4().hex
         self._pickled = pickle.dumps(worker) if pool is not None else None
-        self._own = None
+        self._own, self.seconds = None, 0.0
         if pool is None and count > 1:
             self._own = ProcessPoolExecutor(count, initializer=_start_process, initargs=(worker,))
 
     def __call__(self, tasks: Sequence[Task]) -> list[Answer]:
+        began = time.perf_counter()
+        answers = self._map(tasks)
+        self.seconds += time.perf_counter() - began
+        return answers
+
+    def _map(self, tasks: Sequence[Task]) -> list[Answer]:
         if self._own:
             return list(self._own.map(_run_in_own_process, tasks))  # type: ignore[arg-type]
         if self._pool is None:

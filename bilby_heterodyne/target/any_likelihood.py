@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from bilby.core.likelihood import Likelihood
 from bilby.core.prior import PriorDict
+from bilby.core.result import Result
 from bilby.core.utils import logger
 
 from .._support.types import Booleans, Floats, LogLikelihood, Parameters, Point, Stored
@@ -114,6 +115,7 @@ class AnyProblem:
     likelihood: Likelihood
     priors: PriorDict
     gives_ratio: bool
+    set_up_seconds = 0.0
 
     def identity(self) -> Stored:
         return identity(self.likelihood, self.target())
@@ -130,6 +132,9 @@ class AnyProblem:
 
     def noise_sampler(self, as_released: bool) -> NoiseSampler:
         raise ValueError("noise_marginalization needs a HeterodynedGravitationalWaveTransient")
+
+    def keep_draws(self, result: Result, samples: Samples) -> None:
+        """Its target draws nothing."""
 
 
 def make_problem(likelihood: Likelihood, priors: PriorDict, use_ratio: bool) -> Problem:

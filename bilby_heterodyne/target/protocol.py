@@ -26,7 +26,7 @@ class Samples:
     """Posterior samples as the user's priors have them.
 
     points: their parameters. values: (points,), the ordinary ln L of each, or its ratio.
-    drawn: the same points with all marginalized parameters drawn, if that had to be done now.
+    drawn: the same points with all marginalized parameters drawn, if the sampler has done that.
     """
 
     points: list[Point]
@@ -111,7 +111,10 @@ class IntegratedTarget(Protocol):
         """Each has a relative variance near 1 / `precision`, or more if far below `typical`."""
 
     def points(self, cube: Floats, drawn: Floats) -> list[Point]:
-        """Whole samples, as the user's priors have them."""
+        """Samples, as the user's priors have them."""
+
+    def whole_points(self, cube: Floats, drawn: Floats) -> list[Point]:
+        """The same, with real values for whatever the user's likelihood marginalizes."""
 
     def ordinary_values(self, points: Sequence[Point]) -> Floats:
         """The user's own ln L at such samples."""
@@ -141,7 +144,7 @@ class NoiseSampler(Protocol):
     def draws(self, values: NoiseValues, point: Floats, rng: np.random.Generator) -> NoiseValues:
         """(draws, parameters) by detector: a chain from `values`, given the source at `point`."""
 
-    def attach(self, result: Result, draws: NoiseValues, index: Integers, samples: Samples) -> None:
+    def attach(self, result: Result, draws: NoiseValues, index: Integers) -> None:
         """Store the draws with the result. `index` names each sample's row among them."""
 
 
@@ -151,6 +154,10 @@ class Problem(Protocol):
     @property
     def gives_ratio(self) -> bool:
         """Whether the targets' values are ln L less that of noise alone."""
+
+    @property
+    def set_up_seconds(self) -> float:
+        """How long the likelihood took to set itself up, if that is known, and else zero."""
 
     def identity(self) -> Stored:
         """A few values that stand for the data, the model and the priors, for a checkpoint."""
@@ -166,6 +173,9 @@ class Problem(Protocol):
 
     def noise_sampler(self, as_released: bool) -> NoiseSampler:
         """Raises a ValueError if the PSDs cannot be sampled."""
+
+    def keep_draws(self, result: Result, samples: Samples) -> None:
+        """Spare Bilby's post-processing from drawing what `samples.drawn` has already."""
 
 
 @runtime_checkable

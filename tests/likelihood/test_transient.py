@@ -194,7 +194,7 @@ def test_probes_lie_at_chi_squared(exact):
         return np.array([ifo.get_detector_response(modes, point) for ifo in exact.interferometers])
 
     distances = []
-    for probe in likelihood._setup.probes:
+    for probe in likelihood._setup.findings.probes:
         pairs = zip(exact.interferometers, strain(probe) - strain(HEAVY.injection), strict=True)
         distances.append(sum(ifo.optimal_snr_squared(change).real for ifo, change in pairs))
     assert max(distances) < 22

@@ -108,6 +108,8 @@ class TwoModes:
     def points(self, cube, drawn):
         return [dict(enumerate(row)) for row in cube]
 
+    whole_points = points
+
     def ordinary_values(self, points):
         return np.zeros(len(points))
 

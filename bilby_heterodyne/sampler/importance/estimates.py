@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._support.types import Floats
+from ..._support.types import Floats, Point
 from ...target.protocol import Estimates, IntegratedTarget
 from ..method import RunAll
 
@@ -19,12 +19,14 @@ EstimateTask: TypeAlias = tuple[Floats, Floats, float, int, bool]
 
 @dataclass(frozen=True)
 class Estimator:
-    """Does the tasks of a round."""
+    """Does the tasks of a round, and those of `ordinary_values`."""
 
     target: IntegratedTarget
     guide: IntegratedTarget | None = None
 
-    def __call__(self, task: EstimateTask) -> Estimates:
+    def __call__(self, task: EstimateTask | list[Point]) -> Estimates | Floats:
+        if isinstance(task, list):
+            return self.target.ordinary_values(task)
         cube, typical, precision, seed, guided = task
         target = self.guide if guided and self.guide else self.target
         return target.estimate(cube, typical, precision, np.random.default_rng(seed))
@@ -44,3 +46,9 @@ def estimate(
         (cube[part], typical[part], precision, int(rng.integers(2**62)), guided) for part in parts
     ]
     return Estimates(*(np.concatenate(each) for each in zip(*run_all(tasks), strict=True)))
+
+
+def ordinary_values(run_all: RunAll, points: list[Point]) -> Floats:
+    """See `IntegratedTarget.ordinary_values`."""
+    tasks = [points[at : at + TASK_POINTS] for at in range(0, len(points), TASK_POINTS)]
+    return np.concatenate(run_all(tasks))

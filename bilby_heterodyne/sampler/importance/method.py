@@ -21,8 +21,9 @@ from ...target.protocol import IntegratedTarget, Samples
 from ..checkpoint import OtherProblemError, check_values
 from ..method import Outcome, RunAll
 from ..values import HOPELESS, Estimate, log_allowed_share, usable
-from .estimates import Estimator, estimate
+from .estimates import Estimator, estimate, ordinary_values
 from .moves import parted
+from .panels import importance_panels
 from .proposal import Proposal, fit_proposal, prior_proposal
 from .state import ImportanceState, Round, joined, pooled, read_importance_state
 from .weights import effective_size, highest_power, most_samples, pareto_shape, resample
@@ -178,7 +179,8 @@ class ImportanceSampling:
         logger.debug(
             f"Round {state.steps}: beta {beta:.3g}, {effective:.0f} effective of {len(values)}"
         )
-        return replace(state, done=self._progress(state))
+        sizes = [*state.effective, effective_size(state.log_weights)]
+        return replace(state, done=self._progress(state), effective=sizes)
 
     def _progress(self, state: ImportanceState) -> float:
         if not state.kept:
@@ -235,5 +237,7 @@ class ImportanceSampling:
         doubts = [f"the weights have a heavy tail (Pareto k = {shape:.2f})"] * (
             shape > HEAVIEST_TAIL
         )
-        samples = Samples(points, self.target.ordinary_values(points))
-        return Outcome(samples, evidence, doubts, record, ((np.nan, np.nan), evidence), calls=calls)
+        values = ordinary_values(run_all, points)
+        samples = Samples(points, values, self.target.whole_points(cube, drawn))
+        paths, panels = ((np.nan, np.nan), evidence), importance_panels(state, count)
+        return Outcome(samples, evidence, doubts, record, paths, calls=calls, panels=panels)

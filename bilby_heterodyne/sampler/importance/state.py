@@ -45,7 +45,7 @@ class ImportanceState:
     """Where a run stands.
 
     rounds: the pool, from which each proposal is fitted.
-    betas: the inverse temperature of each fit.
+    betas: the inverse temperature of each fit. effective: the pool's size after each round.
     witnesses: some samples and their ordinary ln L, by which a checkpoint knows its problem.
     """
 
@@ -56,6 +56,7 @@ class ImportanceState:
     not_a_number: int = 0
     rounds: list[Round] = field(default_factory=list)
     betas: list[float] = field(default_factory=list)
+    effective: list[float] = field(default_factory=list)
     witnesses: tuple[list[Point], Floats] = field(default_factory=lambda: ([], np.zeros(0)))
 
     @property

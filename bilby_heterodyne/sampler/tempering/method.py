@@ -1,5 +1,6 @@
 """Parallel tempering as a sampling method: starting, resuming and finishing a run."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,12 +15,15 @@ from ..method import Outcome, RunAll
 from ..values import evaluate
 from .ensemble import COLD
 from .evidence import reported
+from .panels import tempering_panels
 from .run import SEGMENT, Chains, Goal, Worker, final_evidences, resumed, run_segment, swap_rates
 from .state import TemperingState, read_state
 from .tuning import start
 
 #: A fresh draw from the prior falls outside the range of the stored ones far more seldom than this.
 NEW_GROUND = 0.2
+#: At most this many times `nsamples` are returned, since Bilby post-processes every one.
+MOST_RETURNED = 1.5
 
 
 def _check_unchanged_constraints(state: TemperingState, target: Target) -> None:
@@ -44,11 +48,16 @@ def _check_unchanged_constraints(state: TemperingState, target: Target) -> None:
 
 @dataclass(frozen=True)
 class Tempering:
-    """See `method.Method`. `ensembles` is how many a new run has."""
+    """See `method.Method`.
+
+    ensembles: how many a new run has.
+    keeps_all: whether to return every independent sample, as release 0.1 did.
+    """
 
     worker: Worker
     goal: Goal
     ensembles: int
+    keeps_all: bool = False
     name = "tempering"
     #: Ten times what the slowest converging run in the manual takes.
     default_max_calls = 50_000_000
@@ -79,7 +88,10 @@ class Tempering:
             state = self.step(state, run_all)
         chains, noise = Chains.of(state), self.worker.noise
         tau = float(chains.autocorrelation_times(noise is not None).max())
-        samples, records = self._independent_samples(state, chains, min(tau, len(chains.cube)))
+        spacing = min(tau, len(chains.cube))
+        samples, records = self._independent_samples(state, chains, spacing)
+        panels = tempering_panels(state, chains, spacing, len(samples.points))
+        outcome = partial(Outcome, samples, burn_in=state.tuning_steps, panels=panels)
         record = {
             "betas": state.tuning.betas,
             "swap_rates": swap_rates(state),
@@ -88,7 +100,7 @@ class Tempering:
         }
         if noise is None:
             paths = final_evidences(state, chains, self.worker.target)
-            return Outcome(samples, reported(*paths), [], record, paths, state.tuning_steps)
+            return outcome(reported(*paths), [], record, paths)
         logger.info("heterodyne_mcmc gives no evidence: hot chains share the cold chain's PSD")
         names = noise.first_values
         draws = {
@@ -96,18 +108,22 @@ class Tempering:
         }
         # The walkers moved under the last draw of their record.
         index = (records + 1) * (len(next(iter(draws.values()))) // len(state.records)) - 1
-        attach = partial(noise.attach, draws=draws, index=index, samples=samples)
-        return Outcome(samples, (np.nan, np.nan), [], record, None, state.tuning_steps, attach)
+        attach = partial(noise.attach, draws=draws, index=index)
+        return outcome((np.nan, np.nan), [], record, None, attach=attach)
 
     def _independent_samples(
         self, state: TemperingState, chains: Chains, tau: float
     ) -> tuple[Samples, Integers]:
-        """The cold walkers at every `tau` steps, and the index of the record that each is from."""
+        """Cold walkers `tau` steps apart, and the index of the record that each is from."""
         count, length = len(state.ensembles), len(chains.cube)
         steps = length - 1 - np.rint(tau * np.arange(int(length / tau))[::-1]).astype(int)
         step, walker = (
             each.ravel() for each in np.meshgrid(steps, range(count * COLD), indexing="ij")
         )
+        most = math.ceil(MOST_RETURNED * self.goal.nsamples)
+        if len(step) > most and not self.keeps_all:
+            kept = np.sort(np.random.default_rng(state.seed).choice(len(step), most, replace=False))
+            step, walker = step[kept], walker[kept]
         records = step // SEGMENT * count + walker // COLD
         rng, parts = np.random.default_rng([state.seed, 0, 0, 1]), []
         for index in progress(np.unique(records).tolist(), "Drawing the marginalized parameters"):
