@@ -25,7 +25,14 @@ from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.files import replacing, save_figure
 from bilby_heterodyne.simulation import PRECESSING_BINARY
 
-POPULATION = replace(PRECESSING_BINARY, distance=(100, 1200))
+POPULATION = replace(
+    PRECESSING_BINARY,
+    chirp_mass=(35, 70),
+    distance=(200, 2500),
+    minimum_mass_ratio=0.25,
+    maximum_spin=0.8,
+    sampling_frequency=512,
+)
 #: Ranks from this many samples are finer than a hundred injections can resolve.
 SAMPLES = 200
 
@@ -48,6 +55,8 @@ def analyse(outdir: Path, approximant: str, index: int) -> dict:
         "ranks": {key: float(np.mean(result.posterior[key] < truth[key])) for key in truth},
         "snr": likelihood.meta_data["heterodyne"]["reference_snr"],
         "method": record["method"],
+        "calls": int(result.num_likelihood_evaluations),
+        "set_up": record["seconds"]["set_up"],
         "converged": record["converged"],
         "max_error": likelihood.check_accuracy(result, 50).max_error,
     }

@@ -1,18 +1,12 @@
 """bilby_pipe's real executables on the configs, and `bilby_heterodyne check` on their results."""
 
-import json
-import os
 import re
-import shlex
-import subprocess
-import sys
 from importlib.metadata import entry_points
 from pathlib import Path
 
-import bilby
 import numpy as np
 import pytest
-from problems import ROOT
+from pipe import OURS, condor_jobs, report, run, summaries, write_ini
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient, cli
 
@@ -21,35 +15,6 @@ PATHS = {
     "relative": "bilby_heterodyne.relative.HeterodynedGravitationalWaveTransient",
 }
 QUICK = {"sampler-kwargs": "{nlive: 40, naccept: 2, dlogz: 3, check_point_plot: False}"}
-ENVIRONMENT = os.environ | {
-    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-}
-
-
-def run(*command):
-    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
-    return done.stdout + done.stderr
-
-
-def write_ini(changes, config="simulated_black_holes"):
-    lines = (ROOT / "configs" / f"{config}.ini").read_text().splitlines()
-    changes = {"outdir": "run"} | changes
-    lines = [line for line in lines if line.split(" = ")[0] not in changes]
-    Path("run.ini").write_text(
-        "\n".join([*lines, *(f"{key} = {value}" for key, value in changes.items()), ""])
-    )
-    return "run.ini"
-
-
-def summaries(pattern):
-    results = [bilby.read_in_result(str(path)) for path in sorted(Path("run/result").glob(pattern))]
-    return [result.meta_data["likelihood"]["heterodyne"] for result in results]
-
-
-def report():
-    (path,) = Path("run/result").glob("*_accuracy.json")
-    return json.loads(path.read_text())
 
 
 def test_the_entry_point():
@@ -98,24 +63,6 @@ def test_a_poor_set_up_gets_a_bad_verdict_and_the_guess_is_honoured(capsys):
     assert "Verdict: BAD" in capsys.readouterr().out
 
 
-def condor_jobs():
-    """The commands of the DAG, each after its parents."""
-    dag = next(Path("run/submit").glob("dag_*.submit")).read_text()
-    files = dict(re.findall(r"^JOB (\S+) (\S+)", dag, re.M))
-    arguments = dict(re.findall(r'^VARS (\S+) ARGS="(.*)"', dag, re.M))
-    parents = {
-        child: these.split() for these, child in re.findall(r"^Parent (.*) Child (\S+)", dag, re.M)
-    }
-    done = []
-    while len(done) < len(files):
-        job = next(
-            job for job in files if job not in done and set(parents.get(job, [])) <= set(done)
-        )
-        done.append(job)
-        executable = re.search(r"^executable = (.*)", Path(files[job]).read_text(), re.M)[1]
-        yield [executable, *shlex.split(arguments[job])]
-
-
 def slurm_jobs():
     master = next(Path("run/submit").glob("slurm_*_master.sh")).read_text()
     return [["bash", script] for script in re.findall(r"sbatch .* (\S+\.sh)", master)]
@@ -124,15 +71,7 @@ def slurm_jobs():
 @pytest.mark.parametrize(
     ("scheduler", "jobs", "changes"),
     [
-        (
-            "condor",
-            condor_jobs,
-            {
-                "sampler": "heterodyne_mcmc",
-                "sampler-kwargs": "{nsamples: 100}",
-                "time-marginalization": False,
-            },
-        ),
+        ("condor", condor_jobs, OURS),
         pytest.param("slurm", slurm_jobs, QUICK, marks=pytest.mark.slow),
     ],
 )
@@ -140,13 +79,16 @@ def test_parallel_jobs_share_one_likelihood_and_merge(scheduler, jobs, changes):
     run("bilby_pipe", write_ini(changes | {"scheduler": scheduler, "n-parallel": 2}))
     logs = [run(*job) for job in jobs()]
     assert sum("update_fiducial_parameters=True" in log for log in logs) == 1
+    assert sum("reusing the set-up" in log for log in logs) == 2
     first, second = summaries("*_par?_result.hdf5")
     assert str(first) == str(second)
     assert len(summaries("*_merge_result.hdf5")) == 1
     assert report()["passed"]
 
 
-@pytest.mark.parametrize("config", ["gw150914", "neutron_stars_128s"])
+@pytest.mark.parametrize(
+    "config", ["gw150914", "neutron_stars_128s", "catalogue", "precessing_neutron_stars"]
+)
 def test_the_other_configs_make_a_dag(config):
     run("bilby_pipe", write_ini({}, config))
     assert len(list(condor_jobs())) >= 3

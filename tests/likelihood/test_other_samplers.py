@@ -12,7 +12,7 @@ from pathlib import Path
 import bilby
 import numpy as np
 import pytest
-from problems import HEAVY, heterodyned, values
+from problems import HEAVY, heterodyned, sample, values
 
 import bilby_heterodyne
 
@@ -28,14 +28,15 @@ if __name__ == "__main__":
     )
 """
 MPI = """
-import pickle, sys
+import pickle, bilby
 from schwimmbad import MPIPool
-def value(job):
-    return job[0].log_likelihood_ratio(parameters=job[1])
 with MPIPool() as pool:
     if pool.is_master():
         likelihood, priors = pickle.load(open("problem.pickle", "rb"))
-        print(pool.map(value, [(likelihood, likelihood.fiducial_parameters)] * 3)[2])
+        bilby.run_sampler(
+            likelihood, priors, sampler="heterodyne_mcmc", nsamples=100, seed=1, pool=pool,
+            label="mpi",
+        )
 """
 
 
@@ -110,7 +111,8 @@ def test_dynesty_in_a_pool_is_killed_and_resumes(problem, method, monkeypatch):
     assert_posterior(result, problem)
 
 
-def test_an_mpi_pool(problem):
+@pytest.mark.slow
+def test_importance_sampling_in_an_mpi_pool(heavy):
     pytest.importorskip("schwimmbad")
     if not (
         mpiexec := shutil.which(
@@ -118,11 +120,13 @@ def test_an_mpi_pool(problem):
         )
     ):
         pytest.skip("needs mpiexec")
-    Path("problem.pickle").write_bytes(pickle.dumps(problem[:2]))
-    printed = subprocess.check_output(
-        [mpiexec, "-n", "2", sys.executable, "-c", MPI], text=True, timeout=200
+    Path("problem.pickle").write_bytes(pickle.dumps((heavy, HEAVY.priors())))
+    subprocess.run([mpiexec, "-n", "2", sys.executable, "-c", MPI], check=True, timeout=400)
+    pooled = bilby.read_in_result("outdir/mpi_result.json")
+    assert pooled.meta_data["heterodyne_mcmc"]["method"] == "importance"
+    np.testing.assert_array_equal(
+        pooled.samples, sample(heavy, HEAVY.priors(), nsamples=100).samples
     )
-    assert float(printed) == values(problem[0], [problem[0].fiducial_parameters])[0]
 
 
 def test_compiled_code_needs_nowhere_to_write(heavy):

@@ -346,3 +346,15 @@ def test_a_dependence_that_no_name_shows_is_found_by_trial():
         "phase",
         "luminosity_distance",
     }
+
+
+def test_an_edge_on_precessing_binary_is_not_taken_for_hopeless():
+    """Its polarizations differ in shape, so their sum fits far worse than the best of them."""
+    source = {"chirp_mass": 27.2, "mass_ratio": 0.85, "theta_jn": 1.5, "a_1": 0.99, "tilt_1": 0.76}
+    view = {"ra": 2.77, "dec": 0.71, "psi": 0.14, "luminosity_distance": 1200.0}
+    case = replace(PRECESSING, source=SPINS | source | view, detectors=("H1", "L1", "V1"))
+    generator = case.generator(**UNINTERPOLATED)
+    likelihood = heterodyned(case, generator=generator, extrinsic_marginalization=True)
+    value, rng = likelihood.log_likelihood_ratio(case.injection), np.random.default_rng(0)
+    rough = [likelihood._extrinsic.estimate(case.injection, rng, 14, value) for _ in range(200)]
+    assert np.mean([each.value < value - 2 for each in rough]) < 0.02

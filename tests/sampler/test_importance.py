@@ -182,6 +182,23 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
     np.testing.assert_array_equal(resumed.samples, whole.samples)
 
 
+def test_post_processing_keeps_the_samplers_own_draws():
+    """On the exact route Bilby would draw them, and for 8 s of data its times are too narrow."""
+    case, priors = replace(HEAVY, duration=8), few_priors(free=("chirp_mass", "geocent_time"))
+    likelihood = heterodyned(case, priors=priors, time_marginalization=True)
+    likelihood.waveform_generator = case.generator()
+    assert not likelihood.grid_usage
+    conversion = bilby.gw.conversion.generate_all_bbh_parameters
+    posterior = sample(likelihood, priors, nsamples=150, conversion_function=conversion).posterior
+    exact, scores = Exact(case.interferometers(), case.generator()), []
+    for point in posterior[list(case.injection)][:80].to_dict("records"):
+        shifts = np.array([-5e-5, 0, 5e-5])
+        near = [point | {"geocent_time": point["geocent_time"] + each} for each in shifts]
+        curvature, slope, _ = np.polyfit(shifts, values(exact, near), 2)
+        scores.append(slope / np.sqrt(-2 * curvature))
+    assert np.std(scores) == pytest.approx(1, abs=0.2)
+
+
 def assert_same_posterior(one, two, keys):
     for key in keys:
         assert stats.ks_2samp(one.posterior[key], two.posterior[key]).pvalue > 2e-4, key

@@ -12,7 +12,9 @@ import bilby
 import numpy as np
 import pytest
 from bilby.core.prior import Constraint, PriorDict, Uniform
+from matplotlib.image import imread
 from problems import Function, sample
+from scipy import stats
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 QUICK = {"nsamples": 100, "ntemps": 3}
@@ -72,6 +74,13 @@ def test_merged_runs_average_their_evidences():
     results = [sample(Function(bell), square(), **QUICK, seed=n, label=str(n)) for n in (1, 2)]
     expected = np.logaddexp(*(each.log_evidence for each in results)) - np.log(2)
     assert bilby.core.result.ResultList(results).combine().log_evidence == pytest.approx(expected)
+
+
+def test_tempering_returns_few_more_samples_than_were_asked_for_and_draws_its_page():
+    result = sample(Function(bell), square(), **QUICK, plot=True)
+    assert 100 <= len(result.posterior) <= 150
+    assert stats.kstest(result.posterior.x, stats.norm(0, 0.2).cdf).pvalue > 0.001
+    assert imread("outdir/label_diagnostics.png").std() > 0
 
 
 def test_not_a_number_is_reported(log):
