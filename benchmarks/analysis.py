@@ -28,8 +28,7 @@ def independent_samples(result) -> int:
     """For nested sampling, Kish's effective size of the weighted points, which is generous."""
     if result.sampler != "dynesty":
         return len(result.posterior)
-    weights = result.nested_samples["weights"]
-    return round(weights.sum() ** 2 / np.sum(weights**2))
+    return round(common.effective_size(result.nested_samples["weights"]))
 
 
 def main(scratch: Path, figures: Path, runs: list = RUNS) -> None:

@@ -19,6 +19,23 @@ from bilby_heterodyne.simulation import posterior_walk
 
 bilby.core.utils.logger.setLevel("ERROR")
 FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
+SPIN_TAYLOR = {
+    "waveform_approximant": "IMRPhenomXPHM",
+    "PhenomXPrecVersion": 320,
+    "PhenomXPFinalSpinMod": 2,
+    "PhenomXHMReleaseVersion": 122022,
+}
+
+
+def model_arguments(model: str) -> dict:
+    """The waveform arguments for one of LAL's approximants, or for "SpinTaylor"."""
+    own = SPIN_TAYLOR if model == "SpinTaylor" else {"waveform_approximant": model}
+    return own | {"catch_waveform_errors": True}
+
+
+def effective_size(weights: Any) -> float:
+    """Kish's effective number of samples."""
+    return float(np.sum(weights) ** 2 / np.sum(np.square(weights)))
 
 
 def timed(job: Callable[[], Any]) -> tuple[Any, float]:

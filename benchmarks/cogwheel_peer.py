@@ -1,0 +1,72 @@
+"""cogwheel's analysis of an event, for `catalogue.py`. It runs in cogwheel's own environment.
+
+python benchmarks/cogwheel_peer.py EVENT.npz OUTPUT.npz
+
+The priors and the likelihood are set to match ours. cogwheel's table of the distance integral,
+which takes minutes once and is then cached, is not timed, and nor are its imports.
+"""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"
+
+import sys
+import time
+
+import numpy as np
+from cogwheel.data import EventData
+from cogwheel.likelihood import CBCLikelihood, LookupTable
+from cogwheel.posterior import Posterior
+from cogwheel.sampling import Nautilus
+
+LIVE_POINTS, EFFECTIVE_SAMPLES = 300, 1000
+
+
+def event_data(stored: dict) -> EventData:
+    names, duration = list(map(str, stored["detectors"])), float(stored["duration"])
+    strain, psd = (np.array([stored[f"{n}_{kind}"] for n in names]) for kind in ("strain", "psd"))
+    frequencies = np.arange(psd.shape[1]) / duration
+    psd[:, (frequencies < 20) | (frequencies > stored["maximum_frequency"])] = np.inf
+    initials, trigger = "".join(name[0] for name in names), float(stored["trigger_time"])
+    return EventData(
+        "event", frequencies, strain, psd**-0.5, initials, tgps=trigger, tcoarse=duration - 2
+    )
+
+
+def main(source: str, target: str) -> None:
+    stored, table = dict(np.load(source)), LookupTable("comoving", 15000.0)
+    masses = stored["chirp_mass_range"].tolist()
+    # Bilby does not rescale the PSD by the noise's level near the event.
+    CBCLikelihood.compute_asd_drift = lambda *_, **__: np.ones(len(stored["detectors"]))
+    began = time.process_time()
+    posterior = Posterior.from_event(
+        event_data(stored),
+        float(np.mean(masses)),
+        "IMRPhenomXPHM",
+        "IntrinsicLVCPrior",
+        prior_kwargs={"q_min": 0.05},
+        likelihood_kwargs={"coherent_score": {"lookup_table": table}},
+        ref_wf_finder_kwargs={"mchirp_range": tuple(masses), "time_range": (-0.1, 0.1)},
+    )
+    run = Nautilus(
+        posterior, run_kwargs={"n_live": LIVE_POINTS, "n_eff": EFFECTIVE_SAMPLES, "seed": 1}
+    )
+    set_up = time.process_time() - began
+    run._run()  # Its public method would add a profiler and checkpoints to the time.
+    samples = run.load_samples()
+    seconds, ratio = time.process_time() - began, samples.m2 / samples.m1
+    np.savez(
+        target,
+        chirp_mass=samples.m1 * ratio**0.6 / (1 + ratio) ** 0.2,
+        mass_ratio=ratio,
+        chi_eff=(samples.s1z + ratio * samples.s2z) / (1 + ratio),
+        luminosity_distance=samples.d_luminosity,
+        weights=samples.weights,
+        calls=run.sampler.n_like,
+        set_up=set_up,
+        seconds=seconds,
+    )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

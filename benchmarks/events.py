@@ -1,0 +1,99 @@
+"""Real events, analysed as the catalogues analyse them.
+
+An event's file has data of GWTC-3 (LIGO, Virgo and KAGRA, arXiv:2111.03606), from the Gravitational
+Wave Open Science Center. It is an `.npz` with the keys `detectors`, `duration`, `trigger_time`,
+`maximum_frequency` and `chirp_mass_range`, and for each detector its frequency-domain `H1_strain`
+and `H1_psd`. Keys such as `published_chi_eff` have the catalogue's 5%, 50% and 95% points.
+"""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import common
+import bilby
+import numpy as np
+import pandas as pd
+from bilby.core.prior import Uniform
+from bilby.gw import prior as gw_prior
+
+
+def read_event(path: Path, model: str) -> tuple[Any, Any, Any]:
+    stored = np.load(path)
+    trigger, duration = float(stored["trigger_time"]), float(stored["duration"])
+    ifos = bilby.gw.detector.InterferometerList([str(name) for name in stored["detectors"]])
+    for ifo in ifos:
+        psd = stored[f"{ifo.name}_psd"]
+        span = {"duration": duration, "sampling_frequency": 2 * (len(psd) - 1) / duration}
+        ifo.minimum_frequency, ifo.maximum_frequency = 20.0, float(stored["maximum_frequency"])
+        ifo.set_strain_data_from_frequency_domain_strain(
+            stored[f"{ifo.name}_strain"], start_time=trigger + 2 - duration, **span
+        )
+        known = np.isfinite(psd)
+        ifo.power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
+            ifo.frequency_array[known], psd[known]
+        )
+    arguments = common.model_arguments(model) | {"reference_frequency": 20.0}
+    generator = bilby.gw.WaveformGenerator(
+        frequency_domain_source_model=bilby.gw.source.lal_binary_black_hole,
+        waveform_arguments=arguments,
+        **span,
+    )
+    priors = gw_prior.BBHPriorDict()
+    del priors["mass_1"], priors["mass_2"]
+    priors.update(
+        chirp_mass=gw_prior.UniformInComponentsChirpMass(*stored["chirp_mass_range"].tolist()),
+        mass_ratio=gw_prior.UniformInComponentsMassRatio(0.05, 1),
+        luminosity_distance=gw_prior.UniformSourceFrame(100, 15000, name="luminosity_distance"),
+        geocent_time=Uniform(trigger - 0.1, trigger + 0.1),
+    )
+    return ifos, generator, priors
+
+
+def derived(samples: pd.DataFrame) -> pd.DataFrame:
+    return bilby.gw.conversion.generate_all_bbh_parameters(samples.assign(reference_frequency=20.0))
+
+
+def with_bilby(likelihood: Any, priors: Any, **options: Any) -> tuple[pd.DataFrame, dict]:
+    """The samples, and the run's figures. The sampler is ours unless `options` name another."""
+    with tempfile.TemporaryDirectory() as scratch:
+        options = {"sampler": "heterodyne_mcmc", "seed": 1, "save": False} | options
+        result = bilby.run_sampler(likelihood, priors, outdir=scratch, **options)
+        samples = bilby.gw.conversion.generate_posterior_samples_from_marginalized_likelihood(
+            result.posterior, likelihood
+        )
+    if record := result.meta_data.get("heterodyne_mcmc"):
+        effective = record["effective_samples"] if record["converged"] else np.nan
+    else:
+        effective = common.effective_size(result.nested_samples["weights"])
+    return samples, {
+        "calls": int(result.num_likelihood_evaluations),
+        "effective samples": round(effective),
+        "ln B": f"{result.log_bayes_factor:.2f}",
+        "error": float(result.log_evidence_err),
+    }
+
+
+def with_nautilus(likelihood: Any, priors: Any) -> tuple[pd.DataFrame, dict]:
+    """On our marginalized likelihood. Leaving out the exploration makes its evidence unbiased."""
+    from nautilus import Sampler
+
+    target, rng = likelihood.sampling_problem(priors).integrated_target(), np.random.default_rng(1)
+
+    def log_likelihood(cube: np.ndarray) -> tuple[np.ndarray, ...]:
+        found = target.estimate(cube, np.full(len(cube), -np.inf), 14.0, rng)
+        return found.values + target.log_prior(cube), *found.drawn.T
+
+    sampler = Sampler(
+        lambda cube: cube, log_likelihood, n_dim=len(target.periodic), n_live=300, vectorized=True,
+        periodic=np.flatnonzero(target.periodic), seed=1,
+    )  # fmt: skip
+    sampler.run(n_eff=1500, discard_exploration=True)
+    cube, _, _, drawn = sampler.posterior(equal_weight=True, return_blobs=True)
+    samples = pd.DataFrame(target.points(cube, np.array(drawn.tolist())))
+    return samples, {
+        "calls": sampler.n_like,
+        "effective samples": round(sampler.n_eff),
+        "ln B": f"{sampler.log_z:.2f}",
+        "error": float(sampler.n_eff**-0.5),
+    }
