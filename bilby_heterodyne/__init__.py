@@ -5,9 +5,12 @@ from .likelihood.transient import HeterodynedGravitationalWaveTransient
 from .noise.dynamic import DynamicSpectrum
 from .noise.posterior import NoisePosterior
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AccuracyReport",
     "DynamicSpectrum",
     "HeterodynedGravitationalWaveTransient",
     "NoisePosterior",
+    "__version__",
 ]

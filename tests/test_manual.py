@@ -21,7 +21,15 @@ from bilby_heterodyne.noise import dynamic, posterior
 from bilby_heterodyne.sampler import plugin
 from bilby_heterodyne.sampler.tempering import run
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WHOLE_SCRIPTS = [ROOT / "README.md", ROOT / "docs" / "tutorial.md"]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+
+
+def small_corner(
+    result, parameters=("chirp_mass",), real=bilby.core.result.Result.plot_corner, **options
+):
+    """Bilby's plot of all parameters takes longer than these runs."""
+    return real(result, parameters if isinstance(parameters, dict) else list(parameters), **options)
 
 
 @pytest.fixture(autouse=True)
@@ -29,8 +37,10 @@ def short_runs(monkeypatch):
     """Any sampler stops after a few steps: these tests are of the code around it."""
     real = bilby.run_sampler
 
+    monkeypatch.setattr(bilby.core.result.Result, "plot_corner", small_corner)
+
     def run_sampler(*arguments, sampler="dynesty", **options):
-        short = {"nsamples": 20} | ({} if options.get("plot") else {"ntemps": 3})
+        short = {"nsamples": 20} | ({} if options.get("label") == "demo" else {"ntemps": 3})
         if sampler == "dynesty":
             short = {"nlive": 60, "sample": "acceptance-walk", "naccept": 2, "dlogz": 3}
         return real(*arguments, sampler=sampler, **options | short | {"npool": 1})
@@ -44,7 +54,16 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
 
 
-@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", WHOLE_SCRIPTS, ids=lambda page: page.name)
+def test_whole_scripts_run_as_pasted(page):
+    script = "\n".join(snippets(page))
+    assert "Verdict: GOOD" in subprocess.check_output([sys.executable, "-c", script], text=True)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if snippets(p) and p not in WHOLE_SCRIPTS], ids=lambda page: page.name
+)
 def test_snippets(page):
     ifos, priors = HEAVY.interferometers(), HEAVY.priors()
     likelihood = heterodyned(HEAVY, ifos=ifos)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from bilby.core.utils import logger
 
 from .._support.types import Floats, Integers, Point
 from ..evaluation.budget import Budget, allowed_error
@@ -15,6 +16,8 @@ from .grid_inputs import GridInputs
 
 #: The exact likelihood is called at this many points a round, or fewer for millions of bins.
 CHECKS, CHECK_BINS, MARGINALIZED_CHECKS = 64, 4e7, 6
+#: The worst of a thousand samples can be twice the worst check point, so this share gets a warning.
+NARROW_MARGIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,7 @@ def _marginalization_faults(inputs: GridInputs, hierarchy: GridHierarchy) -> lis
     return []
 
 
-def _advice(inputs: GridInputs) -> str:
-    advice = "To accept that error, raise max_error"
+def _with_cause(advice: str, inputs: GridInputs) -> str:
     if (
         isinstance(inputs.route.model, LalModel)
         and "PhenomX" in inputs.route.model.approximant
@@ -102,7 +104,14 @@ def judge(
         if not np.all(errors <= allowed):
             reasons.append(
                 f"refinement could not reach max_error={max_error:g}: with {levels[0].grid.size} "
-                f"nodes the error in ln L is still up to {errors.max():.2g}. {_advice(inputs)}"
+                f"nodes the error in ln L is still up to {errors.max():.2g}. "
+                + _with_cause("To accept that error, raise max_error", inputs)
+            )
+        elif np.any(errors > NARROW_MARGIN * np.array(allowed)):
+            logger.warning(
+                f"Heterodyned likelihood: the error in ln L reaches {errors.max():.2g} at "
+                f"{len(errors)} check points, so it may pass max_error={max_error:g} at a few "
+                "samples. " + _with_cause("Run check_accuracy on the result", inputs)
             )
     if lost > 0.5:
         reasons.append(

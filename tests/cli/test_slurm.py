@@ -95,12 +95,14 @@ def test_a_cancelled_job_resumes(slurm):
     changes = OURS | {
         "sampler-kwargs": "{nsamples: 5000, check_point_delta_t: 1}",
         "scheduler": "slurm",
-        "scheduler-args": "mem=1G",
+        # bilby_pipe 1.10 puts a space before its own names for the logs, which sbatch refuses.
+        "scheduler-args": "mem=1G output=run/%x.out error=run/%x.err",
         "environment-variables": f"{{SLURM_CONF: {slurm}, OMP_NUM_THREADS: 1}}",
     }
     run("bilby_pipe", write_ini(changes), "--submit")
 
     def under_way():
+        assert queue(), "the jobs ended"
         stored = [read_checkpoint(path) for path in Path("run/result").glob("*_resume.pickle")]
         return stored and stored[0] and stored[0]["done"] > 0
 
@@ -114,7 +116,7 @@ def test_a_cancelled_job_resumes(slurm):
 
     run("sbatch", next(Path("run/submit").glob("slurm_*_master.sh")))
     wait_until(lambda: not queue() or "Never" in queue(), "the jobs had ended")
-    (log,) = Path("run/log_data_analysis").glob("*_H1L1.err")
+    (log,) = Path("run").glob("*_H1L1.err")
     assert "Resuming from" in log.read_text()
     assert "reusing the set-up" in log.read_text()
     (path,) = Path("run/result").glob("*_result.hdf5")
