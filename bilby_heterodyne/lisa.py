@@ -1,7 +1,7 @@
 """LISA's TDI channels A, E and T as Bilby interferometers, and massive black-hole binaries in them.
 
 Waveforms, the response and the noise curves are lisabeta's. The parameters keep Bilby's names,
-because its exact likelihood insists on them:
+because its exact likelihood insists on them::
 
     mass_1, mass_2       redshifted, in solar masses (or sample chirp_mass and mass_ratio)
     chi_1, chi_2         aligned spins
