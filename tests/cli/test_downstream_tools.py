@@ -42,11 +42,13 @@ def test_pesummary(final):
 
 
 def test_ligo_skymap(final):
-    posterior = bilby.read_in_result(str(final)).posterior
-    run(program("ligo-skymap-from-samples"), final, "--outdir", "sky", "--trials", "1",
-        "--maxpts", "300", "--seed", "1")  # fmt: skip
+    """It takes a plain table, and no sampler's Bilby result."""
+    result = bilby.read_in_result(str(final))
+    result.save_posterior_samples("samples.dat")
+    flags = ["--outdir", "sky", "--trials", "1", "--maxpts", "300", "--seed", "1"]
+    run(program("ligo-skymap-from-samples"), "samples.dat", *flags)
     header = Table.read("sky/skymap.fits").meta
-    distance = posterior.luminosity_distance
+    distance = result.posterior.luminosity_distance
     assert header["DISTMEAN"] == pytest.approx(distance.mean(), rel=0.1)
     assert header["DISTSTD"] == pytest.approx(distance.std(), rel=0.3)
 
@@ -61,7 +63,7 @@ def test_bilby_pipes_reweighting(target):
     changes |= {"reweighting-configuration": "target.json", "time-marginalization": False}
     changes |= {"phase-marginalization": False, "single-postprocessing-executable": "None"}
     run("bilby_pipe", write_ini(changes), "--local", "--submit")
-    (path,) = Path("run/result").glob("*reweighted_result.hdf5")
+    (path,) = Path("run/result").glob("*_result.hdf5")
     result = bilby.read_in_result(str(path))
     dump = np.load(next(Path("run/data").glob("*_data_dump.pickle")), allow_pickle=True)
     described = result.meta_data["likelihood"]
