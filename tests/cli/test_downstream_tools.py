@@ -55,7 +55,7 @@ def test_ligo_skymap(final):
 
 @pytest.mark.parametrize(
     "target",
-    [{"likelihood-type": "GravitationalWaveTransient"}, {"waveform-approximant": "IMRPhenomD"}],
+    [{"likelihood-type": "GravitationalWaveTransient"}, {"waveform-approximant": "IMRPhenomXHM"}],
 )
 def test_bilby_pipes_reweighting(target):
     Path("target.json").write_text(json.dumps(target))
@@ -77,7 +77,8 @@ def test_bilby_pipes_reweighting(target):
         | {"waveform_approximant": target.get("waveform-approximant", "IMRPhenomXAS")},
     )
     points = result.posterior[result.search_parameter_keys].to_dict("records")
-    exact = values(Exact(dump.interferometers, generator), points)
+    likelihood = Exact(dump.interferometers, generator)
+    exact = values(likelihood, points) + likelihood.noise_log_likelihood()
     same_model = "likelihood-type" in target
     assert len(points) > (290 if same_model else 5)
     np.testing.assert_allclose(
