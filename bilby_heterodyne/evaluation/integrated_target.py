@@ -12,6 +12,7 @@ from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space, make_space
 from ..target.any_likelihood import NO_WAVEFORM_VALUE, report_failure
 from ..target.protocol import Estimates, Hints
+from ..waveforms.generators import is_refusal
 from .extrinsic import ExtrinsicLikelihood
 
 
@@ -60,7 +61,15 @@ class ExtrinsicTarget:
     ) -> Estimates:
         values, drawn = np.full(len(cube), NO_WAVEFORM_VALUE), np.zeros((len(cube), 6))
         for row, point in enumerate(self._sampled(cube)):
-            if found := self.likelihood.estimate(point, rng, precision, float(typical[row])):
+            try:
+                found = self.likelihood.estimate(point, rng, precision, float(typical[row]))
+            except RuntimeError as error:
+                if not is_refusal(self.likelihood.full.generator, error):
+                    raise
+                values[row] = math.nan
+                report_failure(point, self.failures, f"LAL fails ({error}), so ln L is NaN")
+                continue
+            if found:
                 values[row], drawn[row] = found.value, found.drawn
                 if math.isnan(found.value):
                     report_failure(point, self.failures)

@@ -8,8 +8,8 @@ import math
 from dataclasses import asdict, dataclass, replace
 
 from .._support.types import DOMAIN_ERRORS, Floats, Point, Stored
-from ..detectors.routes import Route
 from ..evaluation.exact import ExactTransient
+from .grid_builder import GridBuilder
 from .search_priors import SearchPriors
 from .settings import Settings
 from .verdict import GridPlan
@@ -24,6 +24,7 @@ class Findings:
     """The outcome of the slow steps.
 
     problem: from `describe_problem`. value: the reference's exact ln L ratio.
+    guess: the user's, at which the model was tried to find the route and the band.
     fisher: the Fisher matrix at the reference, in units of the widths of the priors.
     probes: the paper's, along the Fisher eigendirections.
     pilot_points: points that spread like the posterior, but are not samples of it.
@@ -33,6 +34,7 @@ class Findings:
     problem: Stored
     reference: Point
     value: float
+    guess: Point
     fisher: Floats
     probes: list[Point]
     pilot_points: list[Point]
@@ -43,19 +45,28 @@ class Findings:
 
 
 def describe_problem(
-    exact: ExactTransient, route: Route | None, search_priors: SearchPriors, settings: Settings
+    exact: ExactTransient,
+    builder: GridBuilder,
+    gridded: bool,
+    search_priors: SearchPriors,
+    settings: Settings,
 ) -> Stored:
-    """What findings depend on, apart from the data and the model. `route` is that of the grids."""
+    """What findings depend on, apart from the data and the model."""
     space = search_priors.space
     return {
-        "route": [route.name, *route.harmonics] if route else [],
-        "bins": [int(ifo.frequency_mask.sum()) for ifo in exact.interferometers],
+        "route": [builder.route.name, *builder.route.harmonics, gridded],
+        "bins": [len(builder.data.frequencies), *builder.data.frequencies[[0, -1]].tolist()],
         "keys": [*space.keys, *search_priors.calibration.keys],
         "bounds": [*space.low.tolist(), *space.high.tolist()],
         "fixed": dict(space.fixed),
         "marginalized": list(exact.marginalized_parameters),
         "settings": asdict(replace(settings, update_fiducial_parameters=False)),
     }
+
+
+def as_tried(search_priors: SearchPriors, stored: Stored | None) -> SearchPriors:
+    """With the guess of the stored findings, so that trying the model gives what it gave then."""
+    return replace(search_priors, guess=stored.get("guess", {})) if stored else search_priors
 
 
 def fitting_findings(stored: Stored, problem: Stored, exact: ExactTransient) -> Findings | None:

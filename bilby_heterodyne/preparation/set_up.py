@@ -21,7 +21,7 @@ from ..parameters.space import make_space
 from .checking import RefinementInputs, checked_hierarchy
 from .drifting import Drifts, whitened_along_reference, whitened_for_search
 from .extrinsic_keys import ExtrinsicKeys
-from .findings import Findings, describe_problem, fitting_findings
+from .findings import Findings, as_tried, describe_problem, fitting_findings
 from .grid_builder import GridBuilder
 from .grid_inputs import GridInputs
 from .integrated_search import Found, can_search, integrated_search
@@ -101,8 +101,8 @@ def _explore_and_refine(
     refinement = RefinementInputs(**vars(inputs), pilot=pilot, rng=rng)
     verdict = checked_hierarchy(refinement, reference, probes)
     findings = Findings(
-        problem, reference.point, float(reference.values.sum()), fisher, probes,
-        list(map(space.point, some)), verdict.plan,
+        problem, reference.point, float(reference.values.sum()), inputs.search_priors.guess, fisher,
+        probes, list(map(space.point, some)), verdict.plan,
     )  # fmt: skip
     return findings, verdict
 
@@ -123,7 +123,8 @@ def set_up(
     space = search_priors.space
     if drifts:
         exact = whitened_for_search(exact, drifts, space)
-    builder, reasons = make_builder(exact, marginalization, search_priors, rng, as_released)
+    tried = as_tried(search_priors, earlier)
+    builder, reasons = make_builder(exact, marginalization, tried, rng, as_released)
     if marginalization.phase and count_harmonics(exact.waveform_generator) > 1:
         logger.warning(
             "Phase marginalization is not valid for a waveform with higher harmonics. The values "
@@ -134,7 +135,7 @@ def set_up(
     update = search_priors.has_priors and (
         settings.update_fiducial_parameters or not search_priors.guess
     )
-    problem, verdict = describe_problem(exact, sparse, search_priors, settings), None
+    problem, verdict = describe_problem(exact, builder, bool(sparse), search_priors, settings), None
     if findings := fitting_findings(earlier, problem, exact) if earlier and not drifts else None:
         logger.info("Heterodyned likelihood: reusing the set-up of the generation job")
         if sparse and findings.plan:
@@ -153,7 +154,9 @@ def set_up(
             point = better_of(exact, search_priors, point) if update else point
             value = float(_reference(exact, point)[0].values.sum())
             fisher = np.zeros((len(space.keys), len(space.keys)))
-            findings = Findings(problem, point, value, fisher, [], found.points, None)
+            findings = Findings(
+                problem, point, value, search_priors.guess, fisher, [], found.points, None
+            )
     reference, snr = _reference(exact, findings.reference)
     hierarchy, errors = (verdict.hierarchy, verdict.errors) if verdict else (None, np.zeros(0))
     if obstacles := obstacles or (verdict.obstacles if verdict else []):
@@ -199,6 +202,6 @@ def skipped_set_up(
         FullRoute.name, FullRoute.description, [reason], [], list(FullRoute.harmonics), guess,
         np.nan, np.nan, len(exact.interferometers.frequency_array), [], 0, 0.0, 0.0, settings,
     )  # fmt: skip
-    findings = Findings({}, guess, np.nan, np.zeros((0, 0)), [], [], None)
+    findings = Findings({}, guess, np.nan, guess, np.zeros((0, 0)), [], [], None)
     keys = ExtrinsicKeys(None, None, None)
     return SetupResult(summary, search_priors, read_marginalization(exact), keys, findings, {}, 0.0)

@@ -41,11 +41,11 @@ class BilbyFunction:
         return self._method()()
 
 
-def report_failure(point: Point, failures: list[Point]) -> None:
+def report_failure(point: Point, failures: list[Point], what: str = "ln L is NaN") -> None:
     """Warn of a NaN, unless `failures` shows that this has been done."""
     if not failures:
         failures.append(point)
-        logger.warning(f"ln L is NaN at {point}. Such points get no weight")
+        logger.warning(f"{what} at {point}. Such points get no weight")
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,13 @@ def _plain(value: object) -> bool:
     return isinstance(value, str | int | float)
 
 
+def _value_or_lowest(target: FunctionTarget, row: Floats) -> float:
+    try:
+        return float(target.log_likelihood(row[np.newaxis])[0])
+    except RuntimeError:  # Whether a failure ends the run is for the sampling to find.
+        return NO_WAVEFORM_VALUE
+
+
 def identity(likelihood: Likelihood, target: FunctionTarget) -> Stored:
     """See `Problem.identity`. `target` has the user's own priors and marginalizations."""
     space, described = target.space, {}
@@ -104,7 +111,7 @@ def identity(likelihood: Likelihood, target: FunctionTarget) -> Stored:
         "data": f"{likelihood.noise_log_likelihood():.9g}",
         "marginalizations": sorted(likelihood.marginalized_parameters),
         "waveform arguments": {key: value for key, value in described.items() if _plain(value)},
-        "likelihood": target.log_likelihood(cube).tolist(),
+        "likelihood": [_value_or_lowest(target, row) for row in cube],
     }
 
 

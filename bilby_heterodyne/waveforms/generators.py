@@ -32,3 +32,13 @@ def uninterpolated(generator: WaveformGenerator) -> WaveformGenerator | None:
         return None
     off = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
     return changed_generator(generator, generator.waveform_arguments | off)
+
+
+def is_refusal(generator: WaveformGenerator, error: RuntimeError) -> bool:
+    """Whether it is a failure of LAL's, and the user has asked for those to be caught.
+
+    Bilby catches only those that LAL calls domain errors. IMRPhenomTPHM gives no such name to its
+    refusal of a binary that merges below the reference frequency.
+    """
+    catching = generator.waveform_arguments.get("catch_waveform_errors")
+    return bool(catching) and str(error).startswith("Internal function call failed")

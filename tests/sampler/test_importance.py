@@ -301,6 +301,24 @@ def test_a_users_own_slow_model_gets_a_guide():
         sample(likelihood, priors, guide="PhenomNothing")
 
 
+@pytest.mark.parametrize("catching", [True, False])
+def test_a_binary_that_lal_refuses_without_a_domain_error(catching, log):
+    case = replace(HEAVY, approximant="IMRPhenomTPHM", chirp_mass=(20, 900))
+    priors = few_priors(case)
+    generator = case.generator(catch_waveform_errors=catching)
+    likelihood = heterodyned(case, ifos=HEAVY.interferometers(), generator=generator, priors=priors)
+    target = likelihood.sampling_problem(priors).integrated_target()
+    arguments = np.array([[0.99], [0.012]]), np.full(2, -np.inf), 5, np.random.default_rng(0)
+    if not catching:
+        with pytest.raises(RuntimeError):
+            target.estimate(*arguments)
+        return
+    refused, made = target.estimate(*arguments).values
+    assert np.isnan(refused)
+    assert made > 50
+    assert any(level == "WARNING" and "LAL fails" in text for level, text in log)
+
+
 @pytest.mark.slow
 def test_a_loud_unequal_precessing_binary_with_no_guide_a_good_one_and_a_bad_one():
     source = {
