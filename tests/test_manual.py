@@ -111,7 +111,8 @@ def number_after(words, text):
     return float(re.search(rf"{words} *(-?[\d.]+(e-?\d+)?)", text)[1])
 
 
-@pytest.mark.parametrize("flags", [[], pytest.param(["--nlive", "60"], marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [[], ["--nlive", "60"]])
 def test_the_demo(flags, capsys):
     assert cli.main(["demo", "--outdir", "out", "--npool", "1", *flags]) == 0
     printed = capsys.readouterr().out

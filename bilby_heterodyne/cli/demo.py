@@ -17,6 +17,8 @@ from .sky_map import sky_map
 
 SHOWN = ["chirp_mass", "mass_ratio", "chi_eff", "chi_p", "luminosity_distance", "theta_jn"]
 SEED = 150914
+#: Otherwise LAL's own interpolation, in the exact likelihood, is most of the error reported.
+UNINTERPOLATED = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
 
 
 def _sampler_options(nlive: int | None) -> Stored:
@@ -46,7 +48,7 @@ def run_demo(outdir: Path, nlive: int | None, npool: int) -> bool:
     bilby.core.utils.random.seed(SEED)
     priors = binary.priors()
     likelihood = HeterodynedGravitationalWaveTransient(
-        binary.interferometers(), binary.generator(), priors=priors,
+        binary.interferometers(), binary.generator(**UNINTERPOLATED), priors=priors,
         extrinsic_marginalization=nlive is not None,
     )  # fmt: skip
     result = bilby.run_sampler(

@@ -17,7 +17,7 @@ def sky_map(ra: Floats, dec: Floats, truth: tuple[float, float]) -> Figure:
     whole.plot(np.pi - truth[0], truth[1], "+", color="C3", markersize=12, label="Injection")
     whole.set_xticks(np.pi - np.radians(np.arange(60, 360, 60)), [f"{h}h" for h in range(4, 24, 4)])
     whole.grid(alpha=0.3)
-    whole.legend(loc="upper left", bbox_to_anchor=(0, 1.1))
+    whole.legend(loc="upper right", bbox_to_anchor=(1, 1.1))
 
     offset = (ra - truth[0] + np.pi) % (2 * np.pi) - np.pi
     points = np.degrees([truth[0] + offset, dec])

@@ -220,7 +220,8 @@ class Heterodyne_MCMC(MCMCSampler):
         verdict = "converged" if record["converged"] else f"NOT converged ({record['doubts']})"
         heading = (
             f"{self.label}: {verdict}. {len(result.samples)} samples by the {record['method']} "
-            f"method, ln Z = {result.log_evidence:.2f} ± {result.log_evidence_err:.2f}"
+            f"method, ln {'B' if self.use_ratio else 'Z'} = "
+            f"{result.log_evidence:.2f} ± {result.log_evidence_err:.2f}"
         )
         path = Path(self.outdir, f"{self.label}_diagnostics.png")
         try:
