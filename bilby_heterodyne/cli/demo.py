@@ -18,7 +18,7 @@ from .sky_map import sky_map
 SHOWN = ["chirp_mass", "mass_ratio", "chi_eff", "chi_p", "luminosity_distance", "theta_jn"]
 SEED = 150914
 #: Otherwise LAL's own interpolation, in the exact likelihood, is most of the error reported.
-UNINTERPOLATED = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
+UNINTERPOLATED: Stored = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
 
 
 def _sampler_options(nlive: int | None) -> Stored:
