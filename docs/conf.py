@@ -14,3 +14,6 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 default_role = "literal"
 napoleon_use_ivar = True
+# Browsers draw MathML by themselves, so the equations need nothing from the network.
+katex_options = "output: 'mathml',"
+katex_css_path = "katex-math.css"

@@ -82,7 +82,10 @@ def test_the_dominant_harmonic_from_the_priors_alone():
 
 @pytest.mark.parametrize(
     ("change", "harmonics", "sampling_frequency"),
-    [({}, True, 1 / 16), ({"chirp_mass": 4e4, "luminosity_distance": 5e3}, False, 1 / 4)],
+    [
+        pytest.param({}, True, 1 / 16, marks=pytest.mark.slow),
+        ({"chirp_mass": 4e4, "luminosity_distance": 5e3}, False, 1 / 4),
+    ],
     ids=["harmonics", "through the zeros of the transfer functions"],
 )
 def test_harder_signals(change, harmonics, sampling_frequency):

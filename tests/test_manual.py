@@ -133,6 +133,7 @@ def test_examples_of_models_and_detectors(arguments, capsys):
     assert abs(number_after("at the injection:", capsys.readouterr().out)) < 0.1
 
 
+@pytest.mark.slow
 def test_the_lisa_example(capsys):
     example("lisa.py", "--duration", 10 * 2**15)
     assert "Verdict: GOOD" in capsys.readouterr().out

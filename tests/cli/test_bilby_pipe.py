@@ -50,6 +50,7 @@ def test_the_offline_config_runs_to_a_result_and_a_report(capsys):
         assert named in line
 
 
+@pytest.mark.slow
 def test_a_poor_set_up_gets_a_bad_verdict_and_the_guess_is_honoured(capsys):
     changes = {
         "extra-likelihood-kwargs": "{max_error: None, tolerance: 1, order: 1}",

@@ -90,7 +90,8 @@ def test_other_samplers(problem, sampler, options):
     )
 
 
-@pytest.mark.parametrize("method", [pytest.param("fork", marks=pytest.mark.slow), "spawn"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_dynesty_in_a_pool_is_killed_and_resumes(problem, method, monkeypatch):
     monkeypatch.delenv("TQDM_DISABLE", raising=False)  # The progress bar says when to kill.
     Path("problem.pickle").write_bytes(pickle.dumps(problem[:2]))

@@ -123,7 +123,11 @@ def test_a_sampled_index_into_precomputed_curves():
 
 @pytest.mark.parametrize(
     ("kinds", "npool"),
-    [(("time", "phase", "distance"), 2), (("time",), 1), (("phase", "calibration"), 1)],
+    [
+        pytest.param(("time", "phase", "distance"), 2, marks=pytest.mark.slow),
+        (("time",), 1),
+        (("phase", "calibration"), 1),
+    ],
 )
 def test_post_processing_gives_bilbys_distributions(kinds, npool):
     ours, exact, _ = both(kinds)

@@ -113,6 +113,7 @@ def test_costly_models_harmonics_add_up_on_few_nodes(approximant, arguments):
         assert np.linalg.norm(miss * nodes**0.5) < 3e-3 * np.linalg.norm(expected * nodes**0.5)
 
 
+@pytest.mark.slow
 def test_lals_own_interpolation_error_is_not_passed_over(log):
     case = CASES["edge-on at mass ratio 0.1"]
     likelihood = heterodyned(case, max_error=0.05)
