@@ -22,7 +22,16 @@ from ..marginalization.extrinsic.series import REACH, Series
 from ..marginalization.extrinsic.tables import PHASE, TIME
 from ..target.any_likelihood import NO_WAVEFORM_VALUE
 from .budget import Budget
-from .drawn_phase import LOUD, PHASE_PRECISION, TOO_LOUD_FOR_A_GUIDE, likely_phase
+from .drawn_phase import (
+    FOUR_ORDERS,
+    LOUD,
+    PHASE_PRECISION,
+    TOO_LOUD_FOR_A_GUIDE,
+    UNIFORM_DROP,
+    WORTH_FOUR,
+    likely_phase,
+    uniform_loss,
+)
 from .full_series import FullSeries
 from .node_series import NodeSeries, make_node_series
 from .signals import GridSignals
@@ -46,6 +55,7 @@ class ExtrinsicLikelihood:
     curves: those of Bilby's calibration marginalization, of which a point names one.
     snr: the reference's.
     draws_phase: whether the phase is drawn as `drawn_phase` says.
+    narrow_phase: whether four waveforms of its own are then needed to find the likely phases.
     phase_guide: a cheap model's likelihood, whose phase means the same as this one's.
     """
 
@@ -59,6 +69,7 @@ class ExtrinsicLikelihood:
     budget: Budget
     snr: float
     draws_phase: bool
+    narrow_phase: bool = False
     phase_guide: "ExtrinsicLikelihood | None" = None
     _made: dict[object, Any] = field(default_factory=dict, repr=False)
 
@@ -122,6 +133,25 @@ class ExtrinsicLikelihood:
             found.drawn[PHASE] = low + (phase - low) % TURN
         return found and replace(found, value=found.value + gain)
 
+    def _from_four(
+        self, parameters: Parameters, rng: np.random.Generator, typical: float
+    ) -> ExtrinsicEstimate | None:
+        """The integral with approximate harmonics, unless one waveform shows it to be small."""
+        point = self.priors.for_waveform(parameters) | {"phase": 0.0}
+        network = self.priors.network_at(parameters)
+        rough = self._estimate(point, network, FOUR_ORDERS[:1], rng, 1.0, typical, None)
+        if not (rough and rough.value > typical - UNIFORM_DROP):
+            return None
+        return self._estimate(point, network, FOUR_ORDERS, rng, PHASE_PRECISION, typical, None)
+
+    def has_narrow_phase(self, points: Sequence[Point]) -> bool:
+        """Whether it has at the likeliest of these points, which are near the posterior."""
+        rng = np.random.default_rng(0)
+        found = [self._from_four({"recalib_index": 0} | each, rng, -math.inf) for each in points]
+        ranked = sorted((each for each in found if each), key=lambda each: -each.value)
+        losses = [uniform_loss(each.stage, self.snr) for each in ranked if each.stage]
+        return bool(losses) and bool(np.mean(losses[: len(losses) // 2 + 1]) > WORTH_FOUR)
+
     def _draw_phase(
         self, parameters: Parameters, network: Network, rng: np.random.Generator, typical: float
     ) -> tuple[float, float]:
@@ -129,6 +159,8 @@ class ExtrinsicLikelihood:
         start, first = 0.0, None
         if self.phase_guide and self.snr < TOO_LOUD_FOR_A_GUIDE:
             first = self.phase_guide.estimate(parameters, rng, PHASE_PRECISION, typical)
+        elif self.narrow_phase:
+            first = self._from_four(parameters, rng, typical)
         elif self.snr > LOUD:
             start = TURN * rng.random()
             point = self.priors.for_waveform(parameters) | {"phase": start}

@@ -138,7 +138,7 @@ def make_extrinsic_likelihood(
         drawn and PHASE in priors.integrated,
     )
     if hierarchy is None:
-        return made
+        return replace(made, narrow_phase=made.draws_phase and made.has_narrow_phase(points[:16]))
     values = [made.log_likelihood_ratio({"recalib_index": 0} | point) for point in points[:16]]
     return replace(made, budget=replace(hierarchy.budget, peak=float(np.nanmax(values))))
 
