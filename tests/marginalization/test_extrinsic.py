@@ -185,11 +185,8 @@ CASES = {
 QUICK = ("snr 100", "uneven priors", "detector frame")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in CASES]
-)
-def test_the_integral_and_its_draws_against_brute_force(name):
-    case, changes, frame = CASES[name]
+def integrated_both_ways(case, changes, frame):
+    """Our likelihood, its one point, its draws there, and the brute-force integral and distance."""
     priors, ifos = PriorDict(dict(case.priors()) | changes), case.interferometers()
     generator = case.generator(**UNINTERPOLATED if "HM" in case.approximant else {})
     if frame:
@@ -228,12 +225,38 @@ def test_the_integral_and_its_draws_against_brute_force(name):
         exact, priors, point, draws, ours.meta_data["heterodyne"]["reference_snr"]
     )
     assert error < 0.08
+    return ours, point, draws, (expected, error, distance)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in CASES]
+)
+def test_the_integral_and_its_draws_against_brute_force(name):
+    ours, point, draws, (expected, error, distance) = integrated_both_ways(*CASES[name])
     assert ours.log_likelihood_ratio(point) == pytest.approx(
         expected, abs=3 * np.hypot(error, 0.05)
     )
     assert draws.luminosity_distance.mean() == pytest.approx(
         distance, abs=0.35 * draws.luminosity_distance.std() + 1e-6
     )
+
+
+@pytest.mark.slow
+def test_a_drawn_phase_is_unbiased_and_four_waveforms_make_it_precise():
+    inclined = replace(PRECESSING, source=PRECESSING.source | {"mass_ratio": 0.25, "theta_jn": 1.4})
+    ours, point, _, (expected, error, _) = integrated_both_ways(
+        at(inclined, 700.0, "H1", "L1"), {}, {}
+    )
+    # As on the exact route, where the model gives the sum of its harmonics alone.
+    summed = replace(ours._extrinsic, signals=None, orders=np.zeros(1, int), draws_phase=True)
+    assert summed.has_narrow_phase([point])
+    rng, variances = np.random.default_rng(0), []
+    for narrow in (False, True):
+        drawn = replace(summed, narrow_phase=narrow)
+        ratios = np.exp([drawn.estimate(point, rng, 14).value - expected for _ in range(300)])
+        assert ratios.mean() == pytest.approx(1, abs=3 * np.hypot(stats.sem(ratios), error))
+        variances.append(ratios.var())
+    assert variances[1] < variances[0] / 2
 
 
 @pytest.fixture(scope="module")
