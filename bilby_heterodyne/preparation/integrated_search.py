@@ -104,6 +104,8 @@ def _in_own_conventions(
     """A guide's points, with their extrinsic parameters drawn again under the user's model."""
     known = next((each for each in points if exact.inner_products(each) is not None), points[0])
     likelihood = make_extrinsic_likelihood(Evaluator(exact, None), space, [known], draw_phase=True)
+    # These points only start the sampler, so they are not worth five waveforms each.
+    likelihood = replace(likelihood, narrow_phase=False)
     estimates = [
         likelihood.estimate(each, rng, 10) for each in progress(points, "Trying the model")
     ]
