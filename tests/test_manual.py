@@ -126,7 +126,11 @@ def test_the_demo(flags, capsys):
 
 
 @pytest.mark.parametrize(
-    "arguments", [["own_model.py"], ["einstein_telescope.py", "--minimum-frequency", 40]]
+    "arguments",
+    [
+        ["own_model.py"],
+        pytest.param(["einstein_telescope.py", "--minimum-frequency", 40], marks=pytest.mark.slow),
+    ],
 )
 def test_examples_of_models_and_detectors(arguments, capsys):
     example(*arguments)

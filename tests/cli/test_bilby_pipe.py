@@ -69,12 +69,9 @@ def slurm_jobs():
     return [["bash", script] for script in re.findall(r"sbatch .* (\S+\.sh)", master)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("scheduler", "jobs", "changes"),
-    [
-        ("condor", condor_jobs, OURS),
-        pytest.param("slurm", slurm_jobs, QUICK, marks=pytest.mark.slow),
-    ],
+    ("scheduler", "jobs", "changes"), [("condor", condor_jobs, OURS), ("slurm", slurm_jobs, QUICK)]
 )
 def test_parallel_jobs_share_one_likelihood_and_merge(scheduler, jobs, changes):
     run("bilby_pipe", write_ini(changes | {"scheduler": scheduler, "n-parallel": 2}))

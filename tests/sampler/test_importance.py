@@ -206,34 +206,39 @@ def assert_same_posterior(one, two, keys):
     assert one.log_evidence == pytest.approx(two.log_evidence, abs=4 * error + 0.03)
 
 
-@pytest.mark.parametrize("marginalized", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_calibration_against_tempering(marginalized):
-    def run(method):
-        ifos, priors = HEAVY.interferometers(), few_priors()
-        for ifo in ifos:
-            ifo.calibration_model = CubicSpline(f"recalib_{ifo.name}_", 20, 512, 4)
-            priors.update(
-                CalibrationPriorDict.constant_uncertainty_spline(0.1, 0.1, 20, 512, 4, ifo.name)
-            )
-        flags = dict.fromkeys(["time_marginalization", "calibration_marginalization"], marginalized)
-        likelihood = heterodyned(
-            HEAVY, ifos=ifos, priors=priors, number_of_response_curves=30, **flags
+def calibrated_run(method, marginalized, nsamples=300):
+    ifos, priors = HEAVY.interferometers(), few_priors()
+    for ifo in ifos:
+        ifo.calibration_model = CubicSpline(f"recalib_{ifo.name}_", 20, 512, 4)
+        priors.update(
+            CalibrationPriorDict.constant_uncertainty_spline(0.1, 0.1, 20, 512, 4, ifo.name)
         )
-        result = sample(
-            likelihood,
-            priors,
-            nsamples=300,
-            method=method,
-            label=method,
-            **({"ntemps": 3} if method == "tempering" else {}),
-        )
-        points = result.posterior[list(priors)][:10].to_dict("records")
-        np.testing.assert_allclose(
-            result.posterior.log_likelihood[:10], values(likelihood, points), atol=1e-6
-        )
-        return result
+    flags = dict.fromkeys(["time_marginalization", "calibration_marginalization"], marginalized)
+    likelihood = heterodyned(HEAVY, ifos=ifos, priors=priors, number_of_response_curves=30, **flags)
+    result = sample(
+        likelihood,
+        priors,
+        nsamples=nsamples,
+        method=method,
+        label=method,
+        **({"ntemps": 3} if method == "tempering" else {}),
+    )
+    points = result.posterior[list(priors)][:10].to_dict("records")
+    np.testing.assert_allclose(
+        result.posterior.log_likelihood[:10], values(likelihood, points), atol=1e-6
+    )
+    return result
 
-    one, two = run("importance"), run("tempering")
+
+def test_sampled_calibration_is_returned_with_its_own_values():
+    posterior = calibrated_run("importance", False, nsamples=50).posterior
+    assert posterior.recalib_H1_amplitude_1.nunique() == len(posterior) >= 50
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("marginalized", [False, True])
+def test_calibration_against_tempering(marginalized):
+    one, two = calibrated_run("importance", marginalized), calibrated_run("tempering", marginalized)
     assert_same_posterior(one, two, one.search_parameter_keys)
 
 
