@@ -35,6 +35,8 @@ POPULATION = replace(
 )
 #: Ranks from this many samples are finer than a hundred injections can resolve.
 SAMPLES = 200
+#: A run that needs more calls than this is stopped, and counted as not converged.
+MAX_CALLS = 100_000
 
 
 def analyse(outdir: Path, approximant: str, index: int) -> dict:
@@ -48,6 +50,7 @@ def analyse(outdir: Path, approximant: str, index: int) -> dict:
     result = bilby.run_sampler(
         likelihood, priors, sampler="heterodyne_mcmc", nsamples=SAMPLES, seed=index,
         outdir=str(outdir), label=str(index), save=False, check_point_delta_t=60,
+        max_calls=MAX_CALLS,
     )  # fmt: skip
     (outdir / f"{index}_resume.pickle").unlink()
     record = result.meta_data["heterodyne_mcmc"]

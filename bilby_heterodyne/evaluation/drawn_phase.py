@@ -35,8 +35,6 @@ UNIFORM_SHARE = 0.2
 FOUR_ORDERS = np.array([2, 3, 1, 4])
 #: They are worth their cost where a uniform draw would lose this factor, even after smoothing.
 WORTH_FOUR = 3.5
-#: A binary this far in ln L below the typical one has too little weight for that loss to matter.
-UNIFORM_DROP = 6.0
 
 
 def _chances(stage: Stage, snr: float) -> Floats:

@@ -27,7 +27,6 @@ from .drawn_phase import (
     LOUD,
     PHASE_PRECISION,
     TOO_LOUD_FOR_A_GUIDE,
-    UNIFORM_DROP,
     WORTH_FOUR,
     likely_phase,
     uniform_loss,
@@ -136,12 +135,13 @@ class ExtrinsicLikelihood:
     def _from_four(
         self, parameters: Parameters, rng: np.random.Generator, typical: float
     ) -> ExtrinsicEstimate | None:
-        """The integral with approximate harmonics, unless one waveform shows it to be small."""
+        """The integral with approximate harmonics.
+
+        One waveform cannot tell whether it is worth making: at a wrong phase, a binary of the
+        posterior can seem 20 lower in ln L than it is.
+        """
         point = self.priors.for_waveform(parameters) | {"phase": 0.0}
         network = self.priors.network_at(parameters)
-        rough = self._estimate(point, network, FOUR_ORDERS[:1], rng, 1.0, typical, None)
-        if not (rough and rough.value > typical - UNIFORM_DROP):
-            return None
         return self._estimate(point, network, FOUR_ORDERS, rng, PHASE_PRECISION, typical, None)
 
     def has_narrow_phase(self, points: Sequence[Point]) -> bool:

@@ -253,7 +253,8 @@ def test_a_drawn_phase_is_unbiased_and_four_waveforms_make_it_precise():
     rng, variances = np.random.default_rng(0), []
     for narrow in (False, True):
         drawn = replace(summed, narrow_phase=narrow)
-        ratios = np.exp([drawn.estimate(point, rng, 14).value - expected for _ in range(300)])
+        found = [drawn.estimate(point, rng, 14, expected).value for _ in range(300)]
+        ratios = np.exp(np.array(found) - expected)
         assert ratios.mean() == pytest.approx(1, abs=3 * np.hypot(stats.sem(ratios), error))
         variances.append(ratios.var())
     assert variances[1] < variances[0] / 2
@@ -371,13 +372,30 @@ def test_a_dependence_that_no_name_shows_is_found_by_trial():
     }
 
 
-def test_an_edge_on_precessing_binary_is_not_taken_for_hopeless():
-    """Its polarizations differ in shape, so their sum fits far worse than the best of them."""
-    source = {"chirp_mass": 27.2, "mass_ratio": 0.85, "theta_jn": 1.5, "a_1": 0.99, "tilt_1": 0.76}
-    view = {"ra": 2.77, "dec": 0.71, "psi": 0.14, "luminosity_distance": 1200.0}
-    case = replace(PRECESSING, source=SPINS | source | view, detectors=("H1", "L1", "V1"))
+UNDERRATED = {
+    # Its polarizations differ in shape, so their sum fits far worse than the best of them.
+    "edge-on": {
+        "chirp_mass": 27.2, "mass_ratio": 0.85, "theta_jn": 1.5, "a_1": 0.99, "tilt_1": 0.76,
+        "ra": 2.77, "dec": 0.71, "psi": 0.14, "luminosity_distance": 1200.0,
+    },
+    # Its harmonics add in phase, so their sum has more power than they have apart.
+    "heavy and unequal": {
+        "chirp_mass": 57.4, "mass_ratio": 0.3, "theta_jn": 2.2, "a_1": 0.17, "tilt_1": 1.07,
+        "a_2": 0.72, "tilt_2": 2.36, "phi_12": 5.5, "phi_jl": 3.9, "phase": 0.2,
+        "ra": 4.96, "dec": -0.93, "psi": 3.1, "luminosity_distance": 1300.0,
+    },
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", UNDERRATED)
+def test_a_likely_precessing_binary_is_not_taken_for_hopeless(name):
+    case = replace(PRECESSING, source=SPINS | UNDERRATED[name], detectors=("H1", "L1", "V1"))
+    free = "ra", "dec", "psi", "phase", "luminosity_distance", "geocent_time"
+    priors = PriorDict(case.injection | {key: case.priors()[key] for key in free})
     generator = case.generator(**UNINTERPOLATED)
-    likelihood = heterodyned(case, generator=generator, extrinsic_marginalization=True)
+    likelihood = heterodyned(
+        case, generator=generator, priors=priors, extrinsic_marginalization=True
+    )
     value, rng = likelihood.log_likelihood_ratio(case.injection), np.random.default_rng(0)
-    rough = [likelihood._extrinsic.estimate(case.injection, rng, 14, value) for _ in range(200)]
+    rough = [likelihood._extrinsic.estimate(case.injection, rng, 14, value + 1) for _ in range(200)]
     assert np.mean([each.value < value - 2 for each in rough]) < 0.02

@@ -144,6 +144,31 @@ def test_two_modes_with_no_guide_a_good_one_and_a_bad_one(shift):
     assert outcome.record.get("guide_dropped", False) == (shift == -0.22)
 
 
+def test_one_huge_weight_does_not_take_over_a_proposal():
+    rng, target = np.random.default_rng(0), TwoModes()
+    cube = rng.normal(0.65, 0.05, (1000, 4))
+    logs = np.r_[12.0, np.zeros(999)]
+    drawn = fit_proposal(cube, logs, target.periodic, target.hints, rng).draw(4000, rng)
+    np.testing.assert_allclose(np.quantile(drawn, [0.16, 0.84]), [0.6, 0.7], atol=0.015)
+
+
+def test_a_hole_in_one_proposal_does_not_prolong_the_run():
+    class Holed(ImportanceSampling):
+        def draw(self, proposal, size, kept, rng):
+            new = super().draw(proposal, size, kept, rng)
+            if kept and not holes:
+                holes.append(np.argmax(self.target.exact(new.cube)))
+                new.log_proposal[holes[0]] -= 9
+            return new
+
+    holes = []
+    plain, holed = (
+        finished(kind(Estimator(TwoModes()), 100), 1) for kind in (ImportanceSampling, Holed)
+    )
+    assert holed.record["steps"] <= plain.record["steps"] + 2
+    assert abs(holed.evidence[0]) < 4 * holed.evidence[1] < 0.3
+
+
 def test_the_evidences_scatter_is_its_stated_error():
     method = ImportanceSampling(Estimator(TwoModes()), 100)
     scores = [np.divide(*finished(method, seed).evidence) for seed in range(10)]

@@ -51,6 +51,9 @@ FAR = 0.25
 PHASES_PER_SNR = 5
 #: A binary this far in ln L below the typical one gets no further trial stages.
 HOPELESS_DROP = 4.0
+#: Harmonics that add in phase can lift ln L above `highest_log_likelihood`, by up to 8% in trials.
+#: A likely binary that is taken for hopeless gives the caller a rare and huge weight.
+CEILING_MARGIN = 1.15
 
 
 @dataclass(frozen=True)
@@ -216,12 +219,13 @@ def integrate(
     stage, kernels = integral.stage(FIRST_POINTS, None), None
     for trial in range(MOST_STAGES + 1):
         value, effective, _ = _summarize(stage.log_weights, 1.0)
-        # Until the weights settle, the value may yet rise as far as the best point can.
-        settled = effective >= SETTLED
-        hope = value + (0.0 if settled else max(integral.ceiling - stage.peaks.max(), 0.0))
         if value == -math.inf and trial < MOST_STAGES:
             stage = integral.stage(FIRST_POINTS << trial // 2, None)
             continue
+        # Until the weights settle, the value may yet rise as far as the best point can.
+        settled, hope = effective >= SETTLED, value
+        if not settled and value > -math.inf:
+            hope += max(CEILING_MARGIN * integral.ceiling - stage.peaks.max(), 0.0)
         if hope < typical - HOPELESS_DROP and not trial:
             return integral.conclude(integral.stage(FEWEST_POINTS, None))
         hopeless = hope < typical - HOPELESS_DROP

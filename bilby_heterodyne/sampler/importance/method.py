@@ -6,7 +6,7 @@ posterior, at the lowest temperature that those points can show.
 The samples come from all rounds, each point weighted by the sum of all proposals (Cornuet et al.
 2012, arXiv:0907.1254). That wastes no call, but later proposals were fitted to the earlier points,
 which makes all their weights some 5 to 10% too low. So the evidence uses only the last rounds,
-each point weighted by its own proposal, which never saw it. That estimate is unbiased.
+each point weighted by its own proposal, which never saw it. Each such round is unbiased.
 """
 
 import math
@@ -22,6 +22,7 @@ from ..checkpoint import OtherProblemError, check_values
 from ..method import Outcome, RunAll
 from ..values import HOPELESS, Estimate, log_allowed_share, usable
 from .estimates import Estimator, estimate, ordinary_values
+from .evidence import evidence_progress, evidence_rounds
 from .moves import parted
 from .panels import importance_panels
 from .proposal import Proposal, fit_proposal, prior_proposal
@@ -39,8 +40,6 @@ EVENNESS = (0.4, 0.85)
 READY_PER_COLUMN = 50
 #: Effective points asked of each estimate of ln L, while cooling and afterwards.
 COOLING_PRECISION, KEPT_PRECISION = 5.0, 14.0
-#: The evidence needs this many points, and this many effective ones: an error of 0.07 at most.
-EVIDENCE_POINTS, EVIDENCE_EFFECTIVE = 3000, 200
 #: The pool's effective size must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
 #: The share of the samples that may be copies before they are moved. It is the first number at
@@ -185,7 +184,7 @@ class ImportanceSampling:
     def _progress(self, state: ImportanceState) -> float:
         if not state.kept:
             return 0.0
-        logs, kept = state.log_weights, joined(state.kept, "log_weights")
+        logs = state.log_weights
         repeats = np.interp(
             self.cost * state.calls / self._count,
             [PATIENCE / 3, PATIENCE],
@@ -194,15 +193,14 @@ class ImportanceSampling:
         done = min(
             most_samples(logs, float(repeats)) / self._count,
             effective_size(logs) / (EFFECTIVE_PER_SAMPLE * self._count),
-            effective_size(kept) / EVIDENCE_EFFECTIVE,
-            sum(each.size for each in state.kept) / EVIDENCE_POINTS,
+            evidence_progress(evidence_rounds(state.kept)),
         )
         return done / PERSISTENCE if done >= 1 and pareto_shape(logs) > HEAVIEST_TAIL else done
 
     def _evidence(
         self, state: ImportanceState, rng: np.random.Generator
     ) -> tuple[Estimate, Stored]:
-        rounds = state.kept or state.rounds[-1:]
+        rounds = evidence_rounds(state.kept or state.rounds[-1:])
         logs, size = joined(rounds, "log_weights"), sum(each.size for each in rounds)
         effective, shape = max(effective_size(logs), 1.0), pareto_shape(logs)
         share, share_error = log_allowed_share(lambda count: self.target.allowed_draws(count, rng))

@@ -24,6 +24,8 @@ FITS = ((0.3, 1.06), (0.3, 1.06), (0.28, 1.06), (0.12, 1.6))
 FEWEST_COMPONENTS, MOST_COMPONENTS = 6, 12
 #: In a fit no point counts for more than this many effective ones.
 HEAVIEST = 8.0
+#: Nor does it have more than one part in this many of the weight, or it would take over a round.
+FEWEST_POINTS = 40
 #: A component needs this many effective points for each of its parameters.
 POINTS_PER_PARAMETER = 1.5
 #: The most points that a fit takes.
@@ -154,7 +156,8 @@ def _fit_weak(x: Floats, weights: Floats) -> Gaussians:
 
 def _thinned(log_weights: Floats, rng: np.random.Generator) -> tuple[Integers, Floats]:
     """Rows that stand for the points, with weights that add up to their effective number."""
-    weights = softmax(log_weights)
+    weights = inclusion(log_weights, FEWEST_POINTS)
+    weights /= weights.sum()
     # A few huge weights would each get a component as thin as a needle.
     weights = np.minimum(weights, HEAVIEST * np.sum(weights**2))
     effective = weights.sum() ** 2 / np.sum(weights**2)
