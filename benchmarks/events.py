@@ -34,10 +34,11 @@ def read_event(path: Path, model: str) -> tuple[Any, Any, Any]:
             ifo.frequency_array[known], psd[known]
         )
     arguments = common.model_arguments(model) | {"reference_frequency": 20.0}
+    source = bilby.gw.source.lal_binary_black_hole
+    if model.startswith("SEOBNRv5"):  # Its higher harmonics may ring down above the data's band.
+        source, arguments["lmax_nyquist"] = bilby.gw.source.gwsignal_binary_black_hole, 1
     generator = bilby.gw.WaveformGenerator(
-        frequency_domain_source_model=bilby.gw.source.lal_binary_black_hole,
-        waveform_arguments=arguments,
-        **span,
+        frequency_domain_source_model=source, waveform_arguments=arguments, **span
     )
     priors = gw_prior.BBHPriorDict()
     del priors["mass_1"], priors["mass_2"]
