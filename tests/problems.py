@@ -7,6 +7,9 @@ from pathlib import Path
 
 import bilby
 import numpy as np
+import pytest
+from bilby.core.prior import PriorDict
+from scipy import stats
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne.simulation import HEAVY_BINARY, Simulation, posterior_walk
@@ -96,3 +99,17 @@ class Function(bilby.Likelihood):
 def sample(likelihood, priors, **options):
     options = {"nsamples": 1000, "seed": 1, "save": False} | options
     return bilby.run_sampler(likelihood, priors, sampler="heterodyne_mcmc", **options)
+
+
+FEW = ("chirp_mass", "geocent_time", "phase", "luminosity_distance", "psi")
+
+
+def few_priors(case=HEAVY, free=FEW):
+    return PriorDict(case.injection | {key: case.priors()[key] for key in free})
+
+
+def assert_same_posterior(one, two, keys):
+    for key in keys:
+        assert stats.ks_2samp(one.posterior[key], two.posterior[key]).pvalue > 2e-4, key
+    error = np.hypot(one.log_evidence_err, two.log_evidence_err)
+    assert one.log_evidence == pytest.approx(two.log_evidence, abs=4 * error + 0.03)

@@ -32,6 +32,8 @@ DISTANCE = 100.0
 HIGHEST_START = 0.15
 #: Tidal models end sooner, at the merger, and can crash on a sequence that starts beyond it.
 HIGHEST_TIDAL_START = 0.01
+#: These write past the end of their arrays if a sequence goes beyond 0.2, in the same units.
+OVERRUNNING, HIGHEST_END = ("IMRPhenomPv2_NRTidal", "IMRPhenomPv2_NRTidalv2"), 0.199
 #: LAL repeats a costly model's set-up for each harmonic, and for each short sequence of an
 #: asymmetric one. On two grids, those cost as much as the exact likelihood on this many bins.
 BREAK_EVEN, ASYMMETRIC_BREAK_EVEN = 20_000, 80_000
@@ -67,6 +69,16 @@ def may_be_separable(generator: WaveformGenerator) -> bool:
         lalsimulation.GetApproximantFromString(name)
     )
     return spins == lalsimulation.SIM_INSPIRAL_ALIGNEDSPIN and "HM" not in name
+
+
+def _heaviest(arguments: Stored, last_node: float) -> float:
+    """The greatest total mass, in kg, for which LAL may be given a sequence."""
+    name = arguments["waveform_approximant"]
+    start = HIGHEST_TIDAL_START if "NSBH" in name or "Tidal" in name else HIGHEST_START
+    seconds = start / max(float(arguments["minimum_frequency"]), 1e-9)
+    if name in OVERRUNNING:
+        seconds = min(seconds, HIGHEST_END / max(float(arguments["maximum_frequency"]), last_node))
+    return seconds * lal.MSUN_SI / lal.MTSUN_SI
 
 
 def _lal_call(
@@ -206,12 +218,9 @@ class LalModel:
             call = _lal_calls(arguments, self.groups, frequencies)
             polarizations = (lambda binary: call(edit(binary))) if edit else call
         remembered = cache or waveform_cache(1)
-        lowest = max(float(arguments["minimum_frequency"]), 1e-9)
-        name = arguments["waveform_approximant"]
         # This model's first body must be a black hole, which LAL checks on the full grid alone.
-        mixed = "NSBH" in name
-        highest = HIGHEST_TIDAL_START if mixed or "Tidal" in name else HIGHEST_START
-        heaviest = highest / lowest * lal.MSUN_SI / lal.MTSUN_SI
+        mixed = "NSBH" in arguments["waveform_approximant"]
+        heaviest = _heaviest(arguments, max(nodes[-1] for nodes in frequencies))
 
         def source(parameters: Parameters) -> Polarizations | None:
             nonlocal reading

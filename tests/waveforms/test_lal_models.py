@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import bilby
+import lal
+import lalsimulation
 import numpy as np
 import pytest
 from problems import (
@@ -12,6 +14,7 @@ from problems import (
     Exact,
     assert_agrees,
     assert_fast_and_right,
+    few_priors,
     heterodyned,
     near_points,
     prior_points,
@@ -89,6 +92,26 @@ def test_hard_binaries(name):
     )
     found = check(CASES[name], CASES[name].generator(**arguments))
     assert len(found["harmonics"]) == (4 if "HM" in CASES[name].approximant else 1)
+
+
+def test_lal_is_never_given_a_sequence_that_it_would_overrun(monkeypatch):
+    """IMRPhenomPv2's tidal models corrupt memory at a frequency beyond 0.2 over the total mass."""
+    real, ends = lalsimulation.SimInspiralChooseFDWaveformSequence, []
+
+    def watched(*arguments):
+        seconds = (arguments[1] + arguments[2]) / lal.MSUN_SI * lal.MTSUN_SI
+        ends.append(arguments[-1].data[-1] * seconds)
+        assert ends[-1] < 0.2
+        return real(*arguments)
+
+    monkeypatch.setattr(lalsimulation, "SimInspiralChooseFDWaveformSequence", watched)
+    source = TIDAL | SPINS | {"chirp_mass": 24.0, "luminosity_distance": 1500.0}
+    case = black_holes("IMRPhenomPv2_NRTidalv2", source, chirp_mass=(20, 40))
+    priors = few_priors(case)
+    likelihood = heterodyned(case, priors=priors)
+    exact = Exact(case.interferometers(), case.generator())
+    assert_agrees(likelihood, exact, [case.injection | {"chirp_mass": m} for m in (24, 33, 36, 40)])
+    assert max(ends) > 0.18
 
 
 COSTLY = [
