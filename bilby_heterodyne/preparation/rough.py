@@ -20,7 +20,7 @@ from ..parameters.space import Space
 from ..waveforms.guides import choose_guide, guide_generator
 from ..waveforms.lal_model import LalModel
 from .grid_builder import GridBuilder
-from .route_choice import make_builder
+from .route_choice import NoWaveformError, make_builder
 from .search_priors import SearchPriors
 
 #: Bands for each harmonic at first, and the most nodes after refining.
@@ -68,10 +68,14 @@ def guide_builder(
     """The exact likelihood and the builder for a guide, which by default the priors suggest."""
     generator, space = exact.waveform_generator, search_priors.space
     typical = space.point(space.rescale(np.full((1, len(space.keys)), 0.4))[0])
-    if not (name := approximant or choose_guide(generator, typical)):
+    if not (suggested := choose_guide(generator, typical)):
         raise NotIntegrableError("the parameters are not those of a compact binary")
+    name = approximant or suggested
     guided = exact.without_overrides().with_generator(guide_generator(generator, name))
-    builder, reasons = make_builder(guided, NOTHING_MARGINALIZED, search_priors, rng, False)
+    try:
+        builder, reasons = make_builder(guided, NOTHING_MARGINALIZED, search_priors, rng, False)
+    except NoWaveformError:
+        raise NotIntegrableError(f"{name} has no waveform for these priors") from None
     if not isinstance(builder.route, SparseRoute):
         raise NotIntegrableError(f"{name} is no quicker: {'; '.join(reasons)}")
     return guided, builder

@@ -23,6 +23,10 @@ COSTLY_EFFORT = 0.4
 CHEAP_BINS = 8192
 
 
+class NoWaveformError(ValueError):
+    """The model fails all over the priors."""
+
+
 def _trial_points(
     exact: ExactTransient, search_priors: SearchPriors, rng: np.random.Generator
 ) -> list[Point]:
@@ -41,7 +45,7 @@ def _trial_points(
         if len(points) == 4:
             break
     if not points:
-        raise ValueError(
+        raise NoWaveformError(
             f"The source model gave no waveform at 200 points of the priors: {failure}"
         )
     return points

@@ -4,6 +4,7 @@ import math
 
 import lalsimulation
 from bilby.gw import WaveformGenerator, source
+from bilby.gw.waveform_generator import GWSignalWaveformGenerator
 
 from .._support.types import Parameters
 from .harmonics import mode_groups
@@ -17,18 +18,30 @@ GUIDES = {
 }
 #: A call costs about this many of a guide's: in the frequency domain, the time domain, or gwsignal.
 FREQUENCY_DOMAIN_COST, TIME_DOMAIN_COST, GWSIGNAL_COST = 4, 8, 50
+#: What every guide needs of the user's parameter conversion, and what a tidal one needs besides.
+BINARY_KEYS = {"mass_1", "mass_2", "luminosity_distance", "theta_jn", "phase"}
+SPIN_KEYS = {"a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"}
+TIDAL_KEYS = {"lambda_1", "lambda_2"}
+
+
+def _is_gwsignal(generator: WaveformGenerator) -> bool:
+    """Whether it takes one of Bilby's two ways to gwsignal: a source model, or a generator."""
+    if generator.frequency_domain_source_model is source.gwsignal_binary_black_hole:
+        return is_plain_generator(generator)
+    return type(generator) is GWSignalWaveformGenerator
 
 
 def relative_cost(generator: WaveformGenerator) -> int:
-    if generator.frequency_domain_source_model is source.gwsignal_binary_black_hole:
+    if _is_gwsignal(generator):
         return GWSIGNAL_COST
     return TIME_DOMAIN_COST if is_time_domain(generator) else FREQUENCY_DOMAIN_COST
 
 
 def is_stock_model(generator: WaveformGenerator) -> bool:
     """Whether it is one of LAL's or gwsignal's binaries, which a guide is sure to resemble."""
-    known = *STOCK_MODELS, source.gwsignal_binary_black_hole
-    return generator.frequency_domain_source_model in known and is_plain_generator(generator)
+    return _is_gwsignal(generator) or (
+        generator.frequency_domain_source_model in STOCK_MODELS and is_plain_generator(generator)
+    )
 
 
 def same_phase_convention(generator: WaveformGenerator, guide: str) -> bool:
@@ -40,10 +53,10 @@ def same_phase_convention(generator: WaveformGenerator, guide: str) -> bool:
 def choose_guide(generator: WaveformGenerator, point: Parameters) -> str | None:
     """For a typical `point` of the priors. None if it is not one of a compact binary."""
     p = generator.parameter_conversion(dict(point))[0]
-    if not {"mass_1", "mass_2", "a_1", "a_2", "tilt_1", "tilt_2", "theta_jn", "phase"} <= set(p):
+    if not set(p) >= BINARY_KEYS | SPIN_KEYS:
         return None
     guides = GUIDES[any(abs(p[f"a_{n}"] * math.sin(p[f"tilt_{n}"])) > 1e-9 for n in "12")]
-    if any(p.get(key) for key in {"lambda_1", "lambda_2"} & generator.source_parameter_keys):
+    if any(p.get(key) for key in TIDAL_KEYS & generator.source_parameter_keys):
         return guides[0]
     quadrupole = generator.frequency_domain_source_model in STOCK_MODELS and not is_time_domain(
         generator
@@ -59,11 +72,14 @@ def guide_generator(generator: WaveformGenerator, approximant: str) -> WaveformG
         raise ValueError(f"guide must be one of LAL's approximants, not {approximant!r}") from None
     shared = "reference_frequency", "minimum_frequency", "maximum_frequency"
     arguments = {key: value for key, value in generator.waveform_arguments.items() if key in shared}
+    # Bilby's model of black holes sets the tides to zero, which suits a user's model without them.
+    tidal = "Tidal" in approximant or "NSBH" in approximant
+    tidal &= generator.source_parameter_keys >= TIDAL_KEYS
     return WaveformGenerator(
         generator.duration,
         generator.sampling_frequency,
         generator.start_time,
-        source.lal_binary_neutron_star if "Tidal" in approximant else source.lal_binary_black_hole,
+        source.lal_binary_neutron_star if tidal else source.lal_binary_black_hole,
         parameter_conversion=generator.parameter_conversion,
         waveform_arguments=arguments
         | {"waveform_approximant": approximant, "catch_waveform_errors": True},

@@ -12,7 +12,7 @@ from bilby.gw.detector import CubicSpline
 from bilby.gw.prior import AlignedSpin, CalibrationPriorDict
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import HEAVY, SPINS, Exact, heterodyned, sample, values
+from problems import HEAVY, Exact, assert_same_posterior, few_priors, heterodyned, sample, values
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
@@ -175,13 +175,6 @@ def test_the_evidences_scatter_is_its_stated_error():
     assert 0.001 < stats.chi2(10).cdf(np.sum(np.square(scores))) < 0.999
 
 
-FEW = ("chirp_mass", "geocent_time", "phase", "luminosity_distance", "psi")
-
-
-def few_priors(case=HEAVY, free=FEW):
-    return PriorDict(case.injection | {key: case.priors()[key] for key in free})
-
-
 def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
     likelihood, real = heterodyned(HEAVY, priors=few_priors()), ImportanceSampling.step
     whole = sample(likelihood, few_priors(), nsamples=100, label="whole")
@@ -224,13 +217,6 @@ def test_post_processing_keeps_the_samplers_own_draws():
     assert np.std(scores) == pytest.approx(1, abs=0.2)
 
 
-def assert_same_posterior(one, two, keys):
-    for key in keys:
-        assert stats.ks_2samp(one.posterior[key], two.posterior[key]).pvalue > 2e-4, key
-    error = np.hypot(one.log_evidence_err, two.log_evidence_err)
-    assert one.log_evidence == pytest.approx(two.log_evidence, abs=4 * error + 0.03)
-
-
 def calibrated_run(method, marginalized, nsamples=300):
     ifos, priors = HEAVY.interferometers(), few_priors()
     for ifo in ifos:
@@ -267,70 +253,6 @@ def test_calibration_against_tempering(marginalized):
     assert_same_posterior(one, two, one.search_parameter_keys)
 
 
-def dispersed(
-    frequency_array,
-    mass_1,
-    mass_2,
-    luminosity_distance,
-    a_1,
-    tilt_1,
-    phi_12,
-    a_2,
-    tilt_2,
-    phi_jl,
-    theta_jn,
-    phase,
-    dispersion,
-    **kwargs,
-):
-    """A test of general relativity, which needs the full grid."""
-    modes = bilby.gw.source.lal_binary_black_hole(
-        frequency_array,
-        mass_1,
-        mass_2,
-        luminosity_distance,
-        a_1,
-        tilt_1,
-        phi_12,
-        a_2,
-        tilt_2,
-        phi_jl,
-        theta_jn,
-        phase,
-        **kwargs,
-    )
-    turn = np.exp(1j * dispersion * 100 / np.maximum(frequency_array, 1))
-    return {name: strain * turn for name, strain in modes.items()}
-
-
-def test_a_users_own_slow_model_gets_a_guide():
-    generator, priors = HEAVY.generator(), few_priors()
-    generator = bilby.gw.WaveformGenerator(
-        4, 1024, generator.start_time, dispersed, waveform_arguments=generator.waveform_arguments
-    )
-    priors["dispersion"] = Uniform(-0.3, 0.3)
-    likelihood = heterodyned(
-        HEAVY,
-        generator=generator,
-        priors=priors,
-        fiducial_parameters=HEAVY.injection | {"dispersion": 0.0},
-    )
-    guided, alone = (
-        sample(likelihood, priors, nsamples=200, guide=guide, label=str(guide))
-        for guide in ("auto", None)
-    )
-    assert guided.meta_data["heterodyne_mcmc"]["guide"] == "IMRPhenomXHM"
-    assert "guide" not in alone.meta_data["heterodyne_mcmc"]
-    assert_same_posterior(guided, alone, guided.search_parameter_keys)
-    points = guided.posterior[list(priors)][:10].to_dict("records")
-    np.testing.assert_allclose(
-        guided.posterior.log_likelihood[:10],
-        values(Exact(HEAVY.interferometers(), generator), points),
-    )
-    with pytest.raises(ValueError, match="guide"):
-        sample(likelihood, priors, guide="PhenomNothing")
-
-
 @pytest.mark.parametrize("catching", [True, False])
 def test_a_binary_that_lal_refuses_without_a_domain_error(catching, log):
     case = replace(HEAVY, approximant="IMRPhenomTPHM", chirp_mass=(20, 900))
@@ -347,48 +269,3 @@ def test_a_binary_that_lal_refuses_without_a_domain_error(catching, log):
     assert np.isnan(refused)
     assert made > 50
     assert any(level == "WARNING" and "LAL fails" in text for level, text in log)
-
-
-@pytest.mark.slow
-def test_a_loud_unequal_precessing_binary_with_no_guide_a_good_one_and_a_bad_one():
-    source = {
-        "chirp_mass": 25.0,
-        "mass_ratio": 0.25,
-        "theta_jn": 1.0,
-        "luminosity_distance": 550.0,
-    } | SPINS
-    case = replace(HEAVY, approximant="IMRPhenomXPHM", source=source, chirp_mass=(20, 30))
-    free = [*FEW, "mass_ratio", "a_1", "tilt_1", "theta_jn", "phi_jl", "ra", "dec"]
-    likelihood = heterodyned(case, True, priors=few_priors(case, free))
-    assert likelihood.meta_data["heterodyne"]["reference_snr"] > 25
-    alone, *guided = (
-        sample(likelihood, few_priors(case, free), nsamples=400, guide=guide, label=str(guide))
-        for guide in (None, "IMRPhenomXP", "IMRPhenomPv2_NRTidalv2")
-    )
-    for each in guided:
-        assert_same_posterior(each, alone, free)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("approximant", ["IMRPhenomTPHM", "SEOBNRv5PHM"])
-def test_time_domain_and_gwsignal_models(approximant):
-    source = {"chirp_mass": 40.0, "mass_ratio": 0.7, "luminosity_distance": 2500.0} | SPINS
-    case = replace(
-        HEAVY, approximant=approximant, source=source, chirp_mass=(30, 50), distance=(100, 8000)
-    )
-    model = "lal_{}"
-    if approximant == "SEOBNRv5PHM":
-        pytest.importorskip("pyseobnr")
-        model = "gwsignal_{}"
-    generator, priors = case.generator(model), few_priors(case)
-    ifos = replace(case, approximant="IMRPhenomTPHM").interferometers()
-    result = sample(heterodyned(case, True, ifos, generator, priors=priors), priors, nsamples=50)
-    record, points = (
-        result.meta_data["heterodyne_mcmc"],
-        result.posterior[list(priors)][:5].to_dict("records"),
-    )
-    assert (record["guide"], record["converged"]) == ("IMRPhenomXPHM", True)
-    np.testing.assert_allclose(
-        result.posterior.log_likelihood[:5], values(Exact(ifos, generator), points)
-    )
-    assert abs(result.posterior.chirp_mass.mean() - 40) < 4 * result.posterior.chirp_mass.std()
