@@ -8,7 +8,7 @@ import bilby
 import numpy as np
 import pytest
 from bilby.core.prior import Constraint, Gaussian, PriorDict, Uniform
-from problems import HEAVY, Exact, Function, heterodyned, sample, values
+from problems import HEAVY, Exact, Function, few_priors, heterodyned, sample, values
 from scipy import special, stats
 
 from bilby_heterodyne import NoisePosterior
@@ -180,14 +180,10 @@ def test_bad_options(options):
 FREE = ("chirp_mass", "geocent_time", "phase", "luminosity_distance")
 
 
-def few_priors():
-    return PriorDict(HEAVY.injection | {key: HEAVY.priors()[key] for key in FREE})
-
-
 @pytest.mark.parametrize("method", ["importance", "tempering"])
 @pytest.mark.parametrize("marginalized", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized, method):
-    priors, ifos, generator = few_priors(), HEAVY.interferometers(), HEAVY.generator()
+    priors, ifos, generator = few_priors(free=FREE), HEAVY.interferometers(), HEAVY.generator()
     # Steps of a sixth of a standard deviation or less, or the grid's own CDF would fail the test.
     masses, distances = np.linspace(30, 32, 101), np.linspace(1000, 2000, 101)
     times = HEAVY.injection["geocent_time"] + np.linspace(-0.0015, 0.0015, 151)
@@ -252,7 +248,7 @@ def test_with_no_data_the_priors_come_back(method):
 
 @pytest.mark.parametrize("extension", [pytest.param("json", marks=pytest.mark.slow), "hdf5"])
 def test_noise_marginalization_mends_a_wrong_psd(extension):
-    ifos, priors = HEAVY.interferometers(), few_priors()
+    ifos, priors = HEAVY.interferometers(), few_priors(free=FREE)
     true = ifos[0].power_spectral_density_array[ifos[0].frequency_mask]
     for ifo in ifos:
         wrong = 9 * ifo.power_spectral_density_array
