@@ -120,7 +120,9 @@ def test_a_loud_unequal_precessing_binary_with_no_guide_a_good_one_and_a_bad_one
     source = {"chirp_mass": 25.0, "mass_ratio": 0.25, "theta_jn": 1.0, "luminosity_distance": 550.0}
     case = replace(HEAVY, approximant="IMRPhenomXPHM", source=source | SPINS, chirp_mass=(20, 30))
     free = [*FEW, "mass_ratio", "a_1", "tilt_1", "theta_jn", "phi_jl", "ra", "dec"]
-    generator = case.generator(PhenomXPFinalSpinMod=2)
+    # With LAL's interpolation on, this binary would take the exact route, and far longer.
+    uninterpolated = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
+    generator = case.generator(PhenomXPFinalSpinMod=2, **uninterpolated)
     likelihood = heterodyned(case, True, generator=generator, priors=few_priors(case, free))
     assert likelihood.meta_data["heterodyne"]["reference_snr"] > 25
     alone = sample(likelihood, few_priors(case, free), nsamples=400, guide=None)
@@ -128,6 +130,7 @@ def test_a_loud_unequal_precessing_binary_with_no_guide_a_good_one_and_a_bad_one
         guided = sample(likelihood, few_priors(case, free), nsamples=400, guide=guide, label=guide)
         record = guided.meta_data["heterodyne_mcmc"]
         assert (record["guide"], record["converged"]) == (guide, True)
+        assert record["guide_dropped"] == (guide == "IMRPhenomXP")
         assert_same_posterior(guided, alone, free)
 
 
