@@ -27,12 +27,15 @@ from .weights import effective_size, inclusion, resample
 GUIDE_EFFECTIVE = 1200
 #: In fitting a proposal, the guide's points count for at most this many of the model's own.
 GUIDE_WORTH = 600
-#: The chance of passing is the guide's weight to this power, so as to allow for its errors.
-SOFTENING = 0.75
-#: No point's chance of passing is below this, which bounds the harm that a guide can do.
-LEAST_CHANCE = 0.015
-#: The model's calls in the first round, which tries the guide out.
-TRIAL_CALLS = 300
+#: A point of average weight passes with this chance, divided by the root of the model's cost.
+USUAL_CHANCE = 1.2
+#: The chance goes as the guide's weight to this power. On real events, the model's own weights
+#: follow the guide's no more closely than that.
+SOFTENING = 0.5
+#: No point has less than this share of the usual chance, which bounds the harm that a guide can do.
+LEAST_SHARE = 0.4
+#: About the model's calls in the first round, which tries the guide out.
+TRIAL_CALLS = 450
 #: A guide is dropped if a smaller share than this of the model's calls are effective.
 LEAST_EFFICIENCY = 0.02
 
@@ -133,16 +136,15 @@ class GuidedSampling:
             )
         proposal = fit_proposal(cube, logs, target.periodic, target.hints, rng)
         # The costlier the model, the more guide calls each of its own is worth.
-        ceiling = 2.2 * math.sqrt(self.guide.cost)
-        size = int(max(TRIAL_CALLS, own.calls / 5) * ceiling)
+        usual = min(USUAL_CHANCE / math.sqrt(self.guide.cost), 1.0)
+        size = int(max(TRIAL_CALLS, own.calls / 5) / usual)
         new = self._own.draw(proposal, size, bool(own.rounds), rng)
         typical = level - new.log_weights
         values = estimate(run_all, new.cube, typical, COOLING_PRECISION, rng, guided=True).values
-        chances = (SOFTENING * (usable(values) - typical - np.log(ceiling))).clip(
-            np.log(LEAST_CHANCE), 0
-        )
+        shares = np.maximum(SOFTENING * (usable(values) - typical), np.log(LEAST_SHARE))
         # Where the guide has no waveform it knows nothing, and the model must be asked.
-        chances[~(values > HOPELESS)] = -np.log(ceiling)
+        shares[~(values > HOPELESS)] = 0.0
+        chances = np.minimum(np.log(usual) + shares, 0)
         passed = chances > -rng.exponential(size=len(chances))
         names = "cube", "log_prior", "log_proposal", "values", "drawn", "log_total"
         rows: Stored = {name: getattr(new, name)[passed] for name in names}
