@@ -169,6 +169,24 @@ def test_a_hole_in_one_proposal_does_not_prolong_the_run():
     assert abs(holed.evidence[0]) < 4 * holed.evidence[1] < 0.3
 
 
+def test_one_huge_weight_does_not_cost_a_good_guide_its_place():
+    class Holed(ImportanceSampling):
+        def add_round(self, state, new, *others):
+            if not self.guided and len(state.rounds) == 1:
+                holes.append(np.argmax(self.target.exact(new.cube)))
+                new.log_passed[holes[0]] -= 7
+            return super().add_round(state, new, *others)
+
+    holes, guide = [], TwoModes(0.01)
+    method = Holed(Estimator(TwoModes(), guide), 300)
+    method = GuidedSampling(method, Guide("guide", guide, 8, method.target))
+    state = method.start(1)
+    while not holes:
+        state = method.step(state, lambda tasks: list(map(method.worker, tasks)))
+    assert not state.wasted
+    assert state.own.effective[-1] < 0.02 * state.own.calls
+
+
 def test_the_evidences_scatter_is_its_stated_error():
     method = ImportanceSampling(Estimator(TwoModes()), 100)
     scores = [np.divide(*finished(method, seed).evidence) for seed in range(10)]

@@ -112,10 +112,12 @@ class GuidedSampling:
         level = float(logsumexp(own.log_weights)) if own.rounds else -np.inf
         own = self._own.add_round(own, new, 1.0, level, run_all, rng)
         state = replace(state, own=own, screened=state.screened + screened)
-        if own.done >= 1 or _efficiency(own) >= LEAST_EFFICIENCY:
+        # One point in a hole of a proposal can spoil the effective number for a round or two.
+        efficiency = max(own.effective, default=0.0) / max(own.calls, 1)
+        if own.done >= 1 or efficiency >= LEAST_EFFICIENCY:
             return state
         logger.warning(
-            f"The guide {self.guide.name} is too unlike your model: {_efficiency(own):.1%} of the "
+            f"The guide {self.guide.name} is too unlike your model: {efficiency:.1%} of the "
             "calls were effective. Going on without it, which is slower but just as right"
         )
         return replace(
@@ -159,10 +161,6 @@ class GuidedSampling:
             "guide_dropped": bool(state.wasted),
             "guide_calls": state.guide.calls + state.screened,
             "model_calls": state.calls + outcome.calls,
-            "correction_efficiency": _efficiency(state.own),
+            "correction_efficiency": effective_size(state.own.log_weights) / state.own.calls,
         }
         return replace(outcome, record=outcome.record | record)
-
-
-def _efficiency(state: ImportanceState) -> float:
-    return effective_size(state.log_weights) / max(state.calls, 1)
