@@ -54,11 +54,12 @@ def on_our_likelihood(name: str, event: Path, model: str) -> tuple[pd.DataFrame,
     return derived(samples), row
 
 
-def with_cogwheel(python: str, event: Path) -> tuple[pd.DataFrame, dict]:
+def with_cogwheel(python: str, event: Path, live_points: int) -> tuple[pd.DataFrame, dict]:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "cogwheel.npz")
         script = Path(__file__).with_name("cogwheel_peer.py")
-        subprocess.run([python, script, event, path], check=True, stdout=subprocess.DEVNULL)
+        command = [python, script, event, path, str(live_points)]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         stored = dict(np.load(path))
     effective = round(common.effective_size(stored["weights"]))
     samples = pd.DataFrame({key: stored[key] for key in COMPARED})
@@ -88,12 +89,15 @@ def main() -> None:
     parser.add_argument("--model", default="IMRPhenomXPHM", help="an approximant, or SpinTaylor")
     parser.add_argument("--samplers", nargs="*", default=["ours"], choices=[*SAMPLERS, "cogwheel"])
     parser.add_argument("--cogwheel-python", default="python")
+    parser.add_argument("--cogwheel-live-points", type=int, default=300)
     parser.add_argument("--figure", type=Path, help="where to draw the posteriors")
     arguments = parser.parse_args()
     rows, posteriors = [], {}
     for name in arguments.samplers:
         if name == "cogwheel":
-            posteriors[name], row = with_cogwheel(arguments.cogwheel_python, arguments.event)
+            posteriors[name], row = with_cogwheel(
+                arguments.cogwheel_python, arguments.event, arguments.cogwheel_live_points
+            )
         else:
             posteriors[name], row = on_our_likelihood(name, arguments.event, arguments.model)
         first = posteriors[arguments.samplers[0]]

@@ -1,6 +1,6 @@
 """cogwheel's analysis of an event, for `catalogue.py`. It runs in cogwheel's own environment.
 
-python benchmarks/cogwheel_peer.py EVENT.npz OUTPUT.npz
+python benchmarks/cogwheel_peer.py EVENT.npz OUTPUT.npz LIVE_POINTS
 
 The priors and the likelihood are set to match ours. cogwheel's table of the distance integral,
 which takes minutes once and is then cached, is not timed, and nor are its imports.
@@ -19,7 +19,7 @@ from cogwheel.likelihood import CBCLikelihood, LookupTable
 from cogwheel.posterior import Posterior
 from cogwheel.sampling import Nautilus
 
-LIVE_POINTS, EFFECTIVE_SAMPLES = 300, 1000
+EFFECTIVE_SAMPLES = 1000
 
 
 def event_data(stored: dict) -> EventData:
@@ -33,7 +33,7 @@ def event_data(stored: dict) -> EventData:
     )
 
 
-def main(source: str, target: str) -> None:
+def main(source: str, target: str, live_points: str) -> None:
     stored, table = dict(np.load(source)), LookupTable("comoving", 15000.0)
     masses = stored["chirp_mass_range"].tolist()
     # Bilby does not rescale the PSD by the noise's level near the event.
@@ -49,7 +49,7 @@ def main(source: str, target: str) -> None:
         ref_wf_finder_kwargs={"mchirp_range": tuple(masses), "time_range": (-0.1, 0.1)},
     )
     run = Nautilus(
-        posterior, run_kwargs={"n_live": LIVE_POINTS, "n_eff": EFFECTIVE_SAMPLES, "seed": 1}
+        posterior, run_kwargs={"n_live": int(live_points), "n_eff": EFFECTIVE_SAMPLES, "seed": 1}
     )
     set_up = time.process_time() - began
     run._run()  # Its public method would add a profiler and checkpoints to the time.
