@@ -251,9 +251,10 @@ def test_a_drawn_phase_is_unbiased_and_four_waveforms_make_it_precise():
     summed = replace(ours._extrinsic, signals=None, orders=np.zeros(1, int), draws_phase=True)
     assert summed.has_narrow_phase([point])
     rng, variances = np.random.default_rng(0), []
-    for narrow in (False, True):
+    # One draw in twenty hits so narrow a phase, so it takes thousands to show their scatter.
+    for narrow, draws in ((False, 4000), (True, 300)):
         drawn = replace(summed, narrow_phase=narrow)
-        found = [drawn.estimate(point, rng, 14, expected).value for _ in range(300)]
+        found = [drawn.estimate(point, rng, 14, expected).value for _ in range(draws)]
         ratios = np.exp(np.array(found) - expected)
         assert ratios.mean() == pytest.approx(1, abs=3 * np.hypot(stats.sem(ratios), error))
         variances.append(ratios.var())
