@@ -98,6 +98,12 @@ class FullRoute:
 Route: TypeAlias = SparseRoute | FullRoute
 
 
+def is_one_call(route: Route | None) -> bool:
+    """Whether it calls a costly LAL model once for all its harmonics."""
+    model = route.model if isinstance(route, SparseRoute) else None
+    return isinstance(model, LalModel) and model.one_call
+
+
 def waveform_range(generator: WaveformGenerator) -> tuple[float, float]:
     """The frequencies outside which the source model is known to be zero."""
     if generator.frequency_domain_source_model in STOCK_MODELS and is_plain_generator(generator):
@@ -159,10 +165,12 @@ def choose_route(
     full: FullRoute,
     data: WhitenedData,
     points: Sequence[tuple[Parameters, Parameters]],
+    one_call: bool,
     oracle: WaveformGenerator | None = None,
 ) -> tuple[Route, list[str]]:
     """The fastest route that reproduces the user's strain at `points`, and why none is faster.
 
+    With `one_call`, LAL's model is taken whole.
     `oracle` makes that strain, if not the user's own generator.
     """
     if not is_plain_generator(full.generator):
@@ -181,6 +189,8 @@ def choose_route(
     if set(modes) == {"plus", "cross"} and all(map(is_stock_detector, full.interferometers)):
         responses.insert(0, CompiledResponse(full.interferometers))
     whole, split = _models(full.generator)
+    if one_call:
+        whole, split = LalModel(full.generator, {}, one_call=True), None
     reasons: list[str] = []
     for response in responses:
         miss, fault = trials.miss(SparseRoute(whole, response))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._support.types import DOMAIN_ERRORS, Parameters
-from ..detectors.routes import SparseRoute
+from ..detectors.routes import SparseRoute, is_one_call
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.calibration import Curves, with_curves
 from ..parameters.frames import Frame
@@ -27,7 +27,10 @@ class GridSignals:
         self.waveforms = [route.model.at(each, self.cache) for each in nodes]
         self.responses = [with_curves(route.response.at(each), curves, each) for each in nodes]
         self.geometry = None if curves else route.response.plain_geometry()
-        self._lowest_nodes = route.model.at([each[:2] for each in nodes[0]])
+        # A costly call is no cheaper on two nodes, and on all of them it is remembered.
+        self._trial = self.waveforms[0]
+        if not is_one_call(route):
+            self._trial = route.model.at([each[:2] for each in nodes[0]])
 
     def __reduce__(self) -> tuple[object, ...]:
         # LAL's objects cannot be pickled, and take microseconds to make again.
@@ -39,6 +42,6 @@ class GridSignals:
     def has_waveform(self, parameters: Parameters) -> bool:
         """A cheap test. Where it fails, the user's generator will raise its own error."""
         try:
-            return self._lowest_nodes(parameters) is not None
+            return self._trial(parameters) is not None
         except (KeyError, *DOMAIN_ERRORS):
             return False

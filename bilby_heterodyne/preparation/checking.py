@@ -46,13 +46,12 @@ class RefinementInputs(GridInputs):
                 point["recalib_index"] = int(self.rng.integers(len(self.marginalization.curves)))
         return points
 
-
-def _pick(inputs: RefinementInputs, walkers: slice, count: int) -> tuple[list[Point], Floats]:
-    """Points of these walkers, and their ln L on the working grid."""
-    chain, values = inputs.pilot.chain[:, walkers], inputs.pilot.values[:, walkers].ravel()
-    chosen = inputs.rng.choice(len(values), count, replace=False)
-    vectors = chain.reshape(len(values), chain.shape[-1])[chosen]
-    return inputs.points(vectors), values[chosen]
+    def pick(self, walkers: slice, count: int) -> tuple[list[Point], Floats]:
+        """Points of these walkers, and their ln L on the working grid."""
+        chain, values = self.pilot.chain[:, walkers], self.pilot.values[:, walkers].ravel()
+        chosen = self.rng.choice(len(values), count, replace=False)
+        vectors = chain.reshape(len(values), chain.shape[-1])[chosen]
+        return self.points(vectors), values[chosen]
 
 
 def _between_rows(inputs: RefinementInputs, points: list[Point], drops: Floats) -> None:
@@ -75,7 +74,7 @@ def _first_level(
     count = int(np.clip(CHECK_BINS / len(inputs.builder.data.frequencies), 8, CHECKS))
 
     def exactly(walkers: slice, size: int) -> tuple[list[Anchor], Floats]:
-        points, values = _pick(inputs, walkers, size)
+        points, values = inputs.pick(walkers, size)
         steps = progress(points, "Checking against the exact likelihood")
         return [inputs.anchor(point) for point in steps], peak - values
 
@@ -89,7 +88,7 @@ def _first_level(
     def shortfall(errors: Floats) -> float:
         return float(max(abs(errors).max() / WORST_SHARE, abs(errors).mean() / MEAN_SHARE))
 
-    probes, values = _pick(inputs, BUILDERS, PROBES)
+    probes, values = inputs.pick(BUILDERS, PROBES)
     drops, target = peak - values, max_error
     if inputs.marginalization.times:
         _between_rows(inputs, probes, drops)

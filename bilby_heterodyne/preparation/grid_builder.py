@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -120,6 +121,22 @@ class GridBuilder:
                 row[:] = grid.slow_terms(signal)[0] if demodulate else signal[0]
         return terms if demodulate else terms * grid.inverse_carrier
 
+    def excess(
+        self,
+        grid: FrequencyGrid,
+        points: Sequence[Parameters],
+        allowed: Callable[[Floats], Floats],
+        demodulate: bool = True,
+    ) -> Floats:
+        """(points, bands) squared errors, in units of `allowed`, a function of the points' SNRs."""
+        terms = self.slow_terms(grid, points, demodulate)
+        snr = np.sqrt(np.einsum("pdn,dn->p", abs(terms) ** 2, grid.node_power))
+        errors = grid.band_errors(terms)
+        if demodulate:  # As a call would judge them.
+            totals = errors.sum(axis=1) + 1e-300
+            errors *= (list(map(with_aliasing, totals, snr**2)) / totals)[:, np.newaxis]
+        return errors / allowed(np.maximum(snr, 1e-30))[:, np.newaxis] ** 2
+
     def resolve(
         self,
         grid: FrequencyGrid,
@@ -130,14 +147,5 @@ class GridBuilder:
         demodulate: bool = True,
     ) -> FrequencyGrid:
         """Refine until the points' errors have norms within `allowed`, a function of their SNRs."""
-
-        def excess(trial: FrequencyGrid) -> Floats:
-            terms = self.slow_terms(trial, points, demodulate)
-            snr = np.sqrt(np.einsum("pdn,dn->p", abs(terms) ** 2, trial.node_power))
-            errors = trial.band_errors(terms)
-            if demodulate:  # As a call would judge them.
-                totals = errors.sum(axis=1) + 1e-300
-                errors *= (list(map(with_aliasing, totals, snr**2)) / totals)[:, np.newaxis]
-            return errors / allowed(np.maximum(snr, 1e-30))[:, np.newaxis] ** 2
-
+        excess = partial(self.excess, points=points, allowed=allowed, demodulate=demodulate)
         return refine(grid, excess, min(max_nodes, self.affordable_nodes(grid.rows)), coverage)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._support.types import Point
 from ..detectors.routes import SparseRoute
 from ..evaluation.budget import Budget
@@ -17,6 +19,15 @@ from ..parameters.frames import Frame
 from .grid_builder import GridBuilder
 from .search_priors import SearchPriors
 from .settings import Settings
+
+
+def reference_anchor(exact: ExactTransient, point: Point) -> tuple[Anchor, float]:
+    """The point with its exact ln L, and its SNR."""
+    if (products := exact.inner_products(point)) is None:
+        raise ValueError(f"The source model gives no waveform at fiducial_parameters, {point}")
+    d_inner_h, h_inner_h = products
+    anchor = Anchor(point, Frame.of(exact).view(point), d_inner_h.real - h_inner_h / 2)
+    return anchor, float(np.sqrt(h_inner_h.sum()))
 
 
 @dataclass(frozen=True)

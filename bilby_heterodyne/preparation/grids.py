@@ -1,6 +1,6 @@
 """The final grids: the paper's, that grid refined for the posterior, and finer ones beyond it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -67,6 +67,22 @@ def posterior_grid(
     return builder.resolve(grid, probes, lambda _: allowed, min(bins, 8 * MOST_NODES), coverage)
 
 
+def prior_allowed(
+    marginalization: Marginalization, prior: Sequence[Parameters], peak: float, max_error: float
+) -> Callable[[Floats], Floats]:
+    """From the SNRs of these points of the prior to the norms that their errors may have."""
+
+    def allowed(snr: Floats) -> Floats:
+        counted, tree = snr, marginalization.tree
+        if len(tree):  # Noise decides the amplitude that counts, within the prior's range.
+            unit = snr * np.array([point["luminosity_distance"] for point in prior])
+            counted = np.clip(5.0, unit * tree[1, LOW], unit * tree[1, HIGH])
+        norms = [allowed_norm(peak + each**2 / 2, max_error) for each in counted]
+        return np.array(norms) * snr / counted
+
+    return allowed
+
+
 def outer_grids(
     builder: GridBuilder,
     grid: FrequencyGrid,
@@ -79,23 +95,11 @@ def outer_grids(
     """Ever finer grids: for the `tail` points with their drops, then for more of the prior."""
     most = min(MOST_NODES, len(builder.data.frequencies) // 2) * len(grid.bands)
     tail_allowed = np.array([allowed_norm(drop, max_error) for drop in tail[1]])
-
-    def prior_allowed(snr: Floats) -> Floats:
-        counted = snr
-        if len(
-            marginalization.tree
-        ):  # Noise decides the amplitude that counts, within the prior's range.
-            unit = snr * np.array([point["luminosity_distance"] for point in prior])
-            counted = np.clip(
-                5.0, unit * marginalization.tree[1, LOW], unit * marginalization.tree[1, HIGH]
-            )
-        h_inner_h = [allowed_norm(peak + each**2 / 2, max_error) for each in counted]
-        return np.array(h_inner_h) * snr / counted
-
+    far_allowed = prior_allowed(marginalization, prior, peak, max_error)
     steps = [
         (tail[0], lambda _: 0.7 * tail_allowed, 0.9),
-        (prior, lambda snr: 0.8 * prior_allowed(snr), 0.7),
-        (prior, lambda snr: 0.5 * prior_allowed(snr), 1.0),
+        (prior, lambda snr: 0.8 * far_allowed(snr), 0.7),
+        (prior, lambda snr: 0.5 * far_allowed(snr), 1.0),
     ]
     grids = [grid]
     for points, allowed, coverage in steps:

@@ -98,7 +98,7 @@ def _spread_points(
     return target.points(cube[rows], drawn[rows]), reached
 
 
-def _in_own_conventions(
+def in_own_conventions(
     exact: ExactTransient, space: Space, points: list[Point], rng: np.random.Generator
 ) -> list[Point]:
     """A guide's points, with their extrinsic parameters drawn again under the user's model."""
@@ -144,7 +144,7 @@ def integrated_search(
     if wants_guide(exact.waveform_generator, builder.route):
         guided, cheap = guide_builder(exact, search_priors, None, rng)
         points, reached = _spread_points(cheap, guided, search_priors, start, rng)
-        own = _in_own_conventions(exact, space, points[: TRIED if gridless else None], rng)
+        own = in_own_conventions(exact, space, points[: TRIED if gridless else None], rng)
         if gridless:
             best = max(own[: TRIED // 4], key=lambda point: exact.detector_values(point).sum())
             return Found(space.vector(best)[np.newaxis], points, None)

@@ -6,7 +6,7 @@ import numpy as np
 from bilby.gw import WaveformGenerator
 
 from .._support.types import Point
-from ..detectors.routes import Route, SparseRoute
+from ..detectors.routes import Route, SparseRoute, is_one_call
 from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
@@ -78,4 +78,6 @@ def guide_builder(
         raise NotIntegrableError(f"{name} has no waveform for these priors") from None
     if not isinstance(builder.route, SparseRoute):
         raise NotIntegrableError(f"{name} is no quicker: {'; '.join(reasons)}")
+    if is_one_call(builder.route):
+        raise NotIntegrableError(f"{name} is a slow model itself")
     return guided, builder

@@ -4,7 +4,14 @@ import numpy as np
 
 from .._support.types import DOMAIN_ERRORS, Parameters, Point
 from ..detectors.response import site_light_time
-from ..detectors.routes import FullRoute, Route, choose_route, count_harmonics, waveform_range
+from ..detectors.routes import (
+    FullRoute,
+    Route,
+    choose_route,
+    count_harmonics,
+    is_one_call,
+    waveform_range,
+)
 from ..evaluation.exact import ExactTransient
 from ..heterodyne.summary_data import WhitenedData
 from ..marginalization.marginalized import Marginalization
@@ -12,7 +19,13 @@ from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..waveforms.generators import uninterpolated
 from ..waveforms.guides import TIME_DOMAIN_COST
-from ..waveforms.lal_model import STOCK_MODELS, LalModel, break_even_bins, is_time_domain
+from ..waveforms.lal_model import (
+    STOCK_MODELS,
+    LalModel,
+    break_even_bins,
+    is_time_domain,
+    needs_one_call,
+)
 from .extrinsic_keys import find_extrinsic_keys
 from .grid_builder import GridBuilder
 from .search_priors import SearchPriors
@@ -21,6 +34,9 @@ from .search_priors import SearchPriors
 COSTLY_EFFORT = 0.4
 #: A full-grid call on this many bins, over all detectors, takes about a millisecond.
 CHEAP_BINS = 8192
+#: Seconds. Nodes that follow the beats between harmonics can follow half of this as a delay too,
+#: which keeps their table over time small.
+ONE_CALL_STEP = 4e-3
 
 
 class NoWaveformError(ValueError):
@@ -77,26 +93,30 @@ def _choose(
     data: WhitenedData,
     cases: list[tuple[Parameters, Parameters]],
     as_released: bool,
+    drifting: bool,
 ) -> tuple[Route, list[str]]:
-    if not as_released and len(data.frequencies) < break_even_bins(full.generator):
+    # Drifting noise differs from harmonic to harmonic, so those must be kept apart at any cost.
+    sparing = not (as_released or drifting)
+    if sparing and len(data.frequencies) < break_even_bins(full.generator):
         return full, [
             "the model's cost hardly depends on the number of frequencies, so on data this short "
-            "one call for all harmonics is the quickest"
+            "one call on the full grid is the quickest"
         ]
     generator = full.generator
     if generator.frequency_domain_source_model in STOCK_MODELS and is_time_domain(generator):
         return full, ["the model is a time-domain one"]
-    route, reasons = choose_route(full, data, cases)
+    one_call = sparing and needs_one_call(generator)
+    route, reasons = choose_route(full, data, cases, one_call)
     if route is full and not as_released and (oracle := uninterpolated(full.generator)):
         # In a corner of the prior, LAL's own interpolation may be what differs. The check against
         # the exact likelihood will judge it over the posterior.
-        return choose_route(full, data, cases, oracle)
+        return choose_route(full, data, cases, one_call, oracle)
     return route, reasons
 
 
 def make_builder(
     exact: ExactTransient, marginalization: Marginalization, search_priors: SearchPriors,
-    rng: np.random.Generator, as_released: bool,
+    rng: np.random.Generator, as_released: bool, drifting: bool = False,
 ) -> tuple[GridBuilder, list[str]]:  # fmt: skip
     """The grid builder, and the reasons why its route is not the fastest."""
     ifos, frame, times = exact.interferometers, Frame.of(exact), marginalization.times
@@ -104,10 +124,12 @@ def make_builder(
     data = whiten(ifos, _band(exact, points))
     full = FullRoute(exact.waveform_generator, ifos)
     route, reasons = _choose(
-        full, data, [(point, frame.view(point)) for point in points], as_released
+        full, data, [(point, frame.view(point)) for point in points], as_released, drifting
     )
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in frame.time_reference else 2)
     step = times.step if times else float(1 / data.frequencies[-1])
+    if is_one_call(route) and not times:
+        step = max(step, ONE_CALL_STEP)
     window = (times.labels[0], times.labels[-1]) if times and times.trimmed else None
     if isinstance(route, FullRoute):
         effort = _full_grid_effort(exact)

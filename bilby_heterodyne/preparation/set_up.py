@@ -10,26 +10,26 @@ from bilby.core.prior import PriorDict
 from bilby.core.utils import logger
 
 from .._support.types import Point, Stored
-from ..detectors.routes import FullRoute, count_harmonics
+from ..detectors.routes import FullRoute, count_harmonics, is_one_call
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
 from ..evaluation.integrability import NotIntegrableError
-from ..evaluation.level import Anchor
 from ..marginalization.marginalized import Marginalization, read_marginalization
-from ..parameters.frames import Frame
 from ..parameters.space import make_space
 from .checking import RefinementInputs, checked_hierarchy
 from .drifting import Drifts, whitened_along_reference, whitened_for_search
 from .extrinsic_keys import ExtrinsicKeys
 from .findings import Findings, as_tried, describe_problem, fitting_findings
 from .grid_builder import GridBuilder
-from .grid_inputs import GridInputs
+from .grid_inputs import GridInputs, reference_anchor
 from .integrated_search import Found, can_search, integrated_search
 from .pilot import better_of, explore, find_peaks
 from .probes import fisher_probes
+from .rough import guide_builder
 from .route_choice import make_builder
 from .search_priors import SearchPriors, read_search_priors
 from .settings import Settings
+from .single_grid import TOO_MANY_NODES, checked_single_grid
 from .summary import SetupSummary
 from .verdict import Verdict, judge_plan
 
@@ -58,15 +58,6 @@ class SetupResult:
         return self.findings.pilot_points
 
 
-def _reference(exact: ExactTransient, point: Point) -> tuple[Anchor, float]:
-    """The point with its exact ln L, and its SNR."""
-    if (products := exact.inner_products(point)) is None:
-        raise ValueError(f"The source model gives no waveform at fiducial_parameters, {point}")
-    d_inner_h, h_inner_h = products
-    anchor = Anchor(point, Frame.of(exact).view(point), d_inner_h.real - h_inner_h / 2)
-    return anchor, float(np.sqrt(h_inner_h.sum()))
-
-
 def _search(
     builder: GridBuilder,
     exact: ExactTransient,
@@ -85,24 +76,35 @@ def _search(
     return Found(climbed(), [], None)
 
 
-def _explore_and_refine(
-    inputs: GridInputs, problem: Stored, found: Found, update: bool, rng: np.random.Generator
-) -> tuple[Findings, Verdict]:
-    exact, space = inputs.exact, inputs.search_priors.space
-    pilot = found.pilot or explore(
-        inputs.builder, exact, inputs.search_priors, found.peaks, update, rng
-    )
-    reference = _reference(exact, pilot.reference)[0]
+def _explorer(
+    exact: ExactTransient, builder: GridBuilder, search_priors: SearchPriors,
+    rng: np.random.Generator,
+) -> tuple[ExactTransient, GridBuilder]:  # fmt: skip
+    """What to search and explore with: a guide for a model that takes one costly call."""
+    if is_one_call(builder.route):
+        with contextlib.suppress(NotIntegrableError):
+            return guide_builder(exact.unmarginalized(), search_priors, None, rng)
+    return exact, builder
+
+
+def _refine(
+    inputs: RefinementInputs, problem: Stored, explorer: GridBuilder, update: bool
+) -> tuple[Findings, Verdict | None]:
+    """`explorer` is the builder that made the pilot chain."""
+    pilot, space = inputs.pilot, inputs.search_priors.space
+    reference = reference_anchor(inputs.exact, pilot.reference)[0]
     vector = space.vector(reference.point)
     fisher = pilot.objective.fisher(vector)
     vectors = fisher_probes(pilot.objective, vector, fisher, inputs.settings.chi_squared)
     probes = list(map(space.point, vectors))
     some = np.concatenate(pilot.chain[:: -max(len(pilot.chain) // 7, 1)])
-    refinement = RefinementInputs(**vars(inputs), pilot=pilot, rng=rng)
-    verdict = checked_hierarchy(refinement, reference, probes)
+    if is_one_call(inputs.route):
+        reference, verdict = checked_single_grid(inputs, explorer, reference, update)
+    else:
+        verdict = checked_hierarchy(inputs, reference, probes)
     findings = Findings(
         problem, reference.point, float(reference.values.sum()), inputs.search_priors.guess, fisher,
-        probes, list(map(space.point, some)), verdict.plan,
+        probes, list(map(space.point, some)), verdict.plan if verdict else None,
     )  # fmt: skip
     return findings, verdict
 
@@ -124,7 +126,7 @@ def set_up(
     if drifts:
         exact = whitened_for_search(exact, drifts, space)
     tried = as_tried(search_priors, earlier)
-    builder, reasons = make_builder(exact, marginalization, tried, rng, as_released)
+    builder, reasons = make_builder(exact, marginalization, tried, rng, as_released, bool(drifts))
     if marginalization.phase and count_harmonics(exact.waveform_generator) > 1:
         logger.warning(
             "Phase marginalization is not valid for a waveform with higher harmonics. The values "
@@ -143,23 +145,32 @@ def set_up(
             verdict = judge_plan(inputs, findings.plan)
     else:
         plain = as_released or bool(drifts or obstacles)
-        found = _search(builder, exact, search_priors, marginalization, update, plain, rng)
+        explored, explorer = _explorer(exact, builder, search_priors, rng)
+        found = _search(explorer, explored, search_priors, marginalization, update, plain, rng)
         point = space.point(found.peaks[0])
         if drifts:
             exact, builder = whitened_along_reference(exact, drifts, builder, space, point)
+            explored, explorer = exact, builder
         if sparse:
-            inputs = GridInputs(exact, builder, sparse, search_priors, marginalization, settings)
-            findings, verdict = _explore_and_refine(inputs, problem, found, update, rng)
+            pilot = found.pilot or explore(
+                explorer, explored, search_priors, found.peaks, update, rng
+            )
+            refinement = RefinementInputs(
+                exact, builder, sparse, search_priors, marginalization, settings, pilot, rng
+            )
+            findings, verdict = _refine(refinement, problem, explorer, update)
         else:
             point = better_of(exact, search_priors, point) if update else point
-            value = float(_reference(exact, point)[0].values.sum())
+            value = float(reference_anchor(exact, point)[0].values.sum())
             fisher = np.zeros((len(space.keys), len(space.keys)))
             findings = Findings(
                 problem, point, value, search_priors.guess, fisher, [], found.points, None
             )
-    reference, snr = _reference(exact, findings.reference)
+    reference, snr = reference_anchor(exact, findings.reference)
     hierarchy, errors = (verdict.hierarchy, verdict.errors) if verdict else (None, np.zeros(0))
-    if obstacles := obstacles or (verdict.obstacles if verdict else []):
+    if sparse:
+        obstacles = verdict.obstacles if verdict else [TOO_MANY_NODES]
+    if obstacles:
         hierarchy, errors, reasons = None, np.zeros(0), obstacles
         route = FullRoute(exact.waveform_generator, exact.interferometers)
 

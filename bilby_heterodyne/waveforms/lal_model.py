@@ -11,7 +11,18 @@ import numpy as np
 from bilby.gw import WaveformGenerator
 from bilby.gw import source as bilby_source
 
-from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Parameters, Stored
+from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Stored
+from .costly import (
+    ASYMMETRIC,
+    BREAK_EVEN,
+    COARSE_FACTOR,
+    COARSE_OPTION,
+    LONG_INSPIRAL,
+    evolves_spins,
+    filled_in,
+    has_costly_angles,
+    inspiral_length,
+)
 from .harmonics import ModeGroups, mode_groups
 from .lal_parameters import Binary, Reader, make_reader
 from .model import Polarizations, WaveformAtNodes, WaveformCache, waveform_cache
@@ -22,9 +33,8 @@ STOCK_MODELS = {
     bilby_source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
 }
 ORDERS = ("pn_spin_order", "pn_tidal_order", "pn_phase_order")
-#: These smooth their asymmetry over 80 entries of the sequence. That is harmless on a dense one,
-#: but an error of 1% on nodes. A sequence of just this length is left as it is.
-ASYMMETRIC, UNSMOOTHED_LENGTH = ("IMRPhenomXO4a", "IMRPhenomXPNR"), 81
+#: The asymmetric models leave a sequence of just this length unsmoothed.
+UNSMOOTHED_LENGTH = 81
 #: LAL is called at one distance, in Mpc, so that a change of distance needs no new waveform.
 DISTANCE = 100.0
 #: In units of the inverse total mass. LAL's models end between 0.2 and 0.3, and refuse a band that
@@ -34,9 +44,6 @@ HIGHEST_START = 0.15
 HIGHEST_TIDAL_START = 0.01
 #: These write past the end of their arrays if a sequence goes beyond 0.2, in the same units.
 OVERRUNNING, HIGHEST_END = ("IMRPhenomPv2_NRTidal", "IMRPhenomPv2_NRTidalv2"), 0.199
-#: LAL repeats a costly model's set-up for each harmonic, and for each short sequence of an
-#: asymmetric one. On two grids, those cost as much as the exact likelihood on this many bins.
-BREAK_EVEN, ASYMMETRIC_BREAK_EVEN = 20_000, 80_000
 
 Call = Callable[[Binary], dict[str, Complexes]]
 
@@ -169,6 +176,25 @@ def _lal_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[Floa
     return call
 
 
+def _one_call(arguments: Stored, nodes: Floats, bin_width: float) -> Call:
+    """One call of a costly model for all its harmonics."""
+    places: slice | Integers = slice(None)
+    if arguments["waveform_approximant"] in ASYMMETRIC:
+        ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
+        sequence = filled_in(np.union1d(nodes, ends), bin_width)
+        nodes, places = sequence, np.searchsorted(sequence, nodes)
+    fine = coarse = _lal_call(arguments, nodes)
+    if evolves_spins(arguments) and COARSE_OPTION not in arguments:
+        coarse = _lal_call(arguments | {COARSE_OPTION: COARSE_FACTOR}, nodes)
+    start = max(float(arguments["minimum_frequency"]), float(arguments["reference_frequency"]))
+
+    def call(binary: Binary) -> dict[str, Complexes]:
+        long = inspiral_length(binary[1], binary[2], start) > LONG_INSPIRAL
+        return {mode: strain[places] for mode, strain in (coarse if long else fine)(binary).items()}
+
+    return call
+
+
 @dataclass(frozen=True)
 class LalModel:
     """One of LAL's approximants, called directly.
@@ -176,12 +202,17 @@ class LalModel:
     groups: the `harmonics.mode_groups`, or empty to take the waveform whole.
     separable: whether inclination and phase only scale the face-on waveform, as they do for an
         aligned-spin quadrupole. A change of either then needs no call of LAL.
+    one_call: whether it is a costly model that is taken whole on purpose, as `costly` explains.
     """
 
     generator: WaveformGenerator
     groups: ModeGroups
     separable: bool = False
-    name = "a direct LAL call at the nodes"
+    one_call: bool = False
+
+    @property
+    def name(self) -> str:
+        return "a direct LAL call at the nodes" + (", for all harmonics" if self.one_call else "")
 
     @property
     def approximant(self) -> str:
@@ -190,8 +221,8 @@ class LalModel:
     @property
     def costly(self) -> bool:
         """Whether a call takes milliseconds however few the nodes."""
-        evolved = int(self.generator.waveform_arguments.get("PhenomXPrecVersion") or 0) >= 300
-        return evolved or self.approximant in (*ASYMMETRIC, "IMRPhenomHM")
+        arguments = stock_arguments(self.generator)
+        return has_costly_angles(arguments) or self.approximant == "IMRPhenomHM"
 
     @property
     def harmonics(self) -> tuple[str, ...]:
@@ -214,6 +245,8 @@ class LalModel:
 
         if separable:
             polarizations = _lal_call(arguments, frequencies[0], face_on=True)
+        elif self.one_call:
+            polarizations = _one_call(arguments, frequencies[0], 1 / self.generator.duration)
         else:
             call = _lal_calls(arguments, self.groups, frequencies)
             polarizations = (lambda binary: call(edit(binary))) if edit else call
@@ -253,14 +286,20 @@ class LalModel:
         return replace(self, groups=dict(list(self.groups.items())[:1]))
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> WaveformAtNodes:
-        return self.at(frequencies, edit=_carrier_binary)
+        model = self
+        if self.one_call:  # The beats between harmonics would make the carrier wobble.
+            groups = mode_groups(stock_arguments(self.generator))
+            model = LalModel(self.generator, groups).dominant()
+        return model.at(frequencies, edit=_carrier_binary)
+
+
+def needs_one_call(generator: WaveformGenerator) -> bool:
+    """Whether a call for each harmonic would be slower than one on the full grid."""
+    stock = generator.frequency_domain_source_model in STOCK_MODELS
+    return stock and has_costly_angles(stock_arguments(generator))
 
 
 def break_even_bins(generator: WaveformGenerator) -> int:
-    """The bins below which a call for each harmonic is slower than one on the full grid."""
-    if generator.frequency_domain_source_model not in STOCK_MODELS:
-        return 0
-    model = LalModel(generator, mode_groups(stock_arguments(generator)))
-    if not (model.costly and model.groups):
-        return 0
-    return ASYMMETRIC_BREAK_EVEN if model.approximant in ASYMMETRIC else BREAK_EVEN
+    """The analysed bins below which the exact likelihood is as quick as a call at the nodes."""
+    stock = generator.frequency_domain_source_model in STOCK_MODELS
+    return BREAK_EVEN if stock and LalModel(generator, {}).costly else 0

@@ -1,0 +1,135 @@
+"""The one grid of a costly model, which is laid out with a cheap guide model.
+
+A second grid would cost a second call, so this one serves both the posterior and the prior. Nearly
+all of its nodes go to the beats between harmonics, which are the same in the guide. The user's own
+model is called only for the reference and the checks.
+"""
+
+import contextlib
+from dataclasses import replace
+
+import lal
+import numpy as np
+
+from .._support.progress import progress
+from .._support.types import Floats, Integers, Point
+from ..detectors.routes import SparseRoute
+from ..evaluation.integrability import NotIntegrableError
+from ..evaluation.level import Anchor
+from ..heterodyne.frequency_grid import FrequencyGrid, make_grid
+from ..waveforms.costly import inspiral_length
+from ..waveforms.harmonics import mode_groups
+from ..waveforms.lal_model import LalModel, stock_arguments
+from .checking import BUILDERS, CHECKERS, RefinementInputs
+from .grid_builder import GridBuilder
+from .grids import MARGIN, prior_allowed
+from .integrated_search import in_own_conventions
+from .pilot import better_of
+from .settings import DEFAULT_MAX_ERROR
+from .verdict import Verdict, judge
+
+#: Nodes for each cycle of the fastest beat. With fewer, the error estimate could miss a harmonic.
+NODES_PER_BEAT = 4
+#: No step between nodes is more than this share of the frequency.
+WIDEST_STEP = 0.03
+#: The guide's points of the posterior, and of the prior, that the grid is refined for.
+PROBES = 24
+#: The user's model is tried at this many points for the reference, and at this many for the check.
+CANDIDATES, CHECKS = 8, 24
+#: A call that the grid cannot answer pays for both routes. To be quicker over the prior, the grid
+#: must therefore resolve this share of it, with no more than this share of the bins as nodes.
+LEAST_COVERAGE, MOST_NODES = 0.75, 0.4
+TOO_MANY_NODES = "following all harmonics of this costly model in one call needs too many nodes"
+
+
+def _beat_edges(inputs: RefinementInputs, reference: Point) -> Integers:
+    """Band edges, as bins, that resolve the beats at leading order and the table's time step."""
+    generator, frequencies = inputs.exact.waveform_generator, inputs.builder.data.frequencies
+    binary = generator.parameter_conversion(dict(reference))[0]
+    masses = binary["mass_1"] * lal.MSUN_SI, binary["mass_2"] * lal.MSUN_SI
+    seconds = (binary["mass_1"] + binary["mass_2"]) * lal.MTSUN_SI
+    groups = mode_groups(stock_arguments(generator)).values()
+    orders = np.array([abs(modes[0][1]) for modes in groups] or [2])
+    # Harmonic m reaches a frequency this many of the quadrupole's chirp times from it.
+    lead = abs((orders / 2) ** (8 / 3) - 1).max()
+    steps, last, edges = inputs.settings.samples_per_band - 1, len(frequencies) - 1, [0]
+    while edges[-1] < last:
+        frequency = frequencies[edges[-1]]
+        beat = lead * seconds * inspiral_length(*masses, frequency) + inputs.builder.step
+        spacing = min(1 / (NODES_PER_BEAT * beat), WIDEST_STEP * frequency)
+        edges.append(min(edges[-1] + steps * max(int(spacing * generator.duration), 1), last))
+    return np.array(edges)
+
+
+def _with_model_of(builder: GridBuilder, guide: GridBuilder) -> GridBuilder:
+    """`builder`, with the guide's waveform taken whole in place of its own."""
+    assert isinstance(builder.route, SparseRoute) and isinstance(guide.route, SparseRoute)
+    assert isinstance(guide.route.model, LalModel)
+    return replace(
+        builder, route=replace(builder.route, model=replace(guide.route.model, groups={}))
+    )
+
+
+def _laid_out(
+    inputs: RefinementInputs, guide: GridBuilder, anchors: list[Anchor], peak: float
+) -> FrequencyGrid | None:
+    """None if a call on the grid would be no quicker than the exact one."""
+    builder, space, settings = inputs.builder, inputs.search_priors.space, inputs.settings
+    reference, max_error = anchors[0].point, settings.max_error or DEFAULT_MAX_ERROR
+    rows, edges = builder.rows(space, reference), [_beat_edges(inputs, reference)]
+    carriers = builder.carriers(space, reference)
+    grid = make_grid(carriers, edges, rows, settings.order, settings.samples_per_band)
+    most = min(int(MOST_NODES * len(carriers.frequencies)), builder.affordable_nodes(rows))
+    if grid.size > most:
+        return None
+
+    def near_allowed(snr: Floats) -> Floats:
+        return np.full(len(snr), MARGIN * max_error)
+
+    cheap, near = _with_model_of(builder, guide), inputs.pick(BUILDERS, PROBES)[0]
+    prior = inputs.points(space.draw(inputs.rng, PROBES))
+    far_allowed = prior_allowed(inputs.marginalization, prior, peak, max_error)
+    grid = cheap.resolve(grid, near, near_allowed, most, 0.9)
+    grid = cheap.resolve(grid, prior, lambda snr: 0.7 * far_allowed(snr), most, 0.9)
+    # For what the guide lacks. A call is allowed three times `near_allowed`.
+    own = [anchor.point for anchor in anchors]
+    grid = builder.resolve(grid, own, lambda snr: 1.5 * near_allowed(snr), most)
+    resolved = cheap.excess(grid, prior, far_allowed).sum(axis=1) <= 1
+    return grid if resolved.mean() >= LEAST_COVERAGE else None
+
+
+def _own_points(inputs: RefinementInputs) -> tuple[list[Point], list[Point]]:
+    """Candidates for the reference, and check points, from the guide's pilot chain."""
+    space, exact = inputs.search_priors.space, inputs.exact.unmarginalized()
+    best = [inputs.pilot.reference, *inputs.pick(BUILDERS, CANDIDATES - 1)[0]]
+    points = best + inputs.pick(CHECKERS, CHECKS)[0]
+    points = [space.point(space.vector(point)) for point in points]
+    with contextlib.suppress(NotIntegrableError):
+        points = in_own_conventions(exact, space, points, inputs.rng)
+    count = len(points) * CANDIDATES // (CANDIDATES + CHECKS)
+    # They are now ranked. Every other one of the best goes to each, so that the peak is checked.
+    candidates, checks = points[: 2 * count : 2], points[1 : 2 * count : 2] + points[2 * count :]
+    return candidates, inputs.points(np.array(list(map(space.vector, checks))))
+
+
+def checked_single_grid(
+    inputs: RefinementInputs, guide: GridBuilder, reference: Anchor, update: bool
+) -> tuple[Anchor, Verdict | None]:
+    """The reference, and the verdict unless no grid is worth having.
+
+    The pilot chain and `reference` are the guide's. With `update`, a better reference is sought.
+    """
+    anchors, checks = (
+        [inputs.anchor(each) for each in progress(points, "Checking against the exact likelihood")]
+        for points in _own_points(inputs)
+    )
+    anchors.insert(0, reference)
+    if update:
+        best = max(anchors, key=lambda anchor: anchor.values.sum())
+        anchors = [best, *(anchor for anchor in anchors if anchor is not best)]
+        if (point := better_of(inputs.exact, inputs.search_priors, best.point)) is not best.point:
+            anchors.insert(0, inputs.anchor(point))
+    peak = max(float(anchor.values.sum()) for anchor in anchors + checks)
+    if (grid := _laid_out(inputs, guide, anchors, peak)) is None:
+        return anchors[0], None
+    return anchors[0], judge(inputs, [inputs.level(grid, anchors)], anchors, checks, peak)
