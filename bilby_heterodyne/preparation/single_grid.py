@@ -90,7 +90,7 @@ def _laid_out(
     prior = inputs.points(space.draw(inputs.rng, PROBES))
     far_allowed = prior_allowed(inputs.marginalization, prior, peak, max_error)
     grid = cheap.resolve(grid, near, near_allowed, most, 0.9)
-    grid = cheap.resolve(grid, prior, lambda snr: 0.7 * far_allowed(snr), most, 0.9)
+    grid = cheap.resolve(grid, prior, lambda snr: 0.5 * far_allowed(snr), most)
     # For what the guide lacks. A call is allowed three times `near_allowed`.
     own = [anchor.point for anchor in anchors]
     grid = builder.resolve(grid, own, lambda snr: 1.5 * near_allowed(snr), most)
