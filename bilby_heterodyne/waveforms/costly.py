@@ -19,12 +19,6 @@ ASYMMETRIC = ("IMRPhenomXO4a", "IMRPhenomXPNR")
 ASYMMETRIC_STEP = 1e-3
 #: With fewer analysed bins than this, the nodes would save too little of a call to be worth it.
 BREAK_EVEN = 6000
-#: LAL stores evolved spins at a time step that is this option times its finest, and by default 10.
-COARSE_OPTION = "PhenomXPSpinTaylorCoarseFactor"
-#: Our value, which changes the waveform by less than 1e-4 of its norm and saves up to 40%.
-COARSE_FACTOR = 40
-#: It is for inspirals longer than this, in units of the total mass, which is 200 such steps.
-LONG_INSPIRAL = 2e4
 
 
 def evolves_spins(arguments: Stored) -> bool:

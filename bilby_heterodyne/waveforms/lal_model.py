@@ -11,17 +11,12 @@ import numpy as np
 from bilby.gw import WaveformGenerator
 from bilby.gw import source as bilby_source
 
-from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Stored
+from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Parameters, Stored
 from .costly import (
     ASYMMETRIC,
     BREAK_EVEN,
-    COARSE_FACTOR,
-    COARSE_OPTION,
-    LONG_INSPIRAL,
-    evolves_spins,
     filled_in,
     has_costly_angles,
-    inspiral_length,
 )
 from .harmonics import ModeGroups, mode_groups
 from .lal_parameters import Binary, Reader, make_reader
@@ -178,21 +173,12 @@ def _lal_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[Floa
 
 def _one_call(arguments: Stored, nodes: Floats, bin_width: float) -> Call:
     """One call of a costly model for all its harmonics."""
-    places: slice | Integers = slice(None)
-    if arguments["waveform_approximant"] in ASYMMETRIC:
-        ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
-        sequence = filled_in(np.union1d(nodes, ends), bin_width)
-        nodes, places = sequence, np.searchsorted(sequence, nodes)
-    fine = coarse = _lal_call(arguments, nodes)
-    if evolves_spins(arguments) and COARSE_OPTION not in arguments:
-        coarse = _lal_call(arguments | {COARSE_OPTION: COARSE_FACTOR}, nodes)
-    start = max(float(arguments["minimum_frequency"]), float(arguments["reference_frequency"]))
-
-    def call(binary: Binary) -> dict[str, Complexes]:
-        long = inspiral_length(binary[1], binary[2], start) > LONG_INSPIRAL
-        return {mode: strain[places] for mode, strain in (coarse if long else fine)(binary).items()}
-
-    return call
+    if arguments["waveform_approximant"] not in ASYMMETRIC:
+        return _lal_call(arguments, nodes)
+    ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
+    sequence = filled_in(np.union1d(nodes, ends), bin_width)
+    call, places = _lal_call(arguments, sequence), np.searchsorted(sequence, nodes)
+    return lambda binary: {mode: strain[places] for mode, strain in call(binary).items()}
 
 
 @dataclass(frozen=True)
