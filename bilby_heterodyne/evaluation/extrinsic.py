@@ -43,6 +43,8 @@ NEGLIGIBLE_DROP = 12.0
 #: Times away from the peak are left out if the integral over the rest is this far above their
 #: highest ln L. Their own integral is lower than that by another 10 or so.
 DOMINANCE = 3.0
+#: A grid whose weights would take more bytes than this is passed over for the full grid.
+MOST_BYTES = 128e6
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,10 @@ class ExtrinsicLikelihood:
             data, old = self.full.data, grid.carriers
             # The PSDs may have been updated since the grid was made.
             grid = replace(grid, carriers=make_carriers(old.strain, old.arrival, data))
+            # A lone grid may have the room of the usual four.
+            most = MOST_BYTES * (4 if self.signals and len(self.signals.grids) == 1 else 1)
             self._made[index] = make_node_series(
-                grid, data, self._window(self.priors.times), self.full.step
+                grid, data, self._window(self.priors.times), self.full.step, most
             )
         return self._made[index]
 
@@ -196,7 +200,9 @@ class ExtrinsicLikelihood:
                 wanted,
             )
 
-        signals = self.signals
+        # A grid of one harmonic cannot take the waveform at several phases.
+        fits = self.signals and len(self.signals.grids[0].bands) == len(orders)
+        signals = self.signals if fits else None
         for index, grid in enumerate(signals.grids if signals else []):
             level = self._level(grid, index)
             if not (signals and level and level.covers(window)):

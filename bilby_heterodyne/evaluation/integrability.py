@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Parameters, Point
 from ..detectors.projection import is_stock_detector
-from ..detectors.routes import waveform_range
+from ..detectors.routes import is_one_call, waveform_range
 from ..heterodyne.sums import TURN
 from ..marginalization.extrinsic.priors import extrinsic_keys, is_whole_turn, read_extrinsic_priors
 from ..marginalization.extrinsic.series import time_step
@@ -137,8 +137,10 @@ def make_extrinsic_likelihood(
         snr,
         drawn and PHASE in priors.integrated,
     )
+    if signals is None or is_one_call(signals.route):
+        made = replace(made, narrow_phase=made.draws_phase and made.has_narrow_phase(points[:16]))
     if hierarchy is None:
-        return replace(made, narrow_phase=made.draws_phase and made.has_narrow_phase(points[:16]))
+        return made
     values = [made.log_likelihood_ratio({"recalib_index": 0} | point) for point in points[:16]]
     return replace(made, budget=replace(hierarchy.budget, peak=float(np.nanmax(values))))
 

@@ -16,8 +16,6 @@ from ..waveforms.model import Polarizations
 
 #: Seconds by which a template's best time may differ from the reference's at no loss of speed.
 DELAY_MARGIN = 0.05
-#: A grid whose weights would take more bytes than this is passed over for the full grid.
-MOST_BYTES = 128e6
 #: Seconds between the times of a quick look, well within the width of a peak of SNR.
 SCAN_STEP = 1.2e-3
 #: Seconds to either side of the loudest peak that are kept, beyond the light time between sites.
@@ -221,12 +219,16 @@ class NodeSeries:
 
 
 def make_node_series(
-    grid: FrequencyGrid, data: WhitenedData, window: tuple[float, float], step: float
+    grid: FrequencyGrid,
+    data: WhitenedData,
+    window: tuple[float, float],
+    step: float,
+    most_bytes: float,
 ) -> NodeSeries | None:
     """For arrival times within `window`. None if the weights would be too large."""
     margin = min(DELAY_MARGIN, 256 * step)
     times = np.arange(window[0] - margin, window[1] + margin, step)
-    if 8 * len(times) * grid.size * len(data.strain) > MOST_BYTES:
+    if 8 * len(times) * grid.size * len(data.strain) > most_bytes:
         return None
     sharp = replace(data, strain=data.strain * sharpening(data.frequencies, step))
     weights = np.empty((len(data.strain), grid.size, 2, len(times)), dtype=np.float32)

@@ -29,7 +29,7 @@ from .rough import guide_builder
 from .route_choice import make_builder
 from .search_priors import SearchPriors, read_search_priors
 from .settings import Settings
-from .single_grid import TOO_MANY_NODES, checked_single_grid
+from .single_grid import NO_GAIN, checked_single_grid
 from .summary import SetupSummary
 from .verdict import Verdict, judge_plan
 
@@ -169,7 +169,7 @@ def set_up(
     reference, snr = reference_anchor(exact, findings.reference)
     hierarchy, errors = (verdict.hierarchy, verdict.errors) if verdict else (None, np.zeros(0))
     if sparse:
-        obstacles = verdict.obstacles if verdict else [TOO_MANY_NODES]
+        obstacles = verdict.obstacles if verdict else [NO_GAIN]
     if obstacles:
         hierarchy, errors, reasons = None, np.zeros(0), obstacles
         route = FullRoute(exact.waveform_generator, exact.interferometers)

@@ -8,7 +8,6 @@ model is called only for the reference and the checks.
 import contextlib
 from dataclasses import replace
 
-import lal
 import numpy as np
 
 from .._support.progress import progress
@@ -17,8 +16,7 @@ from ..detectors.routes import SparseRoute
 from ..evaluation.integrability import NotIntegrableError
 from ..evaluation.level import Anchor
 from ..heterodyne.frequency_grid import FrequencyGrid, make_grid
-from ..waveforms.costly import inspiral_length
-from ..waveforms.harmonics import mode_groups
+from ..waveforms.costly import chirp_times, evolution_dominates
 from ..waveforms.lal_model import LalModel, stock_arguments
 from .checking import BUILDERS, CHECKERS, RefinementInputs
 from .grid_builder import GridBuilder
@@ -38,24 +36,22 @@ PROBES = 24
 CANDIDATES, CHECKS = 8, 24
 #: A call that the grid cannot answer pays for both routes. To be quicker over the prior, the grid
 #: must therefore resolve this share of it, with no more than this share of the bins as nodes.
-LEAST_COVERAGE, MOST_NODES = 0.75, 0.4
-TOO_MANY_NODES = "following all harmonics of this costly model in one call needs too many nodes"
+LEAST_COVERAGE, MOST_NODES = 0.85, 0.4
+NO_GAIN = (
+    "for a signal this long, LAL's precession angles and the beats between harmonics would make a "
+    "call at the nodes about as slow as one on the full grid"
+)
 
 
-def _beat_edges(inputs: RefinementInputs, reference: Point) -> Integers:
+def _beat_edges(inputs: RefinementInputs, binary: Point) -> Integers:
     """Band edges, as bins, that resolve the beats at leading order and the table's time step."""
     generator, frequencies = inputs.exact.waveform_generator, inputs.builder.data.frequencies
-    binary = generator.parameter_conversion(dict(reference))[0]
-    masses = binary["mass_1"] * lal.MSUN_SI, binary["mass_2"] * lal.MSUN_SI
-    seconds = (binary["mass_1"] + binary["mass_2"]) * lal.MTSUN_SI
-    groups = mode_groups(stock_arguments(generator)).values()
-    orders = np.array([abs(modes[0][1]) for modes in groups] or [2])
-    # Harmonic m reaches a frequency this many of the quadrupole's chirp times from it.
-    lead = abs((orders / 2) ** (8 / 3) - 1).max()
+    arguments = stock_arguments(generator)
     steps, last, edges = inputs.settings.samples_per_band - 1, len(frequencies) - 1, [0]
     while edges[-1] < last:
         frequency = frequencies[edges[-1]]
-        beat = lead * seconds * inspiral_length(*masses, frequency) + inputs.builder.step
+        times = chirp_times(arguments, binary, frequency)
+        beat = max(abs(time - times[2]) for time in times.values()) + inputs.builder.step
         spacing = min(1 / (NODES_PER_BEAT * beat), WIDEST_STEP * frequency)
         edges.append(min(edges[-1] + steps * max(int(spacing * generator.duration), 1), last))
     return np.array(edges)
@@ -76,7 +72,11 @@ def _laid_out(
     """None if a call on the grid would be no quicker than the exact one."""
     builder, space, settings = inputs.builder, inputs.search_priors.space, inputs.settings
     reference, max_error = anchors[0].point, settings.max_error or DEFAULT_MAX_ERROR
-    rows, edges = builder.rows(space, reference), [_beat_edges(inputs, reference)]
+    generator = inputs.exact.waveform_generator
+    binary = generator.parameter_conversion(dict(reference))[0]
+    if evolution_dominates(stock_arguments(generator), binary, len(builder.data.frequencies)):
+        return None
+    rows, edges = builder.rows(space, reference), [_beat_edges(inputs, binary)]
     carriers = builder.carriers(space, reference)
     grid = make_grid(carriers, edges, rows, settings.order, settings.samples_per_band)
     most = min(int(MOST_NODES * len(carriers.frequencies)), builder.affordable_nodes(rows))
@@ -119,17 +119,17 @@ def checked_single_grid(
 
     The pilot chain and `reference` are the guide's. With `update`, a better reference is sought.
     """
-    anchors, checks = (
-        [inputs.anchor(each) for each in progress(points, "Checking against the exact likelihood")]
-        for points in _own_points(inputs)
-    )
-    anchors.insert(0, reference)
+    candidates, checked = _own_points(inputs)
+    anchors = [reference, *map(inputs.anchor, candidates)]
     if update:
         best = max(anchors, key=lambda anchor: anchor.values.sum())
         anchors = [best, *(anchor for anchor in anchors if anchor is not best)]
         if (point := better_of(inputs.exact, inputs.search_priors, best.point)) is not best.point:
             anchors.insert(0, inputs.anchor(point))
-    peak = max(float(anchor.values.sum()) for anchor in anchors + checks)
+    peak = max(float(anchor.values.sum()) for anchor in anchors)
     if (grid := _laid_out(inputs, guide, anchors, peak)) is None:
         return anchors[0], None
+    steps = progress(checked, "Checking against the exact likelihood")
+    checks = [inputs.anchor(point) for point in steps]
+    peak = max(peak, *(float(check.values.sum()) for check in checks))
     return anchors[0], judge(inputs, [inputs.level(grid, anchors)], anchors, checks, peak)

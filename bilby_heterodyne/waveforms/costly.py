@@ -10,7 +10,8 @@ import math
 import lal
 import numpy as np
 
-from .._support.types import Floats, Stored
+from .._support.types import Floats, Parameters, Stored
+from .harmonics import mode_groups
 
 #: These smooth their asymmetry over 80 entries of the sequence. That is harmless on a dense one,
 #: but an error of 1% on nodes.
@@ -19,6 +20,9 @@ ASYMMETRIC = ("IMRPhenomXO4a", "IMRPhenomXPNR")
 ASYMMETRIC_STEP = 1e-3
 #: With fewer analysed bins than this, the nodes would save too little of a call to be worth it.
 BREAK_EVEN = 6000
+#: LAL evolves the spins in steps of time, at the nodes as on the full grid. Over this many total
+#: masses for each analysed bin, that is so much of a call that the nodes save less than a quarter.
+LONGEST_EVOLUTION, ASYMMETRIC_LONGEST_EVOLUTION = 35.0, 70.0
 
 
 def evolves_spins(arguments: Stored) -> bool:
@@ -32,14 +36,29 @@ def has_costly_angles(arguments: Stored) -> bool:
     return evolves_spins(arguments) or arguments["waveform_approximant"] in ASYMMETRIC
 
 
-def inspiral_length(mass_1: float, mass_2: float, frequency: float) -> float:
-    """The leading-order time to merger, in units of the total mass. The masses are in kg.
+def chirp_times(arguments: Stored, binary: Parameters, frequency: float) -> dict[int, float]:
+    """By each harmonic's |m|, the seconds from `frequency` to the merger, at leading order.
 
-    `frequency` is that of the dominant harmonic, in Hz.
+    The quadrupole is always among them. `binary` has mass_1 and mass_2, in solar masses.
     """
-    total = mass_1 + mass_2
-    speed_cubed = math.pi * total / lal.MSUN_SI * lal.MTSUN_SI * frequency
-    return 5 / 256 * total**2 / (mass_1 * mass_2) * speed_cubed ** (-8 / 3)
+    mass_1, mass_2 = binary["mass_1"] * lal.MTSUN_SI, binary["mass_2"] * lal.MTSUN_SI
+    chirp_mass = (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
+    orders = {2} | {abs(modes[0][1]) for modes in mode_groups(arguments).values()}
+    return {
+        m: 5 / 256 * chirp_mass ** (-5 / 3) * (2 * math.pi * frequency / m) ** (-8 / 3)
+        for m in orders
+    }
+
+
+def evolution_dominates(arguments: Stored, binary: Parameters, bins: int) -> bool:
+    """Whether evolving this binary's spins is nearly all of a call, even on `bins` frequencies."""
+    if not evolves_spins(arguments):
+        return False
+    start = max(float(arguments["minimum_frequency"]), 1e-9)
+    seconds = max(chirp_times(arguments, binary, start).values())
+    asymmetric = arguments["waveform_approximant"] in ASYMMETRIC
+    longest = bins * (ASYMMETRIC_LONGEST_EVOLUTION if asymmetric else LONGEST_EVOLUTION)
+    return bool(seconds > longest * (binary["mass_1"] + binary["mass_2"]) * lal.MTSUN_SI)
 
 
 def filled_in(nodes: Floats, bin_width: float) -> Floats:
