@@ -92,15 +92,15 @@ def _refine(
 ) -> tuple[Findings, Verdict | None]:
     """`explorer` is the builder that made the pilot chain."""
     pilot, space = inputs.pilot, inputs.search_priors.space
-    reference = reference_anchor(inputs.exact, pilot.reference)[0]
-    vector = space.vector(reference.point)
+    vector = space.vector(pilot.reference)
     fisher = pilot.objective.fisher(vector)
     vectors = fisher_probes(pilot.objective, vector, fisher, inputs.settings.chi_squared)
     probes = list(map(space.point, vectors))
     some = np.concatenate(pilot.chain[:: -max(len(pilot.chain) // 7, 1)])
     if is_one_call(inputs.route):
-        reference, verdict = checked_single_grid(inputs, explorer, reference, update)
+        reference, verdict = checked_single_grid(inputs, explorer, update)
     else:
+        reference = reference_anchor(inputs.exact, pilot.reference)[0]
         verdict = checked_hierarchy(inputs, reference, probes)
     findings = Findings(
         problem, reference.point, float(reference.values.sum()), inputs.search_priors.guess, fisher,

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._support.progress import progress
-from .._support.types import Floats, Integers, Point
+from .._support.types import DOMAIN_ERRORS, Floats, Integers, Point
 from ..detectors.routes import SparseRoute
 from ..evaluation.integrability import NotIntegrableError
 from ..evaluation.level import Anchor
@@ -20,6 +20,7 @@ from ..waveforms.costly import chirp_times, evolution_dominates
 from ..waveforms.lal_model import LalModel, stock_arguments
 from .checking import BUILDERS, CHECKERS, RefinementInputs
 from .grid_builder import GridBuilder
+from .grid_inputs import reference_anchor
 from .grids import MARGIN, prior_allowed
 from .integrated_search import in_own_conventions
 from .pilot import better_of
@@ -107,29 +108,37 @@ def _own_points(inputs: RefinementInputs) -> tuple[list[Point], list[Point]]:
     with contextlib.suppress(NotIntegrableError):
         points = in_own_conventions(exact, space, points, inputs.rng)
     count = len(points) * CANDIDATES // (CANDIDATES + CHECKS)
-    # They are now ranked. Every other one of the best goes to each, so that the peak is checked.
+    # That ranks them. Every other one of the best goes to each, so that the peak is checked too.
     candidates, checks = points[: 2 * count : 2], points[1 : 2 * count : 2] + points[2 * count :]
     return candidates, inputs.points(np.array(list(map(space.vector, checks))))
 
 
+def _anchors(inputs: RefinementInputs, points: list[Point]) -> list[Anchor]:
+    """At those of the points where the user's model has a waveform."""
+    anchors = []
+    for point in progress(points, "Checking against the exact likelihood"):
+        with contextlib.suppress(*DOMAIN_ERRORS):
+            anchors.append(inputs.anchor(point))
+    return [anchor for anchor in anchors if np.isfinite(anchor.values.sum())]
+
+
 def checked_single_grid(
-    inputs: RefinementInputs, guide: GridBuilder, reference: Anchor, update: bool
+    inputs: RefinementInputs, guide: GridBuilder, update: bool
 ) -> tuple[Anchor, Verdict | None]:
     """The reference, and the verdict unless no grid is worth having.
 
-    The pilot chain and `reference` are the guide's. With `update`, a better reference is sought.
+    The pilot chain is the guide's. Its reference is kept, unless `update`.
     """
     candidates, checked = _own_points(inputs)
-    anchors = [reference, *map(inputs.anchor, candidates)]
-    if update:
-        best = max(anchors, key=lambda anchor: anchor.values.sum())
-        anchors = [best, *(anchor for anchor in anchors if anchor is not best)]
-        if (point := better_of(inputs.exact, inputs.search_priors, best.point)) is not best.point:
-            anchors.insert(0, inputs.anchor(point))
+    anchors = sorted(_anchors(inputs, candidates), key=lambda anchor: -anchor.values.sum())
+    point = inputs.pilot.reference
+    if update and anchors:
+        point = better_of(inputs.exact, inputs.search_priors, anchors[0].point)
+    others = [anchor for anchor in anchors if anchor.point != point]
+    anchors = [reference_anchor(inputs.exact, point)[0], *others]
     peak = max(float(anchor.values.sum()) for anchor in anchors)
     if (grid := _laid_out(inputs, guide, anchors, peak)) is None:
         return anchors[0], None
-    steps = progress(checked, "Checking against the exact likelihood")
-    checks = [inputs.anchor(point) for point in steps]
-    peak = max(peak, *(float(check.values.sum()) for check in checks))
+    checks = _anchors(inputs, checked)
+    peak = max(float(anchor.values.sum()) for anchor in anchors + checks)
     return anchors[0], judge(inputs, [inputs.level(grid, anchors)], anchors, checks, peak)

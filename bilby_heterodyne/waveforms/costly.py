@@ -28,7 +28,8 @@ LONGEST_EVOLUTION, ASYMMETRIC_LONGEST_EVOLUTION = 35.0, 70.0
 def evolves_spins(arguments: Stored) -> bool:
     """Whether the model integrates the SpinTaylor equations."""
     name = arguments["waveform_approximant"]
-    asked = "PhenomXP" in name and int(arguments.get("PhenomXPrecVersion") or 0) >= 300
+    # Version 300 is LAL's default, whose angles have a closed form.
+    asked = "PhenomXP" in name and int(arguments.get("PhenomXPrecVersion") or 0) > 300
     return asked or name == "IMRPhenomXPNR"
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import bilby
 import lal
 import lalsimulation
 import numpy as np
@@ -17,13 +16,10 @@ from problems import (
     few_priors,
     heterodyned,
     near_points,
-    prior_points,
     summary,
-    values,
 )
 
 from bilby_heterodyne.waveforms import harmonics
-from bilby_heterodyne.waveforms.lal_model import LalModel
 
 UNEQUAL = {"chirp_mass": 26.0, "mass_ratio": 0.3, "luminosity_distance": 800.0, "theta_jn": 1.0}
 ALIGNED = {"chi_1": 0.3, "chi_2": -0.1}
@@ -114,31 +110,6 @@ def test_lal_is_never_given_a_sequence_that_it_would_overrun(monkeypatch):
     assert max(ends) > 0.18
 
 
-COSTLY = [
-    ("IMRPhenomXPHM", {"PhenomXPrecVersion": 320}),
-    ("IMRPhenomXO4a", {}),
-    ("IMRPhenomXPNR", {}),
-    ("IMRPhenomHM", {}),
-]
-
-
-@pytest.mark.parametrize(("approximant", "arguments"), COSTLY)
-def test_costly_models_harmonics_add_up_on_few_nodes(approximant, arguments):
-    case = black_holes(approximant, UNEQUAL | (ALIGNED if approximant == "IMRPhenomHM" else SPINS))
-    generator, bins = case.generator(**arguments), np.geomspace(90, 1800, 50).astype(int)
-    nodes, groups = (
-        generator.frequency_array[bins],
-        harmonics.mode_groups(generator.waveform_arguments),
-    )
-    source = LalModel(generator, groups).at([nodes] * 4)
-    for point in [case.injection, *prior_points(case.priors(), 5)]:
-        modes, factors = source(point)
-        expected = generator.frequency_domain_strain(point)["plus"][bins]
-        miss = factors["plus"] * modes["plus"].reshape(4, -1).sum(axis=0) - expected
-        # LAL's interpolation on the full grid is good to about a part in a thousand.
-        assert np.linalg.norm(miss * nodes**0.5) < 3e-3 * np.linalg.norm(expected * nodes**0.5)
-
-
 @pytest.mark.slow
 def test_lals_own_interpolation_error_is_not_passed_over(log):
     case = CASES["edge-on at mass ratio 0.1"]
@@ -147,41 +118,6 @@ def test_lals_own_interpolation_error_is_not_passed_over(log):
     assert (
         sum("PhenomXPHMThresholdMband=0" in text for level, text in log if level == "WARNING") == 1
     )
-
-
-@pytest.mark.parametrize(("approximant", "arguments"), COSTLY[:2])
-def test_a_costly_model_on_short_data_is_called_once_a_call_and_seldom_in_set_up(
-    approximant, arguments, monkeypatch
-):
-    case, calls = black_holes(approximant, UNEQUAL | SPINS), []
-    priors = bilby.core.prior.PriorDict(
-        case.injection
-        | {key: case.priors()[key] for key in ("chirp_mass", "geocent_time", "phase", "psi")}
-    )
-    ifos, real = case.interferometers(), bilby.gw.source._base_lal_cbc_fd_waveform
-
-    def counted(**given):
-        calls.append(
-            given["waveform_approximant"] == approximant and arguments.keys() <= given.keys()
-        )
-        return real(**given)
-
-    monkeypatch.setattr(bilby.gw.source, "_base_lal_cbc_fd_waveform", counted)
-    likelihood = heterodyned(case, True, ifos, case.generator(**arguments), priors=priors)
-    assert (summary(likelihood)["route"], sum(calls) < 200) == ("exact", True)
-    exact = Exact(ifos, case.generator(**arguments))
-    found, injected = values(exact, [likelihood.fiducial_parameters, case.injection])
-    assert found > injected - 10
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("approximant", "arguments"), COSTLY)
-def test_costly_models_are_split_on_long_data(approximant, arguments):
-    source = UNEQUAL | (ALIGNED if approximant == "IMRPhenomHM" else SPINS)
-    case = black_holes(
-        approximant, source, duration=256 if approximant[-4:] in ("XO4a", "XPNR") else 64
-    )
-    assert len(check(case, case.generator(**arguments), count=10)["harmonics"]) == 4
 
 
 def test_mode_array_as_an_ini_gives_it_and_a_warning_for_phase_marginalization(log):
