@@ -1,7 +1,7 @@
 """The benchmarks. They need no network. Run them on a quiet machine.
 
 python benchmarks/run.py                          # calls and analysis
-python benchmarks/run.py sampler features lisa telescope
+python benchmarks/run.py sampler features slow lisa telescope
 """
 
 import argparse
@@ -14,12 +14,14 @@ import analysis
 import calls
 import features
 import long_signals
+import slow_models
 
 PARTS = {
     "calls": calls.main,
     "analysis": analysis.main,
     "sampler": partial(analysis.main, runs=analysis.SAMPLERS),
     "features": features.main,
+    "slow": slow_models.main,
     "lisa": long_signals.lisa_main,
     "telescope": long_signals.telescope_main,
 }

@@ -7,11 +7,12 @@ import numpy as np
 from bilby.core.utils import logger
 
 from .._support.types import Floats, Integers, Point
+from ..detectors.routes import is_one_call
 from ..evaluation.budget import Budget, allowed_error
 from ..evaluation.hierarchy import GridHierarchy
 from ..evaluation.level import Anchor, GridLevel
 from ..heterodyne.frequency_grid import make_grid
-from ..waveforms.lal_model import LalModel
+from ..waveforms.generators import uninterpolated
 from .grid_inputs import GridInputs
 
 #: The exact likelihood is called at this many points a round, or fewer for millions of bins.
@@ -74,11 +75,9 @@ def _marginalization_faults(inputs: GridInputs, hierarchy: GridHierarchy) -> lis
 
 
 def _with_cause(advice: str, inputs: GridInputs) -> str:
-    if (
-        isinstance(inputs.route.model, LalModel)
-        and "PhenomX" in inputs.route.model.approximant
-        and inputs.route.model.groups
-    ):
+    generator = inputs.exact.waveform_generator
+    plain = uninterpolated(generator)
+    if plain and plain.waveform_arguments != generator.waveform_arguments:
         advice += (
             ". The usual cause is that LAL interpolates this model on the full grid: the waveform "
             "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
@@ -101,6 +100,9 @@ def judge(
     lost, errors = np.isnan(errors).mean(), np.nan_to_num(errors)
     if max_error is not None:
         allowed = [allowed_error(peak - check.values.sum(), max_error) for check in checks]
+        if is_one_call(inputs.route):
+            # These are a guide's points. However far below the peak, they stand for the posterior.
+            allowed = [max_error] * len(checks)
         if not np.all(errors <= allowed):
             reasons.append(
                 f"refinement could not reach max_error={max_error:g}: with {levels[0].grid.size} "

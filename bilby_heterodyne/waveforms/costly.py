@@ -53,7 +53,8 @@ def chirp_times(arguments: Stored, binary: Parameters, frequency: float) -> dict
 
 def evolution_dominates(arguments: Stored, binary: Parameters, bins: int) -> bool:
     """Whether evolving this binary's spins is nearly all of a call, even on `bins` frequencies."""
-    if not evolves_spins(arguments):
+    # With one harmonic the evolution starts later, and the nodes are few.
+    if not (evolves_spins(arguments) and mode_groups(arguments)):
         return False
     start = max(float(arguments["minimum_frequency"]), 1e-9)
     seconds = max(chirp_times(arguments, binary, start).values())

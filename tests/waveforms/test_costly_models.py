@@ -210,8 +210,8 @@ def test_drifting_noise_keeps_a_costly_models_harmonics_apart():
 TIDAL = {key: value for key, value in NEUTRON_STARS.source.items() if not key.startswith("chi_")}
 LONG = {
     "SpinTaylor": (black_holes("IMRPhenomXPHM", UNEQUAL | SPINS, duration=64), SPIN_TAYLOR, {}),
-    "XO4a": (black_holes("IMRPhenomXO4a", UNEQUAL | SPINS, duration=256), {}, {}),
-    "XPNR": (black_holes("IMRPhenomXPNR", UNEQUAL | SPINS, duration=256), {}, {}),
+    "XO4a": (black_holes("IMRPhenomXO4a", UNEQUAL | SPINS, duration=256), UNINTERPOLATED, {}),
+    "XPNR": (black_holes("IMRPhenomXPNR", UNEQUAL | SPINS, duration=256), UNINTERPOLATED, {}),
     "HM": (black_holes("IMRPhenomHM", UNEQUAL | ALIGNED, duration=64), {}, {}),
     "light, marginalized": (
         replace(LIGHT, approximant="IMRPhenomXO4a"), {},
@@ -236,3 +236,13 @@ def test_costly_models_over_the_whole_posterior_and_prior_on_long_data(name):
     exact = Exact(case.interferometers(), generator, priors=case.priors(), **options)
     assert_fast_and_right(likelihood, exact, priors, count=10)
     assert len(summary(likelihood)["harmonics"]) == (4 if name == "HM" else 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["XO4a", "XPNR"])
+def test_lals_interpolation_error_is_seen_though_the_guides_points_are_far_from_the_peak(name, log):
+    """Over this posterior it makes the exact ln L differ from the nodes' by more than 0.1."""
+    likelihood = heterodyned(LONG[name][0])
+    assert summary(likelihood)["route"] == "exact"
+    warnings = [text for level, text in log if level == "WARNING"]
+    assert sum("PhenomXPHMThresholdMband=0" in text for text in warnings) == 1
