@@ -99,11 +99,16 @@ def _spread_points(
 
 
 def in_own_conventions(
-    exact: ExactTransient, space: Space, points: list[Point], rng: np.random.Generator
-) -> list[Point]:
-    """A guide's points, with their extrinsic parameters drawn again under the user's model."""
+    exact: ExactTransient, space: Space, points: list[Point], rng: np.random.Generator,
+    draw_phase: bool = True,
+) -> list[Point]:  # fmt: skip
+    """A guide's points, with their extrinsic parameters drawn again under the user's model.
+
+    They are returned with the likeliest first. Without `draw_phase`, the guide's phase is kept if
+    a new one would need a new waveform.
+    """
     known = next((each for each in points if exact.inner_products(each) is not None), points[0])
-    likelihood = make_extrinsic_likelihood(Evaluator(exact, None), space, [known], draw_phase=True)
+    likelihood = make_extrinsic_likelihood(Evaluator(exact, None), space, [known], draw_phase)
     # These points only start the sampler, so they are not worth five waveforms each.
     likelihood = replace(likelihood, narrow_phase=False)
     estimates = [

@@ -13,6 +13,7 @@ import numpy as np
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Integers, Point
 from ..detectors.routes import SparseRoute
+from ..evaluation.budget import POSTERIOR_DEPTH
 from ..evaluation.integrability import NotIntegrableError
 from ..evaluation.level import Anchor
 from ..heterodyne.frequency_grid import FrequencyGrid, make_grid
@@ -106,7 +107,8 @@ def _own_points(inputs: RefinementInputs) -> tuple[list[Point], list[Point]]:
     points = best + inputs.pick(CHECKERS, CHECKS)[0]
     points = [space.point(space.vector(point)) for point in points]
     with contextlib.suppress(NotIntegrableError):
-        points = in_own_conventions(exact, space, points, inputs.rng)
+        # With harmonics, the guide is an IMRPhenomX model too, and so its phase means the same.
+        points = in_own_conventions(exact, space, points, inputs.rng, draw_phase=False)
     count = len(points) * CANDIDATES // (CANDIDATES + CHECKS)
     # That ranks them. Every other one of the best goes to each, so that the peak is checked too.
     candidates, checks = points[: 2 * count : 2], points[1 : 2 * count : 2] + points[2 * count :]
@@ -141,4 +143,6 @@ def checked_single_grid(
         return anchors[0], None
     checks = _anchors(inputs, checked)
     peak = max(float(anchor.values.sum()) for anchor in anchors + checks)
+    # Far from the peak, LAL's interpolation errs in ways that say nothing of the posterior.
+    anchors[1:] = [each for each in others if each.values.sum() > peak - POSTERIOR_DEPTH]
     return anchors[0], judge(inputs, [inputs.level(grid, anchors)], anchors, checks, peak)

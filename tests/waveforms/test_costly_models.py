@@ -209,7 +209,10 @@ def test_drifting_noise_keeps_a_costly_models_harmonics_apart():
 
 TIDAL = {key: value for key, value in NEUTRON_STARS.source.items() if not key.startswith("chi_")}
 LONG = {
-    "SpinTaylor": (black_holes("IMRPhenomXPHM", UNEQUAL | SPINS, duration=64), SPIN_TAYLOR, {}),
+    "SpinTaylor": (
+        black_holes("IMRPhenomXPHM", UNEQUAL | SPINS, duration=64),
+        SPIN_TAYLOR | UNINTERPOLATED, {},
+    ),
     "XO4a": (black_holes("IMRPhenomXO4a", UNEQUAL | SPINS, duration=256), UNINTERPOLATED, {}),
     "XPNR": (black_holes("IMRPhenomXPNR", UNEQUAL | SPINS, duration=256), UNINTERPOLATED, {}),
     "HM": (black_holes("IMRPhenomHM", UNEQUAL | ALIGNED, duration=64), {}, {}),
@@ -239,10 +242,12 @@ def test_costly_models_over_the_whole_posterior_and_prior_on_long_data(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["XO4a", "XPNR"])
+@pytest.mark.parametrize("name", ["SpinTaylor", "XO4a", "XPNR"])
 def test_lals_interpolation_error_is_seen_though_the_guides_points_are_far_from_the_peak(name, log):
     """Over this posterior it makes the exact ln L differ from the nodes' by more than 0.1."""
-    likelihood = heterodyned(LONG[name][0])
+    case = LONG[name][0]
+    generator = case.generator(**(SPIN_TAYLOR if name == "SpinTaylor" else {}))
+    likelihood = heterodyned(case, generator=generator)
     assert summary(likelihood)["route"] == "exact"
     warnings = [text for level, text in log if level == "WARNING"]
     assert sum("PhenomXPHMThresholdMband=0" in text for text in warnings) == 1
