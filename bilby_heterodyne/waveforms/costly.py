@@ -18,6 +18,8 @@ from .harmonics import mode_groups
 ASYMMETRIC = ("IMRPhenomXO4a", "IMRPhenomXPNR")
 #: With steps of this share of the frequency, that error is typically 2e-4.
 ASYMMETRIC_STEP = 1e-3
+#: Their waveforms end by this frequency, in units of the inverse total mass.
+CUT_OFF = 0.33
 #: With fewer analysed bins than this, the nodes would save too little of a call to be worth it.
 BREAK_EVEN = 6000
 #: LAL evolves the spins in steps of time, at the nodes as on the full grid. Over this many total

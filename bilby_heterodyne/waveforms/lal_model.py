@@ -15,6 +15,7 @@ from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Parameters, Store
 from .costly import (
     ASYMMETRIC,
     BREAK_EVEN,
+    CUT_OFF,
     filled_in,
     has_costly_angles,
 )
@@ -177,8 +178,17 @@ def _one_call(arguments: Stored, nodes: Floats, bin_width: float) -> Call:
         return _lal_call(arguments, nodes)
     ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
     sequence = filled_in(np.union1d(nodes, ends), bin_width)
-    call, places = _lal_call(arguments, sequence), np.searchsorted(sequence, nodes)
-    return lambda binary: {mode: strain[places] for mode, strain in call(binary).items()}
+    places = np.searchsorted(sequence, nodes)
+
+    def call(binary: Binary) -> dict[str, Complexes]:
+        # LAL tabulates the angles up to the end of the sequence, even where the waveform is zero.
+        cut_off = CUT_OFF * lal.MSUN_SI / (lal.MTSUN_SI * (binary[1] + binary[2]))
+        kept = sequence[: max(int(np.searchsorted(sequence, cut_off)) + 1, 2)]
+        modes = _lal_call(arguments | {"maximum_frequency": kept[-1]}, kept)(binary)
+        beyond = 0, len(sequence) - len(kept)
+        return {mode: np.pad(strain, beyond)[places] for mode, strain in modes.items()}
+
+    return call
 
 
 @dataclass(frozen=True)
