@@ -23,6 +23,7 @@ from ..waveforms.lal_model import (
     STOCK_MODELS,
     LalModel,
     break_even_bins,
+    differs_at_nodes,
     is_time_domain,
     needs_one_call,
 )
@@ -105,6 +106,10 @@ def _choose(
     generator = full.generator
     if generator.frequency_domain_source_model in STOCK_MODELS and is_time_domain(generator):
         return full, ["the model is a time-domain one"]
+    if sparing and differs_at_nodes(generator):
+        return full, [
+            "LAL's SpinTaylor angles for this model differ between the nodes and the full grid"
+        ]
     one_call = sparing and needs_one_call(generator)
     route, reasons = choose_route(full, data, cases, one_call)
     if route is full and not as_released and (oracle := uninterpolated(full.generator)):

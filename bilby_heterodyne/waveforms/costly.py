@@ -31,8 +31,8 @@ def evolves_spins(arguments: Stored) -> bool:
     """Whether the model integrates the SpinTaylor equations."""
     name = arguments["waveform_approximant"]
     # Version 300 is LAL's default, whose angles have a closed form.
-    asked = "PhenomXP" in name and int(arguments.get("PhenomXPrecVersion") or 0) > 300
-    return asked or name == "IMRPhenomXPNR"
+    asked = int(arguments.get("PhenomXPrecVersion") or 0) > 300
+    return name == "IMRPhenomXPNR" or (asked and ("PhenomXP" in name or name in ASYMMETRIC))
 
 
 def has_costly_angles(arguments: Stored) -> bool:
@@ -63,6 +63,16 @@ def evolution_dominates(arguments: Stored, binary: Parameters, bins: int) -> boo
     asymmetric = arguments["waveform_approximant"] in ASYMMETRIC
     longest = bins * (ASYMMETRIC_LONGEST_EVOLUTION if asymmetric else LONGEST_EVOLUTION)
     return bool(seconds > longest * (binary["mass_1"] + binary["mass_2"]) * lal.MTSUN_SI)
+
+
+def matching_start(arguments: Stored, bin_width: float) -> float:
+    """The first frequency of a sequence for which IMRPhenomXPHM has the full grid's angles.
+
+    LAL integrates one angle in fixed steps, from half a hertz below a sequence but from three bins
+    below a full grid. Where the orbit's axis passes close to the total angular momentum, the result
+    depends on where those steps fall, and the waveform can change altogether.
+    """
+    return float(arguments["minimum_frequency"]) + 0.5 - 3 * bin_width
 
 
 def filled_in(nodes: Floats, bin_width: float) -> Floats:

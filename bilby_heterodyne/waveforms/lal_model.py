@@ -18,6 +18,7 @@ from .costly import (
     CUT_OFF,
     filled_in,
     has_costly_angles,
+    matching_start,
 )
 from .harmonics import ModeGroups, mode_groups
 from .lal_parameters import Binary, Reader, make_reader
@@ -85,15 +86,18 @@ def _heaviest(arguments: Stored, last_node: float) -> float:
 
 
 def _lal_call(
-    arguments: Stored, frequencies: Floats, length: int | None = None, face_on: bool = False
-) -> Call:
+    arguments: Stored, frequencies: Floats, length: int | None = None, face_on: bool = False,
+    first: float | None = None,
+) -> Call:  # fmt: skip
     """With `length`, the sequence is filled up to exactly that many frequencies.
 
     With `face_on`, plus stands for cross too, which is -1j times it.
+    `first` opens the sequence in place of the minimum frequency, even if it is above the next.
     """
     # Several models take their taper, time origin or spin evolution from the ends of the sequence.
     lowest, highest = float(arguments["minimum_frequency"]), float(arguments["maximum_frequency"])
     before = [lowest] if lowest < frequencies[0] else []
+    before = before if first is None else [first]
     after = [highest] if highest > frequencies[-1] else []
     values = np.r_[before, frequencies, after]
     inside: slice | np.ndarray = slice(len(before), len(before) + len(frequencies))
@@ -129,8 +133,8 @@ def _lal_call(
             phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, reference_frequency, distance, iota,
             dictionary, approximant, sequence,
         )  # fmt: skip
-        first = plus.data.data[inside]
-        return {"plus": first, "cross": first if face_on else cross.data.data[inside]}
+        strain = plus.data.data[inside]
+        return {"plus": strain, "cross": strain if face_on else cross.data.data[inside]}
 
     return call
 
@@ -175,7 +179,7 @@ def _lal_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[Floa
 def _one_call(arguments: Stored, nodes: Floats, bin_width: float) -> Call:
     """One call of a costly model for all its harmonics."""
     if arguments["waveform_approximant"] not in ASYMMETRIC:
-        return _lal_call(arguments, nodes)
+        return _lal_call(arguments, nodes, first=matching_start(arguments, bin_width))
     ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
     sequence = filled_in(np.union1d(nodes, ends), bin_width)
     places = np.searchsorted(sequence, nodes)
@@ -293,6 +297,13 @@ def needs_one_call(generator: WaveformGenerator) -> bool:
     """Whether a call for each harmonic would be slower than one on the full grid."""
     stock = generator.frequency_domain_source_model in STOCK_MODELS
     return stock and has_costly_angles(stock_arguments(generator))
+
+
+def differs_at_nodes(generator: WaveformGenerator) -> bool:
+    """Whether LAL's evolved angles for a sequence cannot be made to match the full grid's."""
+    if not needs_one_call(generator):
+        return False
+    return stock_arguments(generator)["waveform_approximant"] not in ("IMRPhenomXPHM", *ASYMMETRIC)
 
 
 def break_even_bins(generator: WaveformGenerator) -> int:

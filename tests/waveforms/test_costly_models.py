@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import (
     HEAVY,
-    NEUTRON_STARS,
     SPINS,
     Exact,
     assert_agrees,
@@ -141,6 +140,51 @@ def test_one_call_on_sparse_nodes_gives_the_full_grids_waveform(approximant, arg
         assert np.linalg.norm(miss * nodes**0.5) < 2e-3 * np.linalg.norm(expected * nodes**0.5)
 
 
+@pytest.mark.parametrize(
+    ("duration", "arguments"),
+    [(4, {}), (8, {}), (16, {"minimum_frequency": 17.77}), (8, {"mode_array": [(2, 2), (2, -2)]})],
+)
+def test_spin_taylor_angles_are_the_full_grids_where_the_orbit_nearly_lines_up(duration, arguments):
+    """There a sequence that starts at the minimum frequency errs by up to 4% of the norm."""
+    case = replace(
+        LIGHT, approximant="IMRPhenomXPHM", duration=duration, sampling_frequency=1024,
+        maximum_spin=0.15,
+    )  # fmt: skip
+    generator = case.generator(**SPIN_TAYLOR, **UNINTERPOLATED, **arguments)
+    bins = np.unique(np.geomspace(20 * duration, 500 * duration, 200).astype(int))
+    nodes = generator.frequency_array[bins]
+    source = LalModel(generator, {}, one_call=True).at([nodes])
+    found_in_real_data = case.injection | {
+        "chirp_mass": 9.77599, "mass_ratio": 0.646056, "a_1": 0.438937, "a_2": 0.545056,
+        "tilt_1": 0.557003, "tilt_2": 1.715241, "phi_12": 3.548016,
+    }  # fmt: skip
+    for point in [found_in_real_data, *prior_points(case.priors(), 10)]:
+        modes, factors = source(point)
+        expected = generator.frequency_domain_strain(point)["plus"][bins]
+        miss = factors["plus"] * modes["plus"] - expected
+        assert np.linalg.norm(miss * nodes**0.5) < 2e-4 * np.linalg.norm(expected * nodes**0.5)
+
+
+def test_a_quadrupole_model_with_spin_taylor_angles_takes_the_exact_route(log):
+    case = replace(LIGHT, approximant="IMRPhenomXP")
+    priors = few_priors(case, ("luminosity_distance",))
+    likelihood = heterodyned(case, generator=case.generator(**SPIN_TAYLOR), priors=priors)
+    assert summary(likelihood)["route"] == "exact"
+    assert sum("differ between the nodes" in text for level, text in log if level == "WARNING") == 1
+
+
+@pytest.mark.parametrize("approximant", costly.ASYMMETRIC)
+def test_an_asymmetric_model_that_ends_within_the_band(approximant):
+    case = replace(LIGHT, approximant=approximant)
+    generator, bins = case.generator(**UNINTERPOLATED), np.arange(160, 8000, 20)
+    point = case.injection | {"chirp_mass": 50.0}
+    modes, factors = LalModel(generator, {}, one_call=True).at([bins / 8])(point)
+    expected = generator.frequency_domain_strain(point)["plus"][bins]
+    assert not expected[-100:].any()
+    miss = factors["plus"] * modes["plus"] - expected
+    assert np.linalg.norm(miss) < 2e-3 * np.linalg.norm(expected)
+
+
 @given(st.sets(st.integers(1, 100_000), min_size=2, max_size=50), st.sampled_from([4, 5.5, 128]))
 def test_a_filled_sequence_holds_the_nodes_and_is_dense(bins, duration):
     nodes = np.array(sorted(bins)) / duration
@@ -207,7 +251,6 @@ def test_drifting_noise_keeps_a_costly_models_harmonics_apart():
     assert len(summary(likelihood)["harmonics"]) == 4
 
 
-TIDAL = {key: value for key, value in NEUTRON_STARS.source.items() if not key.startswith("chi_")}
 LONG = {
     "SpinTaylor": (
         black_holes("IMRPhenomXPHM", UNEQUAL | SPINS, duration=64),
@@ -219,13 +262,6 @@ LONG = {
     "light, marginalized": (
         replace(LIGHT, approximant="IMRPhenomXO4a"), {},
         {"time_marginalization": True, "distance_marginalization": True},
-    ),
-    "neutron stars": (
-        replace(
-            NEUTRON_STARS, approximant="IMRPhenomXP_NRTidalv2", maximum_spin=0.4,
-            source=TIDAL | SPINS | {"a_1": 0.3, "a_2": 0.2},
-        ),
-        SPIN_TAYLOR, {},
     ),
 }  # fmt: skip
 
