@@ -1,0 +1,120 @@
+"""Calls of LAL on sequences of frequencies, made so that they give the full grid's waveform."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import lal
+import lalsimulation
+import numpy as np
+from bilby.gw import source as bilby_source
+
+from .._support.types import Complexes, Floats, Stored
+from .costly import ASYMMETRIC, CUT_OFF, filled_in, matching_start
+from .harmonics import ModeGroups
+from .lal_parameters import Binary
+
+ORDERS = ("pn_spin_order", "pn_tidal_order", "pn_phase_order")
+#: The asymmetric models leave a sequence of just this length unsmoothed.
+UNSMOOTHED_LENGTH = 81
+#: LAL is called at one distance, in Mpc, so that a change of distance needs no new waveform.
+DISTANCE = 100.0
+
+Call = Callable[[Binary], dict[str, Complexes]]
+
+
+def sequence_call(
+    arguments: Stored, frequencies: Floats, length: int | None = None, face_on: bool = False,
+    first: float | None = None,
+) -> Call:  # fmt: skip
+    """With `length`, the sequence is filled up to exactly that many frequencies.
+
+    With `face_on`, plus stands for cross too, which is -1j times it.
+    `first` opens the sequence in place of the minimum frequency, even if it is above the next.
+    """
+    # Several models take their taper, time origin or spin evolution from the ends of the sequence.
+    lowest, highest = float(arguments["minimum_frequency"]), float(arguments["maximum_frequency"])
+    before = [lowest] if lowest < frequencies[0] else []
+    before = before if first is None else [first]
+    after = [highest] if highest > frequencies[-1] else []
+    values = np.r_[before, frequencies, after]
+    inside: slice | np.ndarray = slice(len(before), len(before) + len(frequencies))
+    if length:
+        values = np.union1d(values, np.linspace(values[0], values[1], length - len(values) + 2))
+        inside = np.searchsorted(values, frequencies)
+    sequence = lal.CreateREAL8Vector(len(values))
+    sequence.data = values
+
+    # LAL looks each entry up several times a call, so those at its own default of -1 are left out.
+    options = arguments | {key: None for key in ORDERS if arguments[key] == -1}
+    if "lal_waveform_dictionary" in options:
+        options["lal_waveform_dictionary"] = lal.DictDuplicate(options["lal_waveform_dictionary"])
+    template = bilby_source.set_waveform_dictionary(options, None, None)
+    approximant = lalsimulation.GetApproximantFromString(arguments["waveform_approximant"])
+    reference_frequency = float(arguments["reference_frequency"])
+    distance = DISTANCE * 1e6 * lal.PC_SI
+    generate, duplicate = lalsimulation.SimInspiralChooseFDWaveformSequence, lal.DictDuplicate
+
+    tidal = any(word in arguments["waveform_approximant"] for word in ("Tidal", "NSBH", "Taylor"))
+
+    def call(binary: Binary) -> dict[str, Complexes]:
+        phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
+        # LAL writes derived values into the dictionary, which would leak into the next call.
+        # An aligned quadrupole with no tides has none.
+        dictionary = (
+            template if face_on and not (tide_1 or tide_2 or tidal) else duplicate(template)
+        )
+        if tide_1 or tide_2:
+            lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(dictionary, tide_1)
+            lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(dictionary, tide_2)
+        plus, cross = generate(
+            phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, reference_frequency, distance, iota,
+            dictionary, approximant, sequence,
+        )  # fmt: skip
+        strain = plus.data.data[inside]
+        return {"plus": strain, "cross": strain if face_on else cross.data.data[inside]}
+
+    return call
+
+
+def harmonic_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[Floats]) -> Call:
+    """One call of LAL for each harmonic, at its own nodes."""
+    calls = []
+    for modes, nodes in zip(list(groups.values()) or [[]], frequencies, strict=True):
+        own = arguments | ({"mode_array": modes} if modes else {})
+        orders = {abs(m) for _, m in modes or [(2, 2)]}
+        # Evolved spins start where the harmonic does, which must be early enough.
+        if orders == {1}:
+            own["minimum_frequency"] = 0.45 * arguments["minimum_frequency"]
+        smoothed = 2 in orders and arguments["waveform_approximant"] in ASYMMETRIC
+        if smoothed and len(nodes) < 8 * UNSMOOTHED_LENGTH:
+            chunks = np.array_split(nodes, math.ceil(len(nodes) / (UNSMOOTHED_LENGTH - 2)))
+            calls += [sequence_call(own, chunk, UNSMOOTHED_LENGTH) for chunk in chunks]
+        else:
+            calls.append(sequence_call(own, nodes))
+    if len(calls) == 1:
+        return calls[0]
+
+    def call(binary: Binary) -> dict[str, Complexes]:
+        parts = [each(binary) for each in calls]
+        return {mode: np.concatenate([part[mode] for part in parts]) for mode in parts[0]}
+
+    return call
+
+
+def whole_call(arguments: Stored, nodes: Floats, bin_width: float) -> Call:
+    """One call of a costly model for all its harmonics."""
+    if arguments["waveform_approximant"] not in ASYMMETRIC:
+        return sequence_call(arguments, nodes, first=matching_start(arguments, bin_width))
+    ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
+    sequence = filled_in(np.union1d(nodes, ends), bin_width)
+    places = np.searchsorted(sequence, nodes)
+
+    def call(binary: Binary) -> dict[str, Complexes]:
+        # LAL tabulates the angles up to the end of the sequence, even where the waveform is zero.
+        cut_off = CUT_OFF * lal.MSUN_SI / (lal.MTSUN_SI * (binary[1] + binary[2]))
+        kept = sequence[: max(int(np.searchsorted(sequence, cut_off)) + 1, 2)]
+        modes = sequence_call(arguments | {"maximum_frequency": kept[-1]}, kept)(binary)
+        beyond = 0, len(sequence) - len(kept)
+        return {mode: np.pad(strain, beyond)[places] for mode, strain in modes.items()}
+
+    return call
