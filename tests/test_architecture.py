@@ -40,7 +40,7 @@ def test_imports_run_one_way():
 def test_the_sampler_knows_only_the_protocol():
     for module, others in imports().items():
         if module.split(".")[1] == "sampler":
-            assert {other.split(".")[1] for other in others} <= {"sampler", "target", "_support"}
+            assert {other.split(".")[1] for other in others} <= {"sampler", "parameters", "_support"}
 
 
 def test_the_method_itself_needs_no_bilby():

@@ -4,8 +4,8 @@ from bilby.core.prior import PriorDict
 from bilby.core.utils import logger
 
 from ..evaluation.evaluator import Evaluator
-from ..evaluation.extrinsic import ExtrinsicLikelihood
-from ..evaluation.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
+from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
+from ..extrinsic.likelihood import ExtrinsicLikelihood
 from ..parameters.space import make_space
 from ..preparation.set_up import SetupResult
 

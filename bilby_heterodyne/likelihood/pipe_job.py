@@ -22,7 +22,7 @@ from bilby.gw import likelihood as stock
 from .._support.types import Point, Stored
 from ..sampler.choice import Options, choose_method, read_options
 from ..sampler.plugin import Heterodyne_MCMC
-from ..target.protocol import Problem
+from ..sampler.protocol import Problem
 
 #: The attribute of `fiducial_parameters` in which the findings travel through the data dump.
 CARRIER = "heterodyne_findings"

@@ -24,9 +24,9 @@ from ..diagnostics.checking import check_accuracy
 from ..diagnostics.report import AccuracyReport
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
-from ..evaluation.extrinsic import ExtrinsicLikelihood
 from ..evaluation.hierarchy import GridHierarchy, Terms
 from ..evaluation.sums import curve_average
+from ..extrinsic.likelihood import ExtrinsicLikelihood
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess
@@ -43,9 +43,9 @@ from ..preparation.settings import (
     Settings,
     read_settings,
 )
-from ..target.protocol import Problem
+from ..problems.heterodyned import HeterodynedProblem
+from ..sampler.protocol import Problem
 from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrapped
-from .adapter import HeterodynedProblem
 from .changes import Watch
 from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags
 from .pipe_job import calling_job, carrying

@@ -13,14 +13,14 @@ from .._support.types import Floats, Point
 from ..detectors.routes import FullRoute, SparseRoute
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
-from ..evaluation.integrability import NotIntegrableError, make_extrinsic_likelihood
-from ..evaluation.integrated_target import make_extrinsic_target
-from ..marginalization.extrinsic.tables import TIME
+from ..extrinsic.integrability import NotIntegrableError, make_extrinsic_likelihood
+from ..extrinsic.level import make_extrinsic_target
+from ..extrinsic.tables import TIME
 from ..parameters.space import Space
 from ..sampler.importance.estimates import Estimator
 from ..sampler.importance.method import ImportanceSampling
 from ..sampler.importance.weights import effective_size, inclusion, resample
-from ..target.protocol import IntegratedTarget
+from ..sampler.protocol import IntegratedTarget
 from ..waveforms.guides import is_stock_model
 from .grid_builder import GridBuilder
 from .pilot import WALKERS, PilotChain, better_of

@@ -11,9 +11,9 @@ from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
-from ..evaluation.integrability import NotIntegrableError
 from ..evaluation.level import make_level
 from ..evaluation.signals import GridSignals
+from ..extrinsic.integrability import NotIntegrableError
 from ..marginalization.marginalized import NOTHING_MARGINALIZED
 from ..parameters.frames import Frame
 from ..parameters.space import Space

@@ -13,7 +13,7 @@ from .._support.types import Point, Stored
 from ..detectors.routes import FullRoute, count_harmonics, is_one_call
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
-from ..evaluation.integrability import NotIntegrableError
+from ..extrinsic.integrability import NotIntegrableError
 from ..marginalization.marginalized import Marginalization, read_marginalization
 from ..parameters.space import make_space
 from .checking import RefinementInputs, checked_hierarchy

@@ -14,8 +14,8 @@ from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Integers, Point
 from ..detectors.routes import SparseRoute
 from ..evaluation.budget import POSTERIOR_DEPTH
-from ..evaluation.integrability import NotIntegrableError
 from ..evaluation.level import Anchor
+from ..extrinsic.integrability import NotIntegrableError
 from ..heterodyne.frequency_grid import FrequencyGrid, make_grid
 from ..waveforms.costly import chirp_times, evolution_dominates
 from ..waveforms.lal_model import LalModel, stock_arguments

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from .._support.options import read_flag, read_integer, read_positive, unwrap
 from .._support.types import Stored
-from ..target.protocol import Problem
 from .checkpoint import OtherProblemError
 from .importance.estimates import Estimator
 from .importance.guided import GuidedSampling
 from .importance.method import ImportanceSampling
 from .method import Method
+from .protocol import Problem
 from .tempering.method import Tempering
 from .tempering.run import Goal, Worker
 

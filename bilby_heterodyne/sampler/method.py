@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar
 from bilby.core.result import Result
 
 from .._support.types import Stored
-from ..target.protocol import Samples
 from .page import Panel
+from .protocol import Samples
 from .values import Estimate
 
 #: Applies the method's worker to a list of tasks, perhaps in other processes.

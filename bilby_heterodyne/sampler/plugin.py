@@ -19,13 +19,13 @@ from .._support.files import save_figure
 from .._support.options import read_integer
 from .._support.progress import Progress
 from .._support.types import Floats, Stored
-from ..target.any_likelihood import make_problem
-from ..target.protocol import Problem
+from .any_likelihood import make_problem
 from .checkpoint import ADVICE, OtherProblemError, check_identity, read_checkpoint, write_checkpoint
 from .choice import Options, choose_method, read_options
 from .method import Method, Outcome, RunState
 from .page import draw_page
 from .pools import STOP_SIGNALS, UserPool, Workers, pool_size
+from .protocol import Problem
 
 FORMAT_VERSION = 1
 #: The least error of ln Z that a run reports if it has not converged: enough to void any claim.

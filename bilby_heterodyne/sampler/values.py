@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._support.types import Booleans, Floats
-from ..target.protocol import Target
+from .protocol import Target
 
 #: Stands for ln L where the model has no waveform, and keeps products with it finite.
 HOPELESS = -1e150

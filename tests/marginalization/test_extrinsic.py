@@ -15,7 +15,7 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, softmax
 
-from bilby_heterodyne.marginalization.extrinsic import series, tables
+from bilby_heterodyne.extrinsic import series, tables
 
 TIME = HEAVY.injection["geocent_time"]
 PRECESSING = replace(

@@ -13,7 +13,6 @@ import tempfile
 from pathlib import Path
 
 import bilby
-
 from released.write import problem
 
 COMMON = {"sampler": "heterodyne_mcmc", "nsamples": 50, "seed": 1, "save": False}

@@ -23,7 +23,7 @@ from bilby_heterodyne.sampler.importance.estimates import Estimator
 from bilby_heterodyne.sampler.importance.guided import GuidedSampling
 from bilby_heterodyne.sampler.importance.method import ImportanceSampling
 from bilby_heterodyne.sampler.importance.proposal import fit_proposal
-from bilby_heterodyne.target.protocol import Estimates, Guide, Hints
+from bilby_heterodyne.sampler.protocol import Estimates, Guide, Hints
 
 seeds = st.integers(0, 2**31)
 

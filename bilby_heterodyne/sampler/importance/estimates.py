@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._support.types import Floats, Point
-from ...target.protocol import Estimates, IntegratedTarget
 from ..method import RunAll
+from ..protocol import Estimates, IntegratedTarget
 
 #: Points in one task. It is fixed, so that the samples do not depend on the pool.
 TASK_POINTS = 25

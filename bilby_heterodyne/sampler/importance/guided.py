@@ -14,8 +14,8 @@ from bilby.core.utils import logger
 from scipy.special import log_softmax, logsumexp
 
 from ..._support.types import Stored
-from ...target.protocol import Guide
 from ..method import Outcome, RunAll
+from ..protocol import Guide
 from ..values import HOPELESS, usable
 from .estimates import Estimator, estimate
 from .method import COOLING_PRECISION, ImportanceSampling

@@ -17,9 +17,9 @@ from bilby.core.utils import logger
 from scipy.special import logsumexp, softmax
 
 from ..._support.types import Floats, Stored
-from ...target.protocol import IntegratedTarget, Samples
 from ..checkpoint import OtherProblemError, check_values
 from ..method import Outcome, RunAll
+from ..protocol import IntegratedTarget, Samples
 from ..values import HOPELESS, Estimate, log_allowed_share, usable
 from .estimates import Estimator, estimate, ordinary_values
 from .evidence import evidence_progress, evidence_rounds

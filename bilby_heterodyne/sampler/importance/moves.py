@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._support.types import Floats, Integers
-from ...target.protocol import IntegratedTarget
 from ..method import RunAll
+from ..protocol import IntegratedTarget
 from ..values import usable
 from .estimates import estimate
 from .state import ImportanceState

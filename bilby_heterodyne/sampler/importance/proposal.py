@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from ..._support.types import Booleans, Floats, Integers
-from ...target.protocol import Hints
 from ..normal import seam_offsets, to_normal
+from ..protocol import Hints
 from .gaussians import Gaussians, component_logs, fit_gaussians
 from .weights import inclusion, resample
 

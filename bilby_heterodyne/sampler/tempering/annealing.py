@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from ..._support.types import Floats
-from ...target.protocol import Target
+from ..protocol import Target
 from ..values import evaluate
 
 #: Enough particles to keep a mode of 1% weight, and enough moves to part most copies.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._support.types import Floats
-from ...target.protocol import Target
+from ..protocol import Target
 from ..values import usable
 from .mixtures import Mixtures
 

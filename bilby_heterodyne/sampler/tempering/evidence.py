@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
 from ..._support.types import Floats
-from ...target.protocol import Target
+from ..protocol import Target
 from ..values import HOPELESS, Estimate, evaluate, log_allowed_share
 from .ensemble import parameter_blocks
 from .mixtures import Mixtures

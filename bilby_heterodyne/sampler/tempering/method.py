@@ -9,9 +9,9 @@ from bilby.core.utils import logger
 
 from ..._support.progress import progress
 from ..._support.types import Integers, Stored
-from ...target.protocol import Samples, Target
 from ..checkpoint import OtherProblemError, check_values
 from ..method import Outcome, RunAll
+from ..protocol import Samples, Target
 from ..values import evaluate
 from .ensemble import COLD
 from .evidence import reported

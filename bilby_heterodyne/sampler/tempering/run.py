@@ -10,8 +10,8 @@ import numpy as np
 from bilby.core.utils import logger
 
 from ..._support.types import Floats, Integers
-from ...target.protocol import NoiseSampler, NoiseValues, Target
 from ..method import RunAll
+from ..protocol import NoiseSampler, NoiseValues, Target
 from ..values import Estimate, evaluate
 from .ensemble import COLD, Ensemble, Record, Tuning, advance, walker_levels
 from .evidence import from_mixture, from_prior

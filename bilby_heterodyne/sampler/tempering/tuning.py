@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._support.types import Floats
-from ...target.protocol import Target
+from ..protocol import Target
 from ..values import HOPELESS, evaluate
 from .annealing import PARTICLES, anneal
 from .ensemble import HOT_STRIDE, Ensemble, Record, Tuning, parameter_blocks, walker_levels

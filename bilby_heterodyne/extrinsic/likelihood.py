@@ -11,17 +11,13 @@ from bilby.gw.detector import InterferometerList
 
 from .._support.types import Complexes, Floats, Integers, Parameters, Point, Stored
 from ..detectors.calibration import calibration_keys, recalibration
+from ..evaluation.budget import Budget
+from ..evaluation.signals import GridSignals
 from ..heterodyne.carriers import make_carriers
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..heterodyne.sums import TURN
 from ..marginalization.calibration import Curves
-from ..marginalization.extrinsic.geometry import POSITION, Network
-from ..marginalization.extrinsic.integral import ExtrinsicEstimate, integrate
-from ..marginalization.extrinsic.priors import ExtrinsicPriors
-from ..marginalization.extrinsic.series import REACH, Series
-from ..marginalization.extrinsic.tables import PHASE, TIME
-from ..target.any_likelihood import NO_WAVEFORM_VALUE
-from .budget import Budget
+from ..sampler.any_likelihood import NO_WAVEFORM_VALUE
 from .drawn_phase import (
     FOUR_ORDERS,
     LOUD,
@@ -32,8 +28,12 @@ from .drawn_phase import (
     uniform_loss,
 )
 from .full_series import FullSeries
+from .geometry import POSITION, Network
+from .integral import ExtrinsicEstimate, integrate
 from .node_series import NodeSeries, make_node_series
-from .signals import GridSignals
+from .priors import ExtrinsicPriors
+from .series import REACH, Series
+from .tables import PHASE, TIME
 
 #: Effective points of a value that must stand by itself. Its error is then about 0.05 in ln L.
 EFFECTIVE_POINTS = 400

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from .._support.types import Floats, Point
 from ..detectors.response import site_delay
 from ..parameters.space import PERIODS, Space
-from ..target.protocol import Jump
+from ..sampler.protocol import Jump
 
 ANGLES = ("psi", "phase", "delta_phase", "theta_jn", "cos_theta_jn", "ra", "dec", "azimuth")
 

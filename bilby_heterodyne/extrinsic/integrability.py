@@ -10,21 +10,21 @@ import numpy as np
 from .._support.types import DOMAIN_ERRORS, Complexes, Parameters, Point
 from ..detectors.projection import is_stock_detector
 from ..detectors.routes import is_one_call, waveform_range
+from ..evaluation.budget import Budget
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.exact import ExactTransient
+from ..evaluation.signals import GridSignals
 from ..heterodyne.sums import TURN
-from ..marginalization.extrinsic.priors import extrinsic_keys, is_whole_turn, read_extrinsic_priors
-from ..marginalization.extrinsic.series import time_step
-from ..marginalization.extrinsic.tables import LOG_AMPLITUDE, PHASE
 from ..marginalization.marginalized import read_curves
 from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..parameters.space import Space
-from .budget import Budget
-from .evaluator import Evaluator
-from .exact import ExactTransient
-from .extrinsic import ExtrinsicLikelihood
 from .full_series import FullSeries, make_full_series
-from .signals import GridSignals
+from .likelihood import ExtrinsicLikelihood
+from .priors import extrinsic_keys, is_whole_turn, read_extrinsic_priors
+from .series import time_step
 from .symmetries import Trial, depends_on, phase_orders, scales_with_distance
+from .tables import LOG_AMPLITUDE, PHASE
 
 #: The error in ln L that a model's departure from pure harmonics may cause.
 HARMONIC_ERROR = 0.02

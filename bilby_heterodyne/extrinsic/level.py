@@ -10,10 +10,10 @@ from bilby.core.prior import Categorical
 from .._support.types import Booleans, Floats, LogLikelihood, Parameters, Point
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space, make_space
-from ..target.any_likelihood import NO_WAVEFORM_VALUE, report_failure
-from ..target.protocol import Estimates, Hints
+from ..sampler.any_likelihood import NO_WAVEFORM_VALUE, report_failure
+from ..sampler.protocol import Estimates, Hints
 from ..waveforms.generators import is_refusal
-from .extrinsic import ExtrinsicLikelihood
+from .likelihood import ExtrinsicLikelihood
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import numpy as np
 from bilby.core.prior import Prior, Uniform
 from bilby.gw.detector import InterferometerList
 
-from ..._support.types import Floats, Parameters, Point
-from ...heterodyne.sums import TURN
-from ...parameters.frames import Frame, direction
-from ...parameters.space import Space
+from .._support.types import Floats, Parameters, Point
+from ..heterodyne.sums import TURN
+from ..parameters.frames import Frame, direction
+from ..parameters.space import Space
 from .geometry import Network
 from .tables import CELLS, LOG_AMPLITUDE, LONGITUDE, PHASE, POLAR, PSI, TIME, tabulate
 

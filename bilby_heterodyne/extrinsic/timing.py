@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support.compiling import compiled, vectorized
-from ..._support.types import Floats
-from ...heterodyne.sums import TURN, phasor
+from .._support.compiling import compiled, vectorized
+from .._support.types import Floats
+from ..heterodyne.sums import TURN, phasor
 from .geometry import POSITION, Chart, Network
 from .series import REACH, Series, interpolated, spline_weights
 from .tables import LONGITUDE, POLAR, TIME, cell_density, cumulative, quantile

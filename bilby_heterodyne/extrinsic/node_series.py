@@ -11,8 +11,8 @@ from .._support.types import Complexes, Floats, Integers
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..heterodyne.summary_data import WhitenedData, h_h_weights_of, time_weights
 from ..heterodyne.sums import error_norm, fitted_delay, shifted
-from ..marginalization.extrinsic.series import REACH, Series, sharpening
 from ..waveforms.model import Polarizations
+from .series import REACH, Series, sharpening
 
 #: Seconds by which a template's best time may differ from the reference's at no loss of speed.
 DELAY_MARGIN = 0.05

@@ -16,8 +16,8 @@ from scipy.special import softmax
 
 from .._support.types import Floats
 from ..heterodyne.sums import TURN
-from ..marginalization.extrinsic.integral import Stage
-from ..marginalization.extrinsic.integrand import DRAWN_PHASE
+from .integral import Stage
+from .integrand import DRAWN_PHASE
 
 #: Above this SNR a first waveform of the model's own gains more than it costs.
 LOUD = 23.0

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._support.compiling import compiled
-from ..._support.types import Floats
-from ..times import PRIOR_DEPTH
+from .._support.compiling import compiled
+from .._support.types import Floats
+from ..marginalization.times import PRIOR_DEPTH
 
 #: The rows of the tables. Time is in seconds after the start of the data. The last is the prior
 #: of ln(1 / distance in Mpc), in which a power law is smooth.

@@ -13,7 +13,7 @@ from ..noise.fitting import fit_noise
 from ..noise.posterior import NOISE_KEY, NoisePosterior
 from ..noise.spline_lines import SplineLines
 from ..parameters.frames import Frame
-from ..target.protocol import NoiseValues
+from ..sampler.protocol import NoiseValues
 from .tempering_target import HeterodynedTarget
 
 #: Each noise update records this many draws, this many Metropolis sweeps apart.

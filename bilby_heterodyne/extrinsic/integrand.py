@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from ..._support.compiling import compiled, vectorized
-from ..._support.types import Complexes, Floats, Integers
-from ...heterodyne.sums import TURN, phasor
+from .._support.compiling import compiled, vectorized
+from .._support.types import Complexes, Floats, Integers
+from ..heterodyne.sums import TURN, phasor
 from .geometry import ARRIVAL, F_CROSS, F_PLUS, Network
 from .series import REACH, Series, interpolated, spline_weights
 from .tables import LOG_AMPLITUDE, PHASE, cell_density, quantile

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support.compiling import compiled
-from ..._support.types import Complexes, Floats, Integers
+from .._support.compiling import compiled
+from .._support.types import Complexes, Floats, Integers
 
 #: The spline reaches this many coefficients to either side.
 REACH = 3

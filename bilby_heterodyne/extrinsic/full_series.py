@@ -11,8 +11,8 @@ from scipy import fft
 from .._support.types import Complexes, Integers, Parameters
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN
-from ..marginalization.extrinsic.series import Series, sharpening
 from .node_series import frequency_moments
+from .series import Series, sharpening
 
 
 @dataclass(frozen=True)

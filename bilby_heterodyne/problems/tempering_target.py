@@ -12,8 +12,8 @@ from ..evaluation.evaluator import Evaluator
 from ..marginalization.marginalized import Marginalization
 from ..parameters.space import Space
 from ..preparation.set_up import SetupResult
-from ..target.any_likelihood import FunctionTarget
-from ..target.protocol import Hints, Samples
+from ..sampler.any_likelihood import FunctionTarget
+from ..sampler.protocol import Hints, Samples
 from ..waveforms.lal_model import LalModel
 from .mode_jumps import known_modes
 from .time_phase import TimePhaseReparameterization

@@ -9,7 +9,7 @@ from bilby.core.likelihood import Likelihood
 from bilby.core.result import Result
 
 from .._support.types import Parameters, Point
-from ..target.protocol import Samples
+from ..sampler.protocol import Samples
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.compiling import compiled, vectorized
-from ..._support.types import Floats
-from ...heterodyne.sums import TURN, phasor
+from .._support.compiling import compiled, vectorized
+from .._support.types import Floats
+from ..heterodyne.sums import TURN, phasor
 from .tables import LONGITUDE, POLAR, PSI, TIME, cell_density, quantile
 
 # Columns of `Network.sites`, after the six distinct entries of the detector tensor.

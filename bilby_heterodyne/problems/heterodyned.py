@@ -14,17 +14,17 @@ from bilby.core.utils import logger
 from .._support.types import LogLikelihood, Parameters, Point, Stored
 from ..detectors.routes import count_harmonics
 from ..evaluation.evaluator import Evaluator
-from ..evaluation.extrinsic import ExtrinsicLikelihood
 from ..evaluation.hierarchy import GridHierarchy
-from ..evaluation.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
-from ..evaluation.integrated_target import ExtrinsicTarget, make_extrinsic_target
-from ..marginalization.extrinsic.tables import LONGITUDE, POLAR, TIME
+from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
+from ..extrinsic.level import ExtrinsicTarget, make_extrinsic_target
+from ..extrinsic.likelihood import ExtrinsicLikelihood
+from ..extrinsic.tables import LONGITUDE, POLAR, TIME
 from ..marginalization.marginalized import read_marginalization
 from ..parameters.space import Space, make_space
 from ..preparation.rough import guide_builder, rough_evaluator, wants_guide
 from ..preparation.set_up import SetupResult, set_up
-from ..target.any_likelihood import FunctionTarget, identity
-from ..target.protocol import Guide, IntegratedTarget, NoiseSampler, Samples, Target
+from ..sampler.any_likelihood import FunctionTarget, identity
+from ..sampler.protocol import Guide, IntegratedTarget, NoiseSampler, Samples, Target
 from ..waveforms.guides import relative_cost, same_phase_convention
 from .kept_draws import keep_draws
 from .noise_sampling import fit_noise_sampler

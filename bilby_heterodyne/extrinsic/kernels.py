@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.compiling import compiled, vectorized
-from ..._support.types import Floats, Integers
-from ...heterodyne.sums import TURN
+from .._support.compiling import compiled, vectorized
+from .._support.types import Floats, Integers
+from ..heterodyne.sums import TURN
 from .geometry import ARRIVAL, F_CROSS, F_PLUS
 from .series import Series
 from .tables import LONGITUDE, PSI, TIME

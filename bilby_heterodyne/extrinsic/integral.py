@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support.compiling import compiled
-from ..._support.types import Floats, Integers
-from ...heterodyne.sums import TURN
+from .._support.compiling import compiled
+from .._support.types import Floats, Integers
+from ..heterodyne.sums import TURN
 from .geometry import ARRIVAL, Network, locate
 from .integrand import (
     AMPLITUDE_DEGREES,
