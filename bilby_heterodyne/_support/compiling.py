@@ -74,10 +74,10 @@ class _SafeCache(FunctionCache):
             super().save_overload(signature, data)
 
 
-def _compile(function: Function, fastmath: set[str]) -> Function:
+def _compile(function: Function, fastmath: set[str], inline: bool = True) -> Function:
     # A callee that is not inlined is linked to one copy when compiled and to another when loaded
     # from the cache, and the two order their sums differently.
-    dispatcher = numba.njit(error_model="numpy", fastmath=fastmath, forceinline=True)(function)
+    dispatcher = numba.njit(error_model="numpy", fastmath=fastmath, forceinline=inline)(function)
     with contextlib.suppress(RuntimeError, OSError):  # There is no folder to write to.
         dispatcher._cache = _SafeCache(function)  # type: ignore[attr-defined]
     return cast(Function, dispatcher)
@@ -86,6 +86,11 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
 def compiled(function: Function) -> Function:
     """Compile with the arithmetic in the order written, as GPS times need."""
     return _compile(function, set())
+
+
+def separate(function: Function) -> Function:
+    """Like `compiled`, for a function so large that inlining it would slow the compiler."""
+    return _compile(function, set(), inline=False)
 
 
 def vectorized(function: Function) -> Function:

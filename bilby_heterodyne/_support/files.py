@@ -1,5 +1,6 @@
 """Writing a file so that a reader sees all of it or none of it."""
 
+import itertools
 import os
 import uuid
 from collections.abc import Iterator
@@ -24,6 +25,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def set_aside(path: Path, tag: str) -> Path:
+    """Rename a file to one with this tag before its extension, and replace no other."""
+    tags = (f"{tag}_{number}" if number else tag for number in itertools.count())
+    names = (path.with_suffix(f".{each}{path.suffix}") for each in tags)
+    return path.rename(next(name for name in names if not os.path.lexists(name)))
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:

@@ -14,6 +14,8 @@ Booleans: TypeAlias = NDArray[np.bool_]
 #: Bilby's parameter dictionary, read but never changed. Bilby puts values of any type in it.
 Parameters: TypeAlias = Mapping[str, Any]
 Point: TypeAlias = dict[str, Any]
+#: A source model's polarizations on the full grid, by name.
+Modes: TypeAlias = Mapping[str, Complexes]
 #: What is stored in a result or a file: nested dictionaries of built-in types and arrays.
 Stored: TypeAlias = dict[str, Any]
 #: A generator's `parameter_conversion`. It gives the converted parameters, and the names added.

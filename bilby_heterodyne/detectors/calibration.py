@@ -16,13 +16,28 @@ from .._support.types import Complexes, Floats, Integers, Parameters
 Recalibration: TypeAlias = Callable[[Complexes, Parameters], None]
 
 
+def spline_keys(ifo: Interferometer) -> list[str]:
+    """The knots of the detector's calibration spline, if it has one: amplitudes, then phases."""
+    if not isinstance(model := getattr(ifo, "calibration_model", None), CubicSpline):
+        return []
+    knots = range(model.n_points)
+    return [f"{model.prefix}{kind}_{n}" for kind in ("amplitude", "phase") for n in knots]
+
+
 def calibration_keys(ifo: Interferometer) -> list[str]:
     """The parameters of the detector's calibration model, if it is one of Bilby's."""
     model = getattr(ifo, "calibration_model", None)
-    if isinstance(model, CubicSpline):
-        knots = range(model.n_points)
-        return [f"{model.prefix}{kind}_{n}" for kind in ("amplitude", "phase") for n in knots]
-    return [model.prefix] if isinstance(model, Precomputed) else []
+    return [model.prefix] if isinstance(model, Precomputed) else spline_keys(ifo)
+
+
+def spline_shapes(ifo: Interferometer, frequencies: Floats) -> Floats:
+    """(knots, frequencies), the spline through 1 at each knot and 0 at the others."""
+    keys = spline_keys(ifo)
+    model = copy.deepcopy(ifo.calibration_model)
+    flat = dict.fromkeys(keys, 0.0)
+    amplitudes = keys[: len(keys) // 2]
+    factors = [model.get_calibration_factor(frequencies, **flat | {k: 1.0}) for k in amplitudes]
+    return np.reshape(np.real(factors), (len(amplitudes), len(frequencies))) - 1
 
 
 def calibrated_for(ifo: Interferometer, parameters: Parameters) -> Interferometer:
@@ -59,25 +74,15 @@ def _spline_action(
     interferometers: Sequence[Interferometer], frequencies: Floats
 ) -> Recalibration | None:
     """A spline is linear in its knots, so its action on the nodes is one matrix."""
-    keys: dict[str, list[str]] = {"amplitude": [], "phase": []}
-    shapes, starts = [], [0]
-    for ifo in interferometers:
-        if isinstance(ifo.calibration_model, CubicSpline):
-            model = copy.deepcopy(ifo.calibration_model)
-            names = {
-                kind: [f"{model.prefix}{kind}_{knot}" for knot in range(model.n_points)]
-                for kind in keys
-            }
-            flat = dict.fromkeys(names["amplitude"] + names["phase"], 0.0)
-            for name in names["amplitude"]:
-                shapes.append(model.get_calibration_factor(frequencies, **(flat | {name: 1.0})) - 1)
-            for kind in keys:
-                keys[kind] += names[kind]
-        starts.append(len(shapes))
-    if not shapes:
+    keys = [spline_keys(ifo) for ifo in interferometers]
+    if not any(keys):
         return None
-    read, count = itemgetter(*keys["amplitude"], *keys["phase"]), 2 * len(shapes)
-    basis, offsets = np.ascontiguousarray(np.real(shapes)), np.array(starts)
+    basis = np.concatenate([spline_shapes(ifo, frequencies) for ifo in interferometers])
+    offsets = np.cumsum([0] + [len(own) // 2 for own in keys])
+    amplitudes = [key for own in keys for key in own[: len(own) // 2]]
+    phases = [key for own in keys for key in own[len(own) // 2 :]]
+    read = itemgetter(*amplitudes, *phases)
+    count = 2 * len(basis)
     return lambda strain, view: _recalibrate(
         strain, np.fromiter(read(view), float, count), basis, offsets
     )

@@ -8,7 +8,7 @@ import numpy as np
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer
 
-from .._support.types import Complexes, Floats, Integers, Parameters, Signal
+from .._support.types import Complexes, Floats, Integers, Modes, Parameters, Signal
 from ..heterodyne.summary_data import WhitenedData
 from ..waveforms.harmonics import mode_groups
 from ..waveforms.lal_model import STOCK_MODELS, LalModel, may_be_separable, stock_arguments
@@ -74,7 +74,7 @@ class FullRoute:
     description = "Bilby's exact likelihood on every frequency bin"
     harmonics = ("all",)
 
-    def strain(self, modes: dict[str, Complexes], view: Parameters, bins: Integers) -> Complexes:
+    def strain(self, modes: Modes, view: Parameters, bins: Integers) -> Complexes:
         """(detectors, bins), with the time shifts, from the polarizations on the full grid."""
         rows = [ifo.get_detector_response(modes, dict(view))[bins] for ifo in self.interferometers]
         return np.array(rows, dtype=complex)
@@ -102,6 +102,13 @@ def is_one_call(route: Route | None) -> bool:
     """Whether it calls a costly LAL model once for all its harmonics."""
     model = route.model if isinstance(route, SparseRoute) else None
     return isinstance(model, LalModel) and model.one_call
+
+
+def is_slow(route: Route) -> bool:
+    """Whether a call takes milliseconds, so that a guide is worth having."""
+    if not isinstance(route, SparseRoute):
+        return True
+    return isinstance(route.model, LalModel) and route.model.costly
 
 
 def waveform_range(generator: WaveformGenerator) -> tuple[float, float]:
@@ -164,14 +171,12 @@ class Trials:
 def choose_route(
     full: FullRoute,
     data: WhitenedData,
-    points: Sequence[tuple[Parameters, Parameters]],
+    points: Sequence[tuple[Parameters, Parameters, Modes]],
     one_call: bool,
-    oracle: WaveformGenerator | None = None,
 ) -> tuple[Route, list[str]]:
     """The fastest route that reproduces the user's strain at `points`, and why none is faster.
 
-    With `one_call`, LAL's model is taken whole.
-    `oracle` makes that strain, if not the user's own generator.
+    Each point comes with its view and its waveform. With `one_call`, LAL's model is taken whole.
     """
     if not is_plain_generator(full.generator):
         return full, ["the generator is a time-domain one or has its own methods"]
@@ -180,13 +185,10 @@ def choose_route(
     pilot = pilot[1:-1] if len(pilot) > 4 else pilot
     nodes = data.frequencies[pilot]
     bins = np.searchsorted(full.interferometers[0].frequency_array, nodes)
-    cases = []
-    for parameters, view in points:
-        modes = (oracle or full.generator).frequency_domain_strain(dict(parameters))
-        cases.append((parameters, view, full.strain(modes, view, bins)))
+    cases = [(point, view, full.strain(modes, view, bins)) for point, view, modes in points]
     trials = Trials(nodes, data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), cases)
     responses: list[CompiledResponse | OwnResponse] = [OwnResponse(full.interferometers)]
-    if set(modes) == {"plus", "cross"} and all(map(is_stock_detector, full.interferometers)):
+    if set(points[0][2]) == {"plus", "cross"} and all(map(is_stock_detector, full.interferometers)):
         responses.insert(0, CompiledResponse(full.interferometers))
     whole, split = _models(full.generator)
     if one_call:

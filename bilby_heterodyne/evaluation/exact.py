@@ -8,7 +8,7 @@ from functools import partial
 from typing import Self, TypeAlias
 
 import numpy as np
-from bilby.core.prior import Uniform
+from bilby.core.prior import Prior, Uniform
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer, InterferometerList
 from bilby.gw.likelihood import GravitationalWaveTransient
@@ -75,6 +75,13 @@ class ExactTransient(GravitationalWaveTransient):
         if twin.distance_marginalization:
             twin._setup_distance_marginalization()
         return twin
+
+    def with_marginalized_priors(self, priors: Parameters) -> dict[str, Prior]:
+        """The priors with those put back that Bilby has replaced by its stand-ins."""
+        keys = [key for key in self.marginalized_parameters if key in priors and key in self.priors]
+        whole = dict(priors) | {key: self.priors[key] for key in keys}
+        whole.pop("time_jitter", None)
+        return whole
 
     def with_interferometers(
         self, interferometers: Sequence[Interferometer], reshape: Reshape | None = None
@@ -173,10 +180,11 @@ class ExactTransient(GravitationalWaveTransient):
 
     def get_sky_frame_parameters(self, parameters: Parameters | None = None) -> Point:
         parameters = self.given(parameters)
-        given = {key: parameters[key] for key in ("ra", "dec", "geocent_time") if key in parameters}
-        if len(given) < 3 and Frame.of(self).is_geocentric:
-            return given  # Detectors with no site need no sky position.
-        return super().get_sky_frame_parameters(parameters=parameters)
+        frame = Frame.of(self)
+        view = frame.view(parameters)
+        keys = "ra", "dec", "geocent_time"
+        # Detectors with no site need no sky position.
+        return {key: view[key] for key in keys if key in view or not frame.is_geocentric}
 
     def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
         """Each detector's overlap, sum(conj(d) h), and (h|h), with nothing marginalized."""

@@ -7,7 +7,7 @@ Every call, whether from a sampler, from post-processing or from set-up's checks
 
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -68,31 +68,58 @@ class GridHierarchy:
 
     typical: the reference and other points of the posterior, with nothing marginalized. The
         highest ln L among them is the peak of any other marginalization's budget.
+    outer: each makes some finer levels, once a call has passed through all those before.
     """
 
     def __init__(
-        self, signals: GridSignals, levels: Sequence[Level], marginalization: Marginalization,
-        budget: Budget, typical: Sequence[Point] = (),
-    ) -> None:  # fmt: skip
-        self.signals, self.levels, self.marginalization = signals, list(levels), marginalization
-        self.budget, self.typical = budget, list(typical)
+        self,
+        signals: GridSignals,
+        levels: Sequence[Level],
+        marginalization: Marginalization,
+        budget: Budget,
+        typical: Sequence[Point] = (),
+        outer: Sequence[Callable[[], Sequence[Level]]] = (),
+    ) -> None:
+        self.marginalization = marginalization
+        self.budget = budget
+        self.typical = list(typical)
+        self.outer = list(outer)
         #: Calls of `log_likelihood_ratio` answered by each level, and last by none.
         self.usage = [0] * (len(levels) + 1)
-        self._steps = [
-            (
-                n,
-                signals.waveforms[n],
-                level.sums(marginalization, signals.responses[n], signals.geometry),
-            )
-            for n, level in enumerate(levels)
-        ]
+        self._take(signals, levels)
         self._view = None if signals.frame.is_geocentric else signals.frame.view
-        self._anywhere, self._scaled = budget.anywhere, bool(len(marginalization.tree))
+        self._anywhere = budget.anywhere
+        self._scaled = bool(len(marginalization.tree))
         self._partial: dict[tuple[str, ...], GridHierarchy | None] = {}
+
+    def _take(self, signals: GridSignals, levels: Sequence[Level]) -> None:
+        self.signals = signals
+        self.levels = list(levels)
+        self._steps = []
+        for index, level in enumerate(levels):
+            sums = level.sums(self.marginalization, signals.responses[index], signals.geometry)
+            self._steps.append((index, signals.waveforms[index], sums))
+
+    def _extend(self) -> None:
+        added = self.outer.pop(0)()
+        self.usage = self.usage[:-1] + [0] * len(added) + self.usage[-1:]
+        levels = [*self.levels, *added]
+        self._take(self.signals.on([level.grid for level in levels]), levels)
+
+    def complete(self) -> None:
+        """Make all the finer levels now."""
+        while self.outer:
+            self._extend()
+
+    def near(self) -> "GridHierarchy":
+        """For points of the posterior. So few need a third level that none is made for them."""
+        outer = self.outer[: len(self.levels) == 1]
+        parts = self.marginalization, self.budget, self.typical, outer
+        return GridHierarchy(self.signals, self.levels[:2], *parts)
 
     def __reduce__(self) -> tuple[object, ...]:
         parts = self.signals, self.levels, self.marginalization, self.budget, self.typical
-        return GridHierarchy, parts
+        return GridHierarchy, (*parts, self.outer)
 
     def evaluate(
         self, parameters: Parameters, seen: Parameters | None = None
@@ -122,7 +149,10 @@ class GridHierarchy:
                 return value, index, polarizations, view, delay, time_weights, distance
             if error == math.inf:
                 return Unanswered.OUTSIDE_TABLE
-        return Unanswered.UNRESOLVED
+        if not self.outer:
+            return Unanswered.UNRESOLVED
+        self._extend()
+        return self.evaluate(parameters, seen)
 
     def log_likelihood_ratio(self, parameters: Parameters) -> float | Unanswered:
         answer = self.evaluate(parameters)
@@ -152,7 +182,9 @@ class GridHierarchy:
         if not (values := [answer[0] for answer in answers if isinstance(answer, tuple)]):
             return None
         budget = replace(self.budget, peak=max(values))
-        return GridHierarchy(signals, self.levels, marginalization, budget, self.typical)
+        return GridHierarchy(
+            signals, self.levels, marginalization, budget, self.typical, self.outer
+        )
 
     def partial_terms(
         self, parameters: Parameters, seen: Parameters, kept: tuple[str, ...]

@@ -93,6 +93,7 @@ def under_noise(
     hierarchy: GridHierarchy, noise: Noise, waveform: tuple[float, float]
 ) -> GridHierarchy | None:
     """None if the noise reaches frequencies of the `waveform` that the grids do not cover."""
+    hierarchy.complete()
     old, marginalization = hierarchy.levels[0].grid.carriers, hierarchy.marginalization
     if noise.sees_beyond(old.frequencies, waveform):
         return None

@@ -36,6 +36,9 @@ class GridSignals:
         # LAL's objects cannot be pickled, and take microseconds to make again.
         return GridSignals, (self.route, self.grids, self.frame, self.curves, self.memory)
 
+    def on(self, grids: Sequence[FrequencyGrid]) -> "GridSignals":
+        return GridSignals(self.route, grids, self.frame, self.curves, self.memory)
+
     def remembering(self, memory: int) -> "GridSignals":
         return GridSignals(self.route, self.grids, self.frame, self.curves, memory)
 

@@ -9,15 +9,19 @@ with strong harmonics, neither will do, and waveforms at four phases give the ha
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
-from .._support.types import Floats
+from .._support.types import Floats, Integers, Parameters, Point
 from ..heterodyne.sums import TURN
-from .integral import Stage
-from .integrand import DRAWN_PHASE
+from .integral import ExtrinsicEstimate
+from .likelihood import NEGLIGIBLE_DROP, ExtrinsicLikelihood
+from .tables import PHASE
 
 #: Above this SNR a first waveform of the model's own gains more than it costs.
 LOUD = 23.0
@@ -28,7 +32,8 @@ PHASE_PRECISION = 50.0
 #: They are counted in this many cells of a turn.
 PHASE_CELLS = 128
 #: They are smoothed over this many radians divided by the SNR, but at least the second number.
-SMOOTHING, LEAST_SMOOTHING = 2.2, 0.08
+SMOOTHING = 2.2
+LEAST_SMOOTHING = 0.08
 #: The share of draws that are uniform, since the model's own likely phases may lie elsewhere.
 UNIFORM_SHARE = 0.2
 #: The multiples of the phase that four waveforms tell apart, the strongest first.
@@ -37,21 +42,93 @@ FOUR_ORDERS = np.array([2, 3, 1, 4])
 WORTH_FOUR = 3.5
 
 
-def _chances(stage: Stage, snr: float) -> Floats:
+def _chances(found: ExtrinsicEstimate, snr: float) -> Floats:
     """(PHASE_CELLS,), the smoothed distribution of an integral's phases."""
-    cells = (stage.draws[:, DRAWN_PHASE] / TURN * PHASE_CELLS // 1).astype(int) % PHASE_CELLS
-    counts = np.bincount(cells, softmax(np.maximum(stage.log_weights, -1e300)), PHASE_CELLS)
+    cells = (found.phases / TURN * PHASE_CELLS // 1).astype(int) % PHASE_CELLS
+    counts = np.bincount(cells, softmax(np.maximum(found.log_weights, -1e300)), PHASE_CELLS)
     width = max(SMOOTHING / snr, LEAST_SMOOTHING) / TURN * PHASE_CELLS
     return gaussian_filter1d(counts, width, mode="wrap")
 
 
-def uniform_loss(stage: Stage, snr: float) -> float:
-    """The factor by which a uniform draw of the phase would cut the effective samples."""
-    return float(PHASE_CELLS * np.sum(_chances(stage, snr) ** 2))
+@dataclass(frozen=True)
+class DrawnPhase:
+    """`likelihood`, whose waveform is taken whole, with the phase drawn for each estimate.
+
+    finder, orders: the likelihood that finds the likely phases, and the multiples of the phase that
+        it takes its harmonics to have. With no `finder`, the phase is drawn uniformly.
+    """
+
+    likelihood: ExtrinsicLikelihood
+    finder: ExtrinsicLikelihood | None = None
+    orders: Integers | None = None
+
+    @cached_property
+    def _finder(self) -> ExtrinsicLikelihood | None:
+        """Calibration hardly moves the likely phases."""
+        return self.finder and replace(self.finder, calibration=None)
+
+    def _likely(
+        self, parameters: Parameters, start: float, rng: np.random.Generator, typical: float
+    ) -> ExtrinsicEstimate | None:
+        """The finder's integral, whose phases count from `start`."""
+        if self._finder is None or self.orders is None:
+            return None
+        priors = self._finder.priors
+        point = self._finder.calibrated(priors.for_waveform(parameters)) | {"phase": start}
+        network = priors.network_at(parameters)
+        return self._finder.estimate_at(point, network, self.orders, rng, PHASE_PRECISION, typical)
+
+    def estimate(
+        self,
+        parameters: Parameters,
+        rng: np.random.Generator,
+        wanted: float,
+        typical: float = -math.inf,
+    ) -> ExtrinsicEstimate | None:
+        """See `ExtrinsicLikelihood.estimate`."""
+        own = self.likelihood
+        # A waveform that is taken for a quadrupole favours its own phase, so that must be random.
+        quadrupole = self.orders is not None and np.ptp(self.orders) == 0
+        phase = TURN * rng.random() if quadrupole else 0.0
+        first = self._likely(parameters, phase, rng, typical)
+        chances = np.full(PHASE_CELLS, 1 / PHASE_CELLS)
+        if first and first.value > typical - NEGLIGIBLE_DROP - 4:
+            chances = (1 - UNIFORM_SHARE) * _chances(first, own.snr) + UNIFORM_SHARE * chances
+        cell = rng.choice(PHASE_CELLS, p=chances)
+        phase += TURN * (cell + rng.random()) / PHASE_CELLS
+        gain = -math.log(chances[cell] * PHASE_CELLS)
+
+        point = own.priors.for_waveform(parameters) | {"phase": phase}
+        network = own.priors.network_at(parameters)
+        network.bounds[PHASE] = 0.0
+        if not (found := own.estimate_at(point, network, own.orders, rng, wanted, typical - gain)):
+            return None
+        low = own.priors.network.bounds[PHASE, 0]
+        found.drawn[PHASE] = low + (phase - low) % TURN
+        return found._replace(value=found.value + gain)
+
+    def uniform_loss(self, points: Sequence[Point]) -> float:
+        """The factor by which a uniform draw would cut the effective samples, at the likelier half
+        of these points."""
+        rng = np.random.default_rng(0)
+        found = [self._likely({"recalib_index": 0} | each, 0.0, rng, -math.inf) for each in points]
+        ranked = sorted((each for each in found if each), key=lambda each: -each.value)
+        chances = [_chances(each, self.likelihood.snr) for each in ranked[: len(ranked) // 2 + 1]]
+        return float(np.mean([PHASE_CELLS * each @ each for each in chances] or 1.0))
 
 
-def likely_phase(stage: Stage, snr: float, rng: np.random.Generator) -> tuple[float, float]:
-    """A phase like those of an integral's points, and ln of its importance weight."""
-    chances = (1 - UNIFORM_SHARE) * _chances(stage, snr) + UNIFORM_SHARE / PHASE_CELLS
-    cell = rng.choice(PHASE_CELLS, p=chances)
-    return TURN * (cell + rng.random()) / PHASE_CELLS, -math.log(chances[cell] * PHASE_CELLS)
+def draw_phase(
+    likelihood: ExtrinsicLikelihood, guide: ExtrinsicLikelihood | None, points: Sequence[Point]
+) -> DrawnPhase:
+    """The cheapest good way to draw the phase, as a trial at these points of the posterior shows.
+
+    `guide` is a cheap model's likelihood, if there is one whose phase means the same.
+    """
+    if guide and likelihood.snr < TOO_LOUD_FOR_A_GUIDE:
+        return DrawnPhase(likelihood, guide, guide.orders)
+    from_four = DrawnPhase(likelihood, likelihood, FOUR_ORDERS)
+    if len(likelihood.orders) == 1 and from_four.uniform_loss(points) > WORTH_FOUR:
+        return from_four
+    if likelihood.snr > LOUD:
+        return DrawnPhase(likelihood, likelihood, likelihood.orders + 2)
+    return DrawnPhase(likelihood)

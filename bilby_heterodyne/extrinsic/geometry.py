@@ -61,8 +61,11 @@ class Chart(NamedTuple):
 
 
 @compiled
-def _direction(axes: Floats, height: float, turns: float) -> tuple[float, float, float]:
-    turned = phasor(-turns) * math.sqrt(max(1 - height * height, 0.0))
+def _direction(
+    axes: Floats, height: float, ring: float, turns: float
+) -> tuple[float, float, float]:
+    """`ring` is the distance from the axis. It is negative for an angle beyond the pole."""
+    turned = phasor(-turns) * ring
     return (
         turned.real * axes[0, 0] + turned.imag * axes[1, 0] + height * axes[2, 0],
         turned.real * axes[0, 1] + turned.imag * axes[1, 1] + height * axes[2, 1],
@@ -93,7 +96,8 @@ def locate(
         inside = 0 <= cube[n, TIME] <= 1 and 0 <= cube[n, POLAR] <= 1
         prior, polar, longitude = 1.0 if inside else 0.0, 0.0, 0.0
         if chart.by_delay:
-            x, y, z = _direction(axes, min(max(2 * cube[n, POLAR] - 1, -1), 1), cube[n, LONGITUDE])
+            height = min(max(2 * cube[n, POLAR] - 1, -1.0), 1.0)
+            x, y, z = _direction(axes, height, math.sqrt(1 - height * height), cube[n, LONGITUDE])
             if with_angles or not network.isotropic:
                 u = x * sky[0, 0] + y * sky[0, 1] + z * sky[0, 2]
                 v = x * sky[1, 0] + y * sky[1, 1] + z * sky[1, 2]
@@ -111,7 +115,8 @@ def locate(
                 longitude_cdf, bounds[LONGITUDE, 0], bounds[LONGITUDE, 1], cube[n, LONGITUDE] % 1
             )
             height = math.cos(polar) if network.zenith else math.sin(polar)
-            x, y, z = _direction(sky, height, longitude / TURN)
+            ring = math.sin(polar) if network.zenith else math.cos(polar)
+            x, y, z = _direction(sky, height, ring, longitude / TURN)
 
         lead = origin[0] * x + origin[1] * y + origin[2] * z
         if chart.by_arrival:

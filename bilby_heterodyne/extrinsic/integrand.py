@@ -18,7 +18,7 @@ from .series import REACH, Series, interpolated, spline_weights
 from .tables import LOG_AMPLITUDE, PHASE, cell_density, quantile
 
 # Columns of the draws.
-DRAWN_PHASE, DRAWN_SIGN, DRAWN_AMPLITUDE = range(3)
+DRAWN_PHASE, DRAWN_SIGN, DRAWN_AMPLITUDE, DRAWN_VALUE = range(4)
 #: Uniform random numbers that a point takes. It also takes one from Student's t.
 UNIFORMS, AMPLITUDE_DEGREES = 4, 7
 #: The peak of that distribution's density.
@@ -97,7 +97,7 @@ def integrand(
     latest = series.start + (values.shape[1] - REACH) * series.step
     circle = last_phase - first_phase > TURN - 1e-9
     logs, peaks = np.full(len(density), -math.inf), np.full(len(density), -math.inf)
-    draws = np.ones((len(density), 3))
+    draws = np.ones((len(density), 4))
     x_terms, y_terms = np.empty(len(orders), np.complex128), np.empty(terms.shape[2], np.complex128)
     turns = np.ones(len(table), np.complex128)
     x, y, best, weight = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
@@ -208,6 +208,9 @@ def integrand(
                 student[n],
             )
             factor *= ratio
-        logs[n] = a * (overlap - 0.5 * a * y[chosen]) + math.log(factor)
-        draws[n, DRAWN_PHASE], draws[n, DRAWN_SIGN], draws[n, DRAWN_AMPLITUDE] = phase, sign, a
+        draws[n, DRAWN_PHASE] = phase
+        draws[n, DRAWN_SIGN] = sign
+        draws[n, DRAWN_AMPLITUDE] = a
+        draws[n, DRAWN_VALUE] = a * (overlap - 0.5 * a * y[chosen])
+        logs[n] = draws[n, DRAWN_VALUE] + math.log(factor)
     return logs, peaks, draws

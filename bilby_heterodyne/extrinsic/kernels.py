@@ -38,9 +38,19 @@ class Kernels(NamedTuple):
     shares: Floats
 
 
+@compiled
+def no_kernels() -> Kernels:
+    return Kernels(np.zeros((4, 0)), np.zeros((4, 4, 0)), np.zeros(0))
+
+
+@compiled
 def nudged(centres: Floats) -> Floats:
     """(5 kernels, 4): each of the (kernels, 4) centres, and then a step from it along each side."""
-    return (centres[:, np.newaxis] + NUDGE * np.eye(5, 4, -1)).reshape(-1, 4)
+    points = np.empty((5 * len(centres), 4))
+    for n in range(len(points)):
+        for side in range(4):
+            points[n, side] = centres[n // 5, side] + (NUDGE if n % 5 == side + 1 else 0.0)
+    return points
 
 
 @compiled
@@ -129,14 +139,21 @@ def displacements(factors: Floats, chosen: Integers, steps: Floats) -> Floats:
 
 
 @compiled
-def draw_near(cube: Floats, kernels: Kernels, steps: Floats, offset: float) -> None:
-    """Fill `cube` with draws, each kernel in its share. `steps` are from Student's t."""
-    chosen, index, reached = np.empty(len(cube), np.int64), 0, kernels.shares[0]
+def draw_near(cube: Floats, kernels: Kernels, rng: np.random.Generator) -> None:
+    """Fill `cube` with draws, each kernel in its share."""
+    chosen = np.empty(len(cube), np.int64)
+    steps = np.empty((len(cube), 4))
+    offset = rng.random()
+    index = -1
+    reached = 0.0
     for n in range(len(cube)):
-        while (n + offset) / len(cube) > reached and index < len(kernels.shares) - 1:
+        while (n + offset) / len(cube) >= reached and index < len(kernels.shares) - 1:
             index += 1
             reached += kernels.shares[index]
         chosen[n] = index
+        scale = math.sqrt(DEGREES / rng.chisquare(DEGREES))
+        for i in range(4):
+            steps[n, i] = scale * rng.standard_normal()
     moves = displacements(kernels.factors, chosen, steps)
     for n in range(len(cube)):
         for i in range(4):

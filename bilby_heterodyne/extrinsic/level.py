@@ -1,103 +1,157 @@
-"""The extrinsic-marginalized likelihood as a target for importance sampling."""
+"""The likelihood with its extrinsic parameters integrated out, as a level of the engine."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from bilby.core.prior import Categorical
 
-from .._support.types import Booleans, Floats, LogLikelihood, Parameters, Point
+from .._support.types import Floats, Point
 from ..parameters.coordinates import BinaryCoordinates
+from ..parameters.guess import PHYSICAL
 from ..parameters.space import Space, make_space
-from ..sampler.any_likelihood import NO_WAVEFORM_VALUE, report_failure
-from ..sampler.protocol import Estimates, Hints
+from ..sampler.normal import to_normal
+from ..sampler.protocol import Estimates
+from ..sampler.values import NO_WAVEFORM_VALUE, report_failure
+from ..waveforms.features import SNR_SHARES, binary_features
 from ..waveforms.generators import is_refusal
+from ..waveforms.guides import choose_guide
+from .drawn_phase import DrawnPhase, draw_phase
 from .likelihood import ExtrinsicLikelihood
+from .tables import PHASE
+
+#: Until the engine knows better, points this far below the best known one get less precision.
+FIRST_DEPTH = 10.0
+#: Effective points asked of a guide's estimate, and how far below a typical value it is cut off.
+GUIDE_PRECISION = 5.0
+GUIDE_DEPTH = 25.0
+#: The microseconds of a call at the nodes: at least, for each harmonic, and for each node of a
+#: model with several harmonics. The last is those of a point's features. Only their ratios count.
+CALL_COST, HARMONIC_COST, NODE_COST, FEATURE_COST = 300, 55, 2.2, 130
+#: On the full grid, a call costs about this many times a point's features.
+FULL_GRID_COST = 40.0
 
 
 @dataclass(frozen=True)
-class ExtrinsicTarget:
-    """See `protocol.IntegratedTarget`.
+class ExtrinsicLevel:
+    """See `protocol.Level`. A row of its draws is ln L, and then `ExtrinsicEstimate.drawn`.
 
     coordinates: of the parameters that stay sampled.
-    as_sampled: from a whole point to one as the user's priors have it.
-    function: the user's own ln L ratio.
+    phases: how the phase is drawn, if it cannot be integrated over otherwise.
+    peak: about the highest value. power: to which the likelihood is raised.
+    guide: a cheap model's level, whose value is one of the features.
     """
 
+    name: str
+    cost: float
     likelihood: ExtrinsicLikelihood
     coordinates: BinaryCoordinates
-    hints: Hints
-    as_sampled: Callable[[Parameters], Point]
-    function: LogLikelihood
+    phases: DrawnPhase | None
+    peak: float
+    power: float = 1.0
+    guide: "ExtrinsicLevel | None" = None
     failures: list[Point] = field(default_factory=list)
 
-    @property
-    def periodic(self) -> Booleans:
-        return self.coordinates.space.periodic
+    @cached_property
+    def _is_binary(self) -> bool:
+        return choose_guide(self.likelihood.full.generator, self.coordinates.space) is not None
 
-    @property
-    def integrated(self) -> list[str]:
-        return list(self.likelihood.priors.stand_ins)
+    @cached_property
+    def _frequencies(self) -> Floats:
+        full = self.likelihood.full
+        shares = np.cumsum(full.power) / full.power.sum()
+        return np.interp(SNR_SHARES, shares, full.data.frequencies)
 
-    def log_prior(self, cube: Floats) -> Floats:
-        plain, density = self.coordinates.to_priors(cube)
-        return np.where(self.coordinates.space.within(plain)[0], density, -np.inf)
-
-    def allowed_draws(self, count: int, rng: np.random.Generator) -> Booleans:
+    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
         space = self.coordinates.space
-        if not space.priors.constraint_keys:
-            return np.ones(count, dtype=bool)
-        return space.within(rng.random((count, len(space.keys))))[0]
-
-    def _sampled(self, cube: Floats) -> list[Point]:
-        if not len(cube):
-            return []
-        space = self.coordinates.space
-        return list(map(space.point, space.rescale(self.coordinates.to_priors(cube)[0])))
+        others = np.ones(len(space.keys), dtype=bool)
+        parts = []
+        if self._is_binary:
+            points = list(map(self.likelihood.priors.for_waveform, self.coordinates.points(cube)))
+            parts.append(binary_features(self.likelihood.full.generator, points, self._frequencies))
+            seen = self.likelihood.priors.keys
+            others = np.array([key in seen or not PHYSICAL.fullmatch(key) for key in space.keys])
+        turns = 2 * np.pi * cube[:, others & space.periodic]
+        parts += [np.cos(turns), np.sin(turns), to_normal(cube[:, others & ~space.periodic], 0.0)]
+        if self.guide:
+            # The guide's values are lower than the model's by an amount that is not known.
+            least = self.guide.peak - GUIDE_DEPTH
+            values = self.guide.estimate(cube, np.full(len(cube), -np.inf), GUIDE_PRECISION, rng)[0]
+            parts.append(np.fmax(values, least)[:, np.newaxis])
+        return np.hstack(parts)
 
     def estimate(
         self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
     ) -> Estimates:
-        values, drawn = np.full(len(cube), NO_WAVEFORM_VALUE), np.zeros((len(cube), 6))
-        for row, point in enumerate(self._sampled(cube)):
+        likelihood = self.likelihood
+        estimate = (self.phases or likelihood).estimate
+        typical = np.where(typical > -np.inf, typical, self.power * self.peak - FIRST_DEPTH)
+        knots = len(likelihood.calibration.keys) if likelihood.calibration else 0
+        values = np.full(len(cube), NO_WAVEFORM_VALUE)
+        drawn = np.zeros((len(cube), 7 + knots))
+        for row, point in enumerate(self.coordinates.points(cube)):
             try:
-                found = self.likelihood.estimate(point, rng, precision, float(typical[row]))
-            except RuntimeError as error:
-                if not is_refusal(self.likelihood.full.generator, error):
+                found = estimate(point, rng, precision * self.power, typical[row] / self.power)
+            except (RuntimeError, FloatingPointError) as error:
+                if isinstance(error, RuntimeError) and not is_refusal(
+                    likelihood.full.generator, error
+                ):
                     raise
                 values[row] = math.nan
-                report_failure(point, self.failures, f"LAL fails ({error}), so ln L is NaN")
+                report_failure(point, self.failures, f"The model fails ({error}), so ln L is NaN")
                 continue
             if found:
-                values[row], drawn[row] = found.value, found.drawn
-                if math.isnan(found.value):
-                    report_failure(point, self.failures)
+                values[row] = max(self.power * found.value, NO_WAVEFORM_VALUE)
+                drawn[row, 0] = found.drawn_value
+                drawn[row, 1:] = found.drawn
         return Estimates(values, drawn)
 
     def whole_points(self, cube: Floats, drawn: Floats) -> list[Point]:
-        return list(map(self.likelihood.priors.point, self._sampled(cube), drawn))
-
-    def points(self, cube: Floats, drawn: Floats) -> list[Point]:
-        return list(map(self.as_sampled, self.whole_points(cube, drawn)))
-
-    def ordinary_values(self, points: Sequence[Point]) -> Floats:
-        return np.array([self.function(point) for point in points], dtype=float)
+        """With the parameters that were integrated out as they were drawn."""
+        return list(map(self.likelihood.point, self.coordinates.points(cube), drawn[:, 1:]))
 
 
-def make_extrinsic_target(
-    likelihood: ExtrinsicLikelihood, space: Space, known: Sequence[Point],
-    as_sampled: Callable[[Parameters], Point], function: LogLikelihood,
-) -> ExtrinsicTarget:  # fmt: skip
-    """`space` has all the priors, and `known` are any points that spread like the posterior."""
+def sampled_coordinates(likelihood: ExtrinsicLikelihood, space: Space) -> BinaryCoordinates:
+    """For what the likelihood leaves of `space`, which has all the priors."""
     if likelihood.curves:
         priors = dict(space.priors) | {"recalib_index": Categorical(len(likelihood.curves))}
         space = make_space(priors, space.priors.conversion_function)
-    coordinates = BinaryCoordinates(space := space.holding(likelihood.priors.stand_ins))
-    calibration = [index for index, key in enumerate(space.keys) if key.startswith("recalib_")]
-    near, rng = None, np.random.default_rng(0)
-    if len(known) > 1 and space.keys:
-        near = coordinates.from_priors(space.to_cube(known, rng))
-        near[:, calibration] = rng.random((len(near), len(calibration)))
-    hints = Hints(calibration=calibration, near_peak=near, trends=coordinates.trends)
-    return ExtrinsicTarget(likelihood, coordinates, hints, as_sampled, function)
+    knots = likelihood.calibration.keys if likelihood.calibration else ()
+    return BinaryCoordinates(space.holding(likelihood.priors.stand_ins | dict.fromkeys(knots, 0.0)))
+
+
+def _cost(likelihood: ExtrinsicLikelihood) -> float:
+    if likelihood.nodes is None:
+        return FULL_GRID_COST
+    grid = likelihood.nodes.grid
+    per_node = NODE_COST if len(grid.bands) > 1 else NODE_COST / 4
+    return (CALL_COST + HARMONIC_COST * len(grid.bands) + per_node * grid.size) / FEATURE_COST
+
+
+def make_level(
+    likelihood: ExtrinsicLikelihood,
+    coordinates: BinaryCoordinates,
+    known: Sequence[Point],
+    peak: float,
+    phase_guide: ExtrinsicLikelihood | None = None,
+) -> ExtrinsicLevel:
+    """`known` are points of the posterior. For `phase_guide`, see `draw_phase`."""
+    generator = likelihood.full.generator
+    name = str(generator.waveform_arguments.get("waveform_approximant", "your model"))
+    phases = None
+    if PHASE in likelihood.priors.integrated and not likelihood.orders.any():
+        phases = draw_phase(likelihood, phase_guide, known)
+    return ExtrinsicLevel(name, _cost(likelihood), likelihood, coordinates, phases, peak)
+
+
+def measured_level(
+    likelihood: ExtrinsicLikelihood,
+    coordinates: BinaryCoordinates,
+    known: Sequence[Point],
+    phase_guide: ExtrinsicLikelihood | None = None,
+) -> ExtrinsicLevel:
+    """The same, with its peak and its budget of error set by its values at the `known` points."""
+    peak = likelihood.highest(known)
+    return make_level(likelihood.with_peak(peak), coordinates, known, peak, phase_guide)

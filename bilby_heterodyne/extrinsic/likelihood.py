@@ -1,81 +1,83 @@
-"""The likelihood with the extrinsic parameters integrated out: on the grids, or else exactly."""
+"""The likelihood with the extrinsic parameters integrated out: on the nodes, or else exactly."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import count
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from bilby.gw.detector import InterferometerList
 
-from .._support.types import Complexes, Floats, Integers, Parameters, Point, Stored
+from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Point, Stored
 from ..detectors.calibration import calibration_keys, recalibration
+from ..detectors.routes import SparseRoute, is_one_call
 from ..evaluation.budget import Budget
-from ..evaluation.signals import GridSignals
-from ..heterodyne.carriers import make_carriers
 from ..heterodyne.frequency_grid import FrequencyGrid
-from ..heterodyne.sums import TURN
 from ..marginalization.calibration import Curves
-from ..sampler.any_likelihood import NO_WAVEFORM_VALUE
-from .drawn_phase import (
-    FOUR_ORDERS,
-    LOUD,
-    PHASE_PRECISION,
-    TOO_LOUD_FOR_A_GUIDE,
-    WORTH_FOUR,
-    likely_phase,
-    uniform_loss,
-)
-from .full_series import FullSeries
+from ..sampler.values import NO_WAVEFORM_VALUE
+from .calibration import CalibrationDraw
+from .full_series import FullSeries, FullTerms
 from .geometry import POSITION, Network
 from .integral import ExtrinsicEstimate, integrate
-from .node_series import NodeSeries, make_node_series
+from .node_series import NodeSeries, NodeTerms, make_node_series
 from .priors import ExtrinsicPriors
-from .series import REACH, Series
-from .tables import PHASE, TIME
+from .series import REACH
+from .tables import TIME
+
+Made = TypeVar("Made")
 
 #: Effective points of a value that must stand by itself. Its error is then about 0.05 in ln L.
 EFFECTIVE_POINTS = 400
-#: A value this far below the caller's typical one is not worth a finer grid. At 1% of the drop,
-#: its error would have to be far beyond what the first grid makes to bring it back.
-NEGLIGIBLE_DROP = 12.0
-#: Times away from the peak are left out if the integral over the rest is this far above their
-#: highest ln L. Their own integral is lower than that by another 10 or so.
-DOMINANCE = 3.0
-#: A grid whose weights would take more bytes than this is passed over for the full grid.
-MOST_BYTES = 128e6
+#: Those of the quick integral from whose signal the calibration is drawn.
+CALIBRATION_PRECISION = 3.0
+#: A value that its error cannot bring this near to the caller's typical one needs no finer grid.
+NEGLIGIBLE_DROP = 8.0
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Where the waveform is evaluated. Points that `grid` does not resolve get its bands halved.
+
+    residual: (detectors,), see `GridLevel`. budget: the error that a value may have.
+    """
+
+    route: SparseRoute
+    grid: FrequencyGrid
+    residual: Floats
+    budget: Budget
 
 
 @dataclass(frozen=True)
 class ExtrinsicLikelihood:
     """ln L averaged over the priors of the extrinsic parameters.
 
-    signals, residuals: those of the hierarchy's levels. `signals` is None on the exact route.
-    orders: each harmonic's multiple of the phase. They are all 0 if phase is not integrated over.
+    nodes: None on the exact route.
+    orders: each harmonic's multiple of the phase. They are all 0 if the waveform is taken whole.
     curves: those of Bilby's calibration marginalization, of which a point names one.
     snr: the reference's.
-    draws_phase: whether the phase is drawn as `drawn_phase` says.
-    narrow_phase: whether four waveforms of its own are then needed to find the likely phases.
-    phase_guide: a cheap model's likelihood, whose phase means the same as this one's.
+    calibration: the spline knots that are integrated over too, if any are.
     """
 
     priors: ExtrinsicPriors
     full: FullSeries
     interferometers: InterferometerList
-    signals: GridSignals | None
-    residuals: list[Floats]
+    nodes: Nodes | None
     orders: Integers
     curves: Curves | None
-    budget: Budget
     snr: float
-    draws_phase: bool
-    narrow_phase: bool = False
-    phase_guide: "ExtrinsicLikelihood | None" = None
-    _made: dict[object, Any] = field(default_factory=dict, repr=False)
+    calibration: CalibrationDraw | None = None
+    _made: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> Stored:
         return vars(self) | {"_made": {}}
+
+    def _once(self, key: object, make: Callable[[], Made]) -> Made:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
 
     @cached_property
     def _light_time(self) -> float:
@@ -83,99 +85,64 @@ class ExtrinsicLikelihood:
         places = self.priors.network.sites[:, POSITION:]
         return float(np.linalg.norm(places[:, np.newaxis] - places, axis=-1).max())
 
-    def _window(self, times: Sequence[float]) -> tuple[float, float]:
-        """The arrival times that a range of the time parameter can reach."""
+    @cached_property
+    def _reach(self) -> float:
+        """The most that a tabulated arrival time can differ from the time parameter."""
         network = self.priors.network
-        if "reach" not in self._made:
-            distances = np.linalg.norm(network.sites[:, POSITION:] - network.origin, axis=1)
-            self._made["reach"] = float(distances.max()) + (REACH + 2) * self.full.step
-        return times[0] - self._made["reach"], times[1] + self._made["reach"]
+        distances = np.linalg.norm(network.sites[:, POSITION:] - network.origin, axis=1)
+        return float(distances.max()) + (REACH + 2) * self.full.step
 
-    def _level(self, grid: FrequencyGrid, index: int) -> NodeSeries | None:
-        if index not in self._made:
-            data, old = self.full.data, grid.carriers
-            # The PSDs may have been updated since the grid was made.
-            grid = replace(grid, carriers=make_carriers(old.strain, old.arrival, data))
-            # A lone grid may have the room of the usual four.
-            most = MOST_BYTES * (4 if self.signals and len(self.signals.grids) == 1 else 1)
-            self._made[index] = make_node_series(
-                grid, data, self._window(self.priors.times), self.full.step, most
-            )
-        return self._made[index]
+    def _tables(self, nodes: Nodes, halvings: int) -> NodeSeries | None:
+        """None once a call on the full grid would be as quick."""
+        grid = nodes.grid
+        for _ in range(halvings):
+            grid = grid.halved()
+        bins = len(self.full.data.frequencies) * len(grid.bands)
+        if halvings and (is_one_call(nodes.route) or 2 * grid.size > bins):
+            return None
+        earliest, latest = self.priors.times
+        window = earliest - self._reach, latest + self._reach
+        return make_node_series(nodes.route, grid, self.full.data, window, self.full.step)
 
-    def _calibration(self, parameters: Parameters, nodes: Floats) -> Complexes:
-        """(detectors, nodes), times the factor that takes the waveform to 1 Mpc."""
-        if (key := ("calibration", id(nodes))) not in self._made:
-            self._made[key] = recalibration(self.interferometers, nodes)
-        factors = np.full((len(self.interferometers), len(nodes)), complex(self.priors.distance))
-        if recalibrate := self._made[key]:
+    def _waveforms(self, point: Point, orders: Integers) -> Iterator[NodeTerms | FullTerms]:
+        """The waveform on ever finer grids, and last on the full one."""
+        earliest, latest = self.priors.network_at(point).bounds[TIME].tolist()
+        window = earliest - self._reach, latest + self._reach
+        # A grid of one harmonic cannot take the waveform at several phases.
+        if (nodes := self.nodes) and len(nodes.grid.bands) == len(orders):
+            for halvings in count():
+                tables = self._once(halvings, lambda n=halvings: self._tables(nodes, n))  # type: ignore[misc]
+                if not (terms := tables and tables.terms(point, window, orders)):
+                    break
+                yield terms
+        if whole := self.full.terms(point, window, orders):
+            yield whole
+
+    def _factors(self, parameters: Parameters, frequencies: Floats) -> Complexes:
+        """(detectors, frequencies): the calibration, times what takes the waveform to 1 Mpc."""
+        ifos = self.interferometers
+        factors = np.full((len(ifos), len(frequencies)), complex(self.priors.distance))
+        key = "factors", id(frequencies)
+        if recalibrate := self._once(key, lambda: recalibration(ifos, frequencies)):
             recalibrate(factors, parameters)
         if self.curves:
             index = int(parameters["recalib_index"])
-            factors *= self.curves.at(nodes, slice(index, index + 1))[..., 0]
+            factors *= self.curves.at(frequencies, slice(index, index + 1))[..., 0]
         return factors
 
     def estimate(
-        self, parameters: Parameters, rng: np.random.Generator, wanted: float = EFFECTIVE_POINTS,
-        typical: float = -math.inf, detector: int | None = None,
-    ) -> ExtrinsicEstimate | None:  # fmt: skip
-        """See `integral.integrate`. None where the model has no waveform.
-
-        With `detector`, it is the likelihood of that detector's data alone.
-        """
-        point, network = self.priors.for_waveform(parameters), self.priors.network_at(parameters)
-        if not self.draws_phase:
-            return self._estimate(point, network, self.orders, rng, wanted, typical, detector)
-        phase, gain = self._draw_phase(parameters, network, rng, typical)
-        network.bounds[PHASE] = 0.0
-        found = self._estimate(
-            point | {"phase": phase}, network, self.orders, rng, wanted, typical - gain, None
-        )
-        if found:
-            low = self.priors.network.bounds[PHASE, 0]
-            found.drawn[PHASE] = low + (phase - low) % TURN
-        return found and replace(found, value=found.value + gain)
-
-    def _from_four(
-        self, parameters: Parameters, rng: np.random.Generator, typical: float
+        self,
+        parameters: Parameters,
+        rng: np.random.Generator,
+        wanted: float = EFFECTIVE_POINTS,
+        typical: float = -math.inf,
     ) -> ExtrinsicEstimate | None:
-        """The integral with approximate harmonics.
-
-        One waveform cannot tell whether it is worth making: at a wrong phase, a binary of the
-        posterior can seem 20 lower in ln L than it is.
-        """
-        point = self.priors.for_waveform(parameters) | {"phase": 0.0}
+        """See `integral.integrate`. None where the model has no waveform."""
+        point = self.priors.for_waveform(parameters)
         network = self.priors.network_at(parameters)
-        return self._estimate(point, network, FOUR_ORDERS, rng, PHASE_PRECISION, typical, None)
+        return self.estimate_at(point, network, self.orders, rng, wanted, typical)
 
-    def has_narrow_phase(self, points: Sequence[Point]) -> bool:
-        """Whether it has at the likeliest of these points, which are near the posterior."""
-        rng = np.random.default_rng(0)
-        found = [self._from_four({"recalib_index": 0} | each, rng, -math.inf) for each in points]
-        ranked = sorted((each for each in found if each), key=lambda each: -each.value)
-        losses = [uniform_loss(each.stage, self.snr) for each in ranked if each.stage]
-        return bool(losses) and bool(np.mean(losses[: len(losses) // 2 + 1]) > WORTH_FOUR)
-
-    def _draw_phase(
-        self, parameters: Parameters, network: Network, rng: np.random.Generator, typical: float
-    ) -> tuple[float, float]:
-        """A phase, and ln of its importance weight."""
-        start, first = 0.0, None
-        if self.phase_guide and self.snr < TOO_LOUD_FOR_A_GUIDE:
-            first = self.phase_guide.estimate(parameters, rng, PHASE_PRECISION, typical)
-        elif self.narrow_phase:
-            first = self._from_four(parameters, rng, typical)
-        elif self.snr > LOUD:
-            start = TURN * rng.random()
-            point = self.priors.for_waveform(parameters) | {"phase": start}
-            orders = self.orders + 2
-            first = self._estimate(point, network, orders, rng, PHASE_PRECISION, typical, None)
-        if not (first and first.stage and first.value > typical - NEGLIGIBLE_DROP):
-            return TURN * rng.random(), 0.0
-        change, gain = likely_phase(first.stage, self.snr, rng)
-        return start + change, gain
-
-    def _estimate(
+    def estimate_at(
         self,
         point: Point,
         network: Network,
@@ -183,62 +150,98 @@ class ExtrinsicLikelihood:
         rng: np.random.Generator,
         wanted: float,
         typical: float,
-        detector: int | None,
+        detectors: slice = slice(None),
     ) -> ExtrinsicEstimate | None:
-        window = self._window(network.bounds[TIME].tolist())
-        own = slice(None) if detector is None else slice(detector, detector + 1)
+        """The same for the waveform at `point` as it stands, and the data of `detectors` alone."""
+        network = network._replace(sites=network.sites[detectors])
+        light_time = self._light_time if TIME in self.priors.integrated else math.inf
 
-        def integrated(series: Series) -> ExtrinsicEstimate:
-            if not np.isfinite(series.h_inner_h).all():
-                return ExtrinsicEstimate(math.nan, 0.0, np.zeros(6), np.zeros((1, 2)))
-            if detector is None:
-                return integrate(series, network, rng, wanted, typical)
-            return integrate(
-                series.of_detector(detector),
-                network._replace(sites=network.sites[own]),
-                rng,
-                wanted,
-            )
+        def integrated(
+            terms: NodeTerms | FullTerms, wanted: float, typical: float
+        ) -> ExtrinsicEstimate:
+            for series, least in terms.series(light_time, detectors):
+                if not np.isfinite(series.h_inner_h).all():
+                    raise FloatingPointError("the waveform is not finite")
+                found = integrate(series, network, rng, float(wanted), typical)
+                if found.value > least:
+                    break
+            return found
 
-        # A grid of one harmonic cannot take the waveform at several phases.
-        fits = self.signals and len(self.signals.grids[0].bands) == len(orders)
-        signals = self.signals if fits else None
-        for index, grid in enumerate(signals.grids if signals else []):
-            level = self._level(grid, index)
-            if not (signals and level and level.covers(window)):
-                break
-            if (waveform := signals.waveforms[index](point)) is None:
-                break
-            slow, delay = level.slow_terms(
-                waveform, self._calibration(point, level.grid.frequencies), window
+        for waveform in self._waveforms(point, orders):
+            terms, scores, gain = self._calibrated(waveform, point, integrated, rng, typical)
+            found = integrated(terms, wanted, typical - gain)
+            nodes = self.nodes if isinstance(terms, NodeTerms) else None
+            residual = float(nodes.residual[detectors].sum()) if nodes else 0.0
+            found = found._replace(
+                value=found.value + gain + residual,
+                drawn_value=found.drawn_value + residual,
+                drawn=np.concatenate([found.drawn, scores]),
             )
-            found, reach = None, self._light_time
-            if TIME in self.priors.integrated and detector is None:
-                if peak := level.around_peak(slow, delay, window, reach):
-                    found = integrated(level.series(slow, delay, peak[0], orders))
-                if peak and found and not found.value > peak[1] + DOMINANCE:
-                    found = None
-            found = found or integrated(level.series(slow, delay, window, orders))
-            value = found.value + float(self.residuals[index][own].sum())
-            error = level.error(slow, found.patterns)
-            # An error can raise ln L by at most its norm times that of the signal.
-            rise = math.sqrt(2 * error * max(self.budget.peak, 1.0))
-            if value + rise < typical - NEGLIGIBLE_DROP or self.budget.allows(value, error):
-                return replace(found, value=value)
-        orders = orders[:1] if np.ptp(orders) == 0 else orders
-        if (harmonics := self.full.harmonics(point, orders)) is None:
-            return None
-        calibration = self._calibration(point, self.full.data.frequencies)
-        return integrated(self.full.series(harmonics, calibration, window, orders))
+            if not (nodes and isinstance(terms, NodeTerms)):
+                return found
+            error = terms.error(found.patterns, detectors)
+            # An error of this norm meets the noise, of which three sigma are allowed.
+            negligible = found.value + 3 * math.sqrt(error) < typical - NEGLIGIBLE_DROP
+            if negligible or nodes.budget.allows(found.value, error):
+                return found
+        return None
+
+    def _calibrated(
+        self,
+        waveform: NodeTerms | FullTerms,
+        point: Point,
+        integrated: Callable[[NodeTerms | FullTerms, float, float], ExtrinsicEstimate],
+        rng: np.random.Generator,
+        typical: float,
+    ) -> tuple[NodeTerms | FullTerms, Floats, float]:
+        """The waveform in each detector, the scores of any drawn knots, and ln of their weight."""
+        frequencies = waveform.frequencies
+        if not (draw := self.calibration):
+            return waveform.times(self._factors(point, frequencies)), np.zeros(0), 0.0
+        middle = self._once("middle", lambda: draw.knots(np.zeros(len(draw.keys))))
+        terms = waveform.times(self._factors(point | middle, frequencies))
+        residuals = terms.residuals(integrated(terms, CALIBRATION_PRECISION, typical))
+        key = "shapes", id(frequencies)
+        shapes = self._once(key, lambda: draw.shapes_at(self.interferometers, frequencies))
+        scores, gain = draw.draw(residuals, shapes, rng)
+        return waveform.times(self._factors(point | draw.knots(scores), frequencies)), scores, gain
+
+    def point(self, parameters: Parameters, drawn: Floats) -> Point:
+        """The parameters with the integrated ones as in `ExtrinsicEstimate.drawn`."""
+        knots = self.calibration.knots(drawn[6:]) if self.calibration else {}
+        return self.priors.point(parameters, drawn[:6]) | knots
 
     def log_likelihood_ratio(self, parameters: Parameters, detector: int | None = None) -> float:
-        """A pure function of the parameters, since its random numbers are always the same."""
-        found = self.estimate(parameters, np.random.default_rng(0), detector=detector)
-        return (
-            NO_WAVEFORM_VALUE
-            if found is None
-            else float(np.maximum(found.value, NO_WAVEFORM_VALUE))
-        )
+        """A pure function of the parameters, since its random numbers are always the same.
+
+        With `detector`, it is the likelihood of that detector's data alone.
+        """
+        own = slice(None) if detector is None else slice(detector, detector + 1)
+        point = self.priors.for_waveform(parameters)
+        network = self.priors.network_at(parameters)
+        rng = np.random.default_rng(0)
+        try:
+            found = self.estimate_at(
+                point, network, self.orders, rng, EFFECTIVE_POINTS, -math.inf, own
+            )
+        except FloatingPointError:
+            return math.nan
+        return max(found.value, NO_WAVEFORM_VALUE) if found else NO_WAVEFORM_VALUE
+
+    def with_peak(self, peak: float) -> Self:
+        """With the budget of error measured from this value."""
+        nodes = self.nodes and replace(self.nodes, budget=replace(self.nodes.budget, peak=peak))
+        return replace(self, nodes=nodes)
+
+    def highest(self, points: Sequence[Point]) -> float:
+        """The highest of some rough values, at these points of the posterior."""
+        rng = np.random.default_rng(0)
+        values = [0.0]
+        for point in points:
+            with contextlib.suppress(*DOMAIN_ERRORS):
+                found = self.estimate({"recalib_index": 0} | point, rng, 10)
+                values += [found.value] if found else []
+        return max(values)
 
     def calibrated(self, parameters: Parameters) -> Point:
         """With zero for any calibration parameter that is missing, as in an injection."""
@@ -254,4 +257,4 @@ class ExtrinsicLikelihood:
         """The point with the integrated parameters drawn from their posterior."""
         if (found := self.estimate(parameters, rng)) is None:
             raise ValueError(f"The source model gives no waveform at {dict(parameters)}")
-        return self.priors.point(parameters, found.drawn)
+        return self.point(parameters, found.drawn)

@@ -1,18 +1,25 @@
 """The extrinsic integral's input from the nodes of one grid."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._support.compiling import vectorized
-from .._support.types import Complexes, Floats, Integers
+from .._support.types import Complexes, Floats, Integers, Parameters
+from ..detectors.routes import SparseRoute
+from ..heterodyne.carriers import make_carriers
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..heterodyne.summary_data import WhitenedData, h_h_weights_of, time_weights
 from ..heterodyne.sums import error_norm, fitted_delay, shifted
-from ..waveforms.model import Polarizations
-from .series import REACH, Series, sharpening
+from ..waveforms.model import WaveformAtNodes
+from .calibration import Residuals
+from .integral import ExtrinsicEstimate
+from .series import REACH, Series, frequency_moments, sharpening, spline_weights
+from .tables import PHASE
 
 #: Seconds by which a template's best time may differ from the reference's at no loss of speed.
 DELAY_MARGIN = 0.05
@@ -22,6 +29,11 @@ SCAN_STEP = 1.2e-3
 PEAK_WIDTH = 0.008
 #: The quick look narrows the times only if the peak stands this far above the rest in ln L.
 PROMINENCE = 25.0
+#: Times away from the peak are left out if the integral over the rest is this far above their
+#: highest ln L. Their own integral is lower than that by another 10 or so.
+DOMINANCE = 3.0
+#: A grid whose weights would take more bytes than this is passed over for the full grid.
+MOST_BYTES = 256e6
 
 
 @vectorized
@@ -87,25 +99,6 @@ def _harmonic_products(
 
 
 @vectorized
-def frequency_moments(
-    slow: Complexes, power: Floats, frequencies: Floats, offsets: Integers
-) -> Floats:
-    """`Series.moments`, where `power`, (detectors, nodes), weights the squared slow terms."""
-    moments = np.empty((len(power), len(offsets) - 1, 2))
-    for d in range(len(power)):
-        for harmonic in range(len(offsets) - 1):
-            total, first, second = 1e-300, 0.0, 0.0
-            for node in range(offsets[harmonic], offsets[harmonic + 1]):
-                z, f = slow[0, d, node], frequencies[node]
-                weight = power[d, node] * (z.real * z.real + z.imag * z.imag)
-                total, first, second = total + weight, first + weight * f, second + weight * f * f
-            mean = first / total
-            moments[d, harmonic, 0] = mean
-            moments[d, harmonic, 1] = math.sqrt(max(second / total - mean * mean, 0.0))
-    return moments
-
-
-@vectorized
 def _loudest(
     values: NDArray[np.float32], slow: Complexes, power: Floats, nodes: int, reach: int
 ) -> tuple[int, float, float]:
@@ -133,6 +126,35 @@ def _loudest(
     return row, inside, outside
 
 
+@vectorized
+def _residual_overlaps(
+    signal: Complexes,
+    d_h_weights: NDArray[np.float32],
+    places: Floats,
+    pairs: Integers,
+    h_h_weights: Complexes,
+) -> Complexes:
+    """`Residuals.overlaps` for (detectors, nodes) slow terms, at these places among the rows."""
+    overlaps = np.empty_like(signal)
+    for d in range(len(signal)):
+        row = min(max(int(places[d]), REACH - 1), d_h_weights.shape[3] - REACH - 1)
+        spline = spline_weights(places[d] - row)
+        for node in range(signal.shape[1]):
+            weight = 0j
+            for k in range(2 * REACH):
+                at = row + 1 - REACH + k
+                weight += spline[k] * complex(
+                    d_h_weights[d, node, 0, at], d_h_weights[d, node, 1, at]
+                )
+            overlaps[d, node] = weight * signal[d, node]
+        for pair in range(pairs.shape[1]):
+            i, j = pairs[0, pair], pairs[1, pair]
+            half = h_h_weights[d, pair] * signal[d, i].conjugate() * signal[d, j] / 2
+            overlaps[d, j] -= half
+            overlaps[d, i] -= half.conjugate()
+    return overlaps
+
+
 @dataclass(frozen=True)
 class NodeSeries:
     """One grid's weights for (d|h) at evenly spaced arrival times, and for (h|h) by harmonic.
@@ -141,6 +163,7 @@ class NodeSeries:
     scan_weights: those of the dominant harmonic at every `stride` rows, for a quick look.
     """
 
+    waveform: WaveformAtNodes
     grid: FrequencyGrid
     start: float
     step: float
@@ -151,98 +174,147 @@ class NodeSeries:
     blocks: Integers
     stride: int
 
-    def slow_terms(
-        self, waveform: Polarizations, calibration: Complexes, window: tuple[float, float]
-    ) -> tuple[Complexes, float]:
-        """(2, detectors, nodes) slow terms, and the delay that has been taken out of them.
-
-        calibration: (detectors, nodes). window: the arrival times that must stay within the table.
-        """
-        (modes, factors), grid = waveform, self.grid
-        both = (
-            np.array([modes[name] * factors[name] for name in ("plus", "cross")])
-            * grid.inverse_carrier
-        )
-        delay = fitted_delay(both, grid.frequencies, *grid.demodulation[2:4])
+    def terms(
+        self, point: Parameters, window: tuple[float, float], orders: Integers
+    ) -> "NodeTerms | None":
+        """For the arrival times within `window`. None if the nodes cannot give them."""
+        grid = self.grid
         last = self.start + self.step * (self.d_h_weights.shape[-1] - 2)
-        delay = min(
-            max(delay if math.isfinite(delay) else 0.0, self.start - window[0]), last - window[1]
-        )
-        return shifted(both, np.full(2, -delay), grid.frequencies)[
-            :, np.newaxis
-        ] * calibration, delay
+        if window[0] < self.start or window[1] > last or not (waveform := self.waveform(point)):
+            return None
+        modes, factors = waveform
+        both = np.array([modes["plus"] * factors["plus"], modes["cross"] * factors["cross"]])
+        both *= grid.inverse_carrier
+        delay = fitted_delay(both, grid.frequencies, *grid.demodulation[2:4])
+        delay = delay if math.isfinite(delay) else 0.0
+        delay = min(max(delay, self.start - window[0]), last - window[1])
+        shifted(both, np.full(2, -delay), grid.frequencies)
+        return NodeTerms(self, both[:, np.newaxis], delay, window, orders)
 
-    def covers(self, window: tuple[float, float]) -> bool:
-        return self.start <= window[0] and window[1] <= self.start + self.step * (
-            self.d_h_weights.shape[-1] - 2
-        )
 
-    def _rows(self, delay: float, window: tuple[float, float], stride: int) -> tuple[int, int]:
-        step, rows = self.step * stride, -(-self.d_h_weights.shape[-1] // stride)
-        first = max(int((window[0] + delay - self.start) / step), 0)
+class NodeTerms(NamedTuple):
+    """One waveform at the nodes.
+
+    slow: (2, detectors, nodes), its slow terms, out of which `delay` has been taken.
+    window: the arrival times that the integral may ask for.
+    """
+
+    tables: NodeSeries
+    slow: Complexes
+    delay: float
+    window: tuple[float, float]
+    orders: Integers
+
+    @property
+    def frequencies(self) -> Floats:
+        return self.tables.grid.frequencies
+
+    def times(self, factors: Complexes) -> "NodeTerms":
+        """Multiplied by (detectors, nodes) factors."""
+        return self._replace(slow=self.slow * factors)
+
+    def _rows(self, window: tuple[float, float], stride: int) -> tuple[int, int]:
+        """The first of every `stride` rows that cover the window, and their number."""
+        tables = self.tables
+        step = tables.step * stride
+        rows = -(-tables.d_h_weights.shape[-1] // stride)
+        first = max(int((window[0] + self.delay - tables.start) / step), 0)
         return first, min(int((window[1] - window[0]) / step) + 3, rows - first)
 
-    def around_peak(
-        self, slow: Complexes, delay: float, window: tuple[float, float], light_time: float
-    ) -> tuple[tuple[float, float], float] | None:
+    def _around_peak(self, light_time: float) -> tuple[tuple[float, float], float] | None:
         """A shorter window that holds the one loud peak, and about the highest ln L outside."""
-        first, count = self._rows(delay, window, self.stride)
-        values = _time_series(self.scan_weights, slow, self.grid.offsets[:2], first, count)
-        step = self.step * self.stride
-        reach = int((light_time + PEAK_WIDTH + REACH * self.step) / step) + 1
-        row, inside, outside = _loudest(
-            values, slow, self.grid.node_power, self.grid.offsets[1], reach
-        )
+        tables = self.tables
+        grid = tables.grid
+        first, count = self._rows(self.window, tables.stride)
+        values = _time_series(tables.scan_weights, self.slow, grid.offsets[:2], first, count)
+        step = tables.step * tables.stride
+        reach = int((light_time + PEAK_WIDTH + REACH * tables.step) / step) + 1
+        row, inside, outside = _loudest(values, self.slow, grid.node_power, grid.offsets[1], reach)
         if inside < outside + PROMINENCE:
             return None
-        peak = self.start + (first + row) * step - delay
-        return (max(peak - reach * step, window[0]), min(peak + reach * step, window[1])), outside
+        peak = tables.start + (first + row) * step - self.delay
+        earliest = max(peak - reach * step, self.window[0])
+        return (earliest, min(peak + reach * step, self.window[1])), outside
 
-    def series(
-        self, slow: Complexes, delay: float, window: tuple[float, float], orders: Integers
-    ) -> Series:
-        grid, (first, count) = self.grid, self._rows(delay, window, 1)
-        return Series(
-            _time_series(self.d_h_weights, slow, grid.offsets, first, count),
-            self.start + first * self.step - delay,
-            self.step,
-            _harmonic_products(slow, self.pairs, self.h_h_weights, self.blocks, len(orders)),
-            frequency_moments(slow, grid.node_power, grid.frequencies, grid.offsets),
-            orders,
+    def series(self, light_time: float, detectors: slice) -> Iterator[tuple[Series, float]]:
+        """Series over ever more of the window, each with the least integral for which it will do.
+
+        `light_time` is the longest between the sites, or infinite if the time is not free.
+        """
+        tables = self.tables
+        grid = tables.grid
+        slow = np.ascontiguousarray(self.slow[:, detectors])
+        weights = tables.h_h_weights[detectors]
+        products = _harmonic_products(slow, tables.pairs, weights, tables.blocks, len(self.orders))
+        moments = frequency_moments(
+            slow, grid.node_power[detectors], grid.frequencies, grid.offsets
         )
+        windows = [(self.window, -math.inf)]
+        whole_network = detectors == slice(None)
+        if whole_network and light_time < math.inf and (peak := self._around_peak(light_time)):
+            windows.insert(0, (peak[0], peak[1] + DOMINANCE))
+        for window, least in windows:
+            first, count = self._rows(window, 1)
+            values = _time_series(tables.d_h_weights[detectors], slow, grid.offsets, first, count)
+            start = tables.start + first * tables.step - self.delay
+            yield Series(values, start, tables.step, products, moments, self.orders), least
 
-    def error(self, slow: Complexes, patterns: Floats) -> float:
+    def _signal(self, patterns: Floats, detectors: slice) -> Complexes:
+        return self.slow[0, detectors] * patterns[:, :1] + self.slow[1, detectors] * patterns[:, 1:]
+
+    def error(self, patterns: Floats, detectors: slice) -> float:
         """The squared norm of the error at an `ExtrinsicEstimate`'s point."""
-        return error_norm(
-            slow[0] * patterns[:, :1] + slow[1] * patterns[:, 1:], *self.grid.stencils
+        nodes, values, power, node_power = self.tables.grid.stencils
+        signal = self._signal(patterns, detectors)
+        return error_norm(signal, nodes, values, power[detectors], node_power[detectors])
+
+    def residuals(self, found: ExtrinsicEstimate) -> Residuals:
+        """At the estimate's drawn point."""
+        tables = self.tables
+        grid = tables.grid
+        signal = self._signal(found.patterns, slice(None))
+        signal *= np.exp(1j * self.orders * found.drawn[PHASE]).repeat(np.diff(grid.offsets))
+        places = (found.arrivals + self.delay - tables.start) / tables.step
+        overlaps = _residual_overlaps(
+            signal, tables.d_h_weights, places, tables.pairs, tables.h_h_weights
         )
+        return Residuals(grid.frequencies, overlaps, grid.node_power * abs(signal) ** 2)
 
 
 def make_node_series(
+    route: SparseRoute,
     grid: FrequencyGrid,
     data: WhitenedData,
     window: tuple[float, float],
     step: float,
-    most_bytes: float,
 ) -> NodeSeries | None:
     """For arrival times within `window`. None if the weights would be too large."""
     margin = min(DELAY_MARGIN, 256 * step)
     times = np.arange(window[0] - margin, window[1] + margin, step)
-    if 8 * len(times) * grid.size * len(data.strain) > most_bytes:
+    if 8 * len(times) * grid.size * len(data.strain) > MOST_BYTES:
         return None
+    # The PSDs may have been updated since the grid was made.
+    grid = replace(grid, carriers=make_carriers(grid.carriers.strain, grid.carriers.arrival, data))
     sharp = replace(data, strain=data.strain * sharpening(data.frequencies, step))
     weights = np.empty((len(data.strain), grid.size, 2, len(times)), dtype=np.float32)
     for detector, arrival in enumerate(grid.carriers.arrival):
         own = time_weights(grid, sharp, times - arrival, [detector])[0].T
-        weights[detector, :, 0], weights[detector, :, 1] = own.real, own.imag
+        weights[detector, :, 0] = own.real
+        weights[detector, :, 1] = own.imag
     pairs, h_h_weights = h_h_weights_of(grid, data)
     left, right = np.searchsorted(grid.offsets, pairs, side="right") - 1
     order = np.lexsort([right, left])
     couples, starts = np.unique(np.c_[left, right][order], axis=0, return_index=True)
-    blocks = np.c_[couples, starts, np.r_[starts[1:], len(order)]].astype(np.int64)
-    pairs, h_h_weights = pairs.take(order, axis=1), h_h_weights.take(order, axis=1)
     stride = max(int(SCAN_STEP / step), 1)
-    scan = weights[:, : grid.offsets[1], :, ::stride].copy()
     return NodeSeries(
-        grid, float(times[0]), step, weights, scan, pairs, h_h_weights, blocks, stride
+        waveform=route.model.at(grid.harmonic_frequencies),
+        grid=grid,
+        start=float(times[0]),
+        step=step,
+        d_h_weights=weights,
+        scan_weights=weights[:, : grid.offsets[1], :, ::stride].copy(),
+        pairs=pairs.take(order, axis=1),
+        h_h_weights=h_h_weights.take(order, axis=1),
+        blocks=np.c_[couples, starts, np.r_[starts[1:], len(order)]].astype(np.int64),
+        stride=stride,
     )

@@ -54,8 +54,7 @@ def _obstacle(space: Space, row: int, key: str) -> str | None:
         return "a constraint may depend on it"
     if row == LOG_AMPLITUDE and any(each.endswith("_source") for each in space.priors):
         return "the masses are given in the source frame"
-    prior = space.priors[key]
-    if hasattr(prior, "weights") or type(prior).__name__ in ("Categorical", "SlabSpikePrior"):
+    if not space.is_smooth(key, np.log if row == LOG_AMPLITUDE else np.asarray):
         return "its prior is not a smooth density"
     return None
 
@@ -135,6 +134,15 @@ def _sky_share(bounds: Floats, cdfs: Floats, zenith: bool) -> float:
     return float(ring / np.sum(np.diff(cdfs[POLAR]) ** 2 / np.maximum(areas, 1e-300)))
 
 
+def _epoch(space: Space, key: str, interferometers: InterferometerList) -> float:
+    """The start of the data, moved by whole durations to the time prior. The data are periodic."""
+    column = space.indices([key])
+    time = space.rescale(np.full((1, len(space.keys)), 0.5))[0, column[0]] if column else None
+    elapsed = (space.fixed[key] if time is None else time) - interferometers.start_time
+    duration = interferometers.duration
+    return float(interferometers.start_time + duration * (elapsed // duration))
+
+
 def extrinsic_keys(space: Space, frame: Frame) -> tuple[str, ...]:
     """The six parameters' names, in the order of the `tables`."""
     longitude, polar = frame.sky_keys
@@ -156,7 +164,7 @@ def read_extrinsic_priors(
         tied = "delta_phase ties it to the phase, and is not integrated over a whole turn"
         reasons |= {row: reasons[row] or tied for row in (PSI, PHASE) if row in reasons}
     integrated = tuple(row for row in sampled if not reasons[row])
-    epoch = float(interferometers.start_time)
+    epoch = _epoch(space, keys[TIME], interferometers)
     bounds, cdfs = np.zeros((6, 2)), np.tile(np.linspace(0, 1, CELLS + 1), (6, 1))
     for row in integrated:
         bounds[row], cdfs[row] = _table(space.priors[keys[row]], row, epoch)
@@ -174,7 +182,10 @@ def read_extrinsic_priors(
         if {POLAR, LONGITUDE} <= set(integrated)
         else 0.0
     )
-    regular = np.ptp(bounds[POLAR]) < math.pi + 1e-6 and np.ptp(bounds[LONGITUDE]) < TURN + 1e-6
+    # Beyond a pole, or beyond a turn, two values of the angles would name one direction.
+    equator = math.pi / 2 if polar == "zenith" else 0.0
+    regular = abs(bounds[POLAR] - equator).max() < math.pi / 2 + 1e-6
+    regular &= np.ptp(bounds[LONGITUDE]) < TURN + 1e-6
     sites = [
         np.r_[ifo.detector_tensor[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]], ifo.vertex / lal.C_SI]
         for ifo in interferometers

@@ -5,12 +5,13 @@ has been divided out of the data, as in a non-uniform FFT, so that only aliasing
 error, and that falls as the sixth power of frequency.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.compiling import compiled
+from .._support.compiling import compiled, vectorized
 from .._support.types import Complexes, Floats, Integers
 
 #: The spline reaches this many coefficients to either side.
@@ -37,11 +38,24 @@ class Series(NamedTuple):
     moments: Floats
     orders: Integers
 
-    def of_detector(self, index: int) -> "Series":
-        own = slice(index, index + 1)
-        return self._replace(
-            d_inner_h=self.d_inner_h[own], h_inner_h=self.h_inner_h[own], moments=self.moments[own]
-        )
+
+@vectorized
+def frequency_moments(
+    slow: Complexes, power: Floats, frequencies: Floats, offsets: Integers
+) -> Floats:
+    """`Series.moments`, where `power`, (detectors, nodes), weights the squared slow terms."""
+    moments = np.empty((len(power), len(offsets) - 1, 2))
+    for d in range(len(power)):
+        for harmonic in range(len(offsets) - 1):
+            total, first, second = 1e-300, 0.0, 0.0
+            for node in range(offsets[harmonic], offsets[harmonic + 1]):
+                z, f = slow[0, d, node], frequencies[node]
+                weight = power[d, node] * (z.real * z.real + z.imag * z.imag)
+                total, first, second = total + weight, first + weight * f, second + weight * f * f
+            mean = first / total
+            moments[d, harmonic, 0] = mean
+            moments[d, harmonic, 1] = math.sqrt(max(second / total - mean * mean, 0.0))
+    return moments
 
 
 def sharpening(frequencies: Floats, step: float) -> Floats:

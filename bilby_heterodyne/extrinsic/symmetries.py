@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._support.types import Complexes, Integers, Parameters, Point
+from .._support.types import Complexes, Floats, Integers, Parameters, Point
 
 #: Gives a point's whitened polarizations, (harmonics, values), or None.
 Trial: TypeAlias = Callable[[Parameters], Complexes | None]
@@ -23,29 +23,27 @@ def _miss(found: Complexes | None, expected: Complexes) -> float:
     )
 
 
-def phase_orders(trial: Trial, points: Sequence[Point], tolerance: float) -> Integers | None:
-    """The m of each harmonic that goes as exp(1j m phase), or None if one does not."""
-    cases: list[tuple[Complexes, list[Complexes | None]]] = []
-    for point in points:
+def phase_orders(trial: Trial, points: Sequence[Point], tolerances: Floats) -> Integers | None:
+    """The m of each harmonic that goes as exp(1j m phase), or None if one does not.
+
+    `tolerances` are the errors that each point may have, as shares of its norm.
+    """
+    products: Complexes | float = 0.0
+    orders = None
+    for point, tolerance in zip(points, tolerances, strict=True):
         point = {key: value for key, value in point.items() if key != "delta_phase"}
         base, *turned = (trial(point | {"phase": phase}) for phase in (0.0, *TRIAL_PHASES))
-        if base is not None and turned[0] is not None:
-            cases.append((base, turned))
-    if not cases:
+        if base is None or turned[0] is None:
+            continue
+        products += np.sum(base.conj() * turned[0], axis=1) / (np.linalg.norm(base) ** 2 + 1e-300)
+        orders = np.rint(np.angle(products) / TRIAL_PHASES[0]).astype(np.int64)
+        # A slow model should not be called at the other points once it has failed.
+        for found, phase in zip(turned, TRIAL_PHASES, strict=True):
+            if _miss(found, base * np.exp(1j * orders * phase)[:, np.newaxis]) > tolerance:
+                return None
+    if orders is None or not 0 <= orders.min() <= orders.max() <= HIGHEST_ORDER:
         return None
-    products = sum(
-        np.sum(base.conj() * turned[0], axis=1) / (np.linalg.norm(base) ** 2 + 1e-300)
-        for base, turned in cases
-        if turned[0] is not None
-    )
-    orders = np.rint(np.angle(products) / TRIAL_PHASES[0]).astype(np.int64)
-    misses = [
-        _miss(found, base * np.exp(1j * orders * phase)[:, np.newaxis])
-        for base, turned in cases
-        for found, phase in zip(turned, TRIAL_PHASES, strict=True)
-    ]
-    usable = max(misses) <= tolerance and 0 <= orders.min() <= orders.max() <= HIGHEST_ORDER
-    return orders if usable else None
+    return orders
 
 
 def scales_with_distance(trial: Trial, points: Sequence[Point]) -> bool:
@@ -58,11 +56,13 @@ def scales_with_distance(trial: Trial, points: Sequence[Point]) -> bool:
     return True
 
 
-def depends_on(trial: Trial, point: Point, key: str, value: float) -> bool:
-    """Whether the waveform at a given phase changes when `key` takes this other value."""
-    if "delta_phase" in point:
-        point = {name: each for name, each in point.items() if name != "delta_phase"} | {
-            "phase": 0.0
-        }
-    before = trial(point)
-    return before is not None and _miss(trial(point | {key: value}), before) > 1e-9
+def depends_on(trial: Trial, points: Sequence[Point], keys: Sequence[str]) -> bool:
+    """Whether the waveform at a given phase changes when a point takes the next one's `keys`."""
+    for point, other in zip(points, [*points[1:], points[0]], strict=True):
+        if "delta_phase" in point:
+            point = {key: value for key, value in point.items() if key != "delta_phase"}
+            point["phase"] = 0.0
+        before = trial(point)
+        if before is not None and _miss(trial(point | {k: other[k] for k in keys}), before) > 1e-9:
+            return True
+    return False

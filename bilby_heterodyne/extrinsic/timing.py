@@ -30,8 +30,7 @@ WHOLE_RING = 0.15
 #: The least mass of a cell of time, beside the highest. It keeps differences of CDFs from rounding.
 FLOOR = 1e-10
 #: A direction along which no two sites lie, to measure longitude from.
-OBLIQUE = np.array([0.123, 0.456, 0.789])
-NO_CDF = np.zeros(0)
+OBLIQUE = (0.123, 0.456, 0.789)
 
 
 class Timing(NamedTuple):
@@ -144,45 +143,65 @@ def _coincident(mass: Floats, cdf: Floats, low: float, high: float, reach: float
             mass[cell] = max(mass[cell] * near / cdf[-1], FLOOR)
 
 
+@compiled
+def _dot(left: Floats, right: Floats) -> float:
+    return left[0] * right[0] + left[1] * right[1] + left[2] * right[2]
+
+
+@compiled
+def _less(left: Floats, factor: float, right: Floats) -> Floats:
+    """The vector `left` less `factor` times `right`."""
+    return np.array([left[i] - factor * right[i] for i in range(3)])
+
+
+@compiled
+def _take_loudest(tops: Floats) -> int:
+    loudest = tops.argmax()
+    tops[loudest] = -1.0
+    return int(loudest)
+
+
+@compiled
 def plan(series: Series, squares: Floats, network: Network) -> tuple[Chart, Timing]:
     """Choose the cube's meaning and the first proposal, from the `snr_series`."""
     low = series.start + series.step * (REACH - 1)
-    timing = Timing(
-        NO_CDF, NO_CDF, NO_CDF, low, low + series.step * (squares.shape[1] - 1), 0.0, 0.0, 0.0
-    )
-    (earliest, latest), axes = network.bounds[TIME].tolist(), network.sky_axes
+    high = low + series.step * (squares.shape[1] - 1)
+    earliest, latest = network.bounds[TIME, 0], network.bounds[TIME, 1]
+    axes = network.sky_axes
+    second = third = np.zeros(0)
+    length = along = across = 0.0
     if latest - earliest < NARROW_TIME:
-        return Chart(axes, network.origin, earliest, latest, False, False), timing
-    first, *others = np.argsort(-squares.max(axis=1)).tolist()
+        chart = Chart(axes, network.origin, earliest, latest, False, False)
+        return chart, Timing(second, second, third, low, high, length, along, across)
+    tops = np.array([own.max() for own in squares])
+    first = _take_loudest(tops)
     pivot = network.sites[first, POSITION:].copy()
-    for other in others if network.broad_sky else []:
-        baseline = pivot - network.sites[other, POSITION:]
-        along = float(baseline @ axes[2]) if timing.length else 0.0
-        across = baseline - along * axes[2]
-        if (size := math.hypot(*across)) < SHORTEST_BASELINE:
+    for _ in range(len(tops) - 1 if network.broad_sky else 0):
+        other = _take_loudest(tops)
+        baseline = _less(pivot, 1.0, network.sites[other, POSITION:])
+        shared = _dot(baseline, axes[2]) if length else 0.0
+        baseline = _less(baseline, shared, axes[2])
+        size = math.sqrt(_dot(baseline, baseline))
+        if size < SHORTEST_BASELINE:
             continue
         cdf = _accumulated(_weights(series, squares, other))
-        if timing.length:
-            axes, timing = (
-                _axes(axes[2], across),
-                timing._replace(third=cdf, along=along, across=size),
-            )
+        if length:
+            axes = _axes(axes[2], baseline)
+            third, along, across = cdf, shared, size
             break
-        axes = _axes(baseline / size, OBLIQUE)
-        timing = timing._replace(second=cdf, length=size)
-    reach = math.dist(pivot, network.origin)
-    ends = max(earliest - reach, timing.low), min(latest + reach, timing.high)
-    chart = Chart(
-        axes, pivot, ends[0], max(ends[1], ends[0] + series.step), True, timing.length > 0
-    )
+        axes = _axes(baseline / size, np.array(OBLIQUE))
+        second, length = cdf, size
+    offset = _less(pivot, 1.0, network.origin)
+    reach = math.sqrt(_dot(offset, offset))
+    earliest = max(earliest - reach, low)
+    latest = max(min(latest + reach, high), earliest + series.step)
     mass = _weights(series, squares, first)
-    for cdf, most in (
-        (timing.second, timing.length),
-        (timing.third, math.hypot(timing.along, timing.across)),
-    ):
-        if len(cdf):
-            _coincident(mass, cdf, timing.low, timing.high, most)
-    return chart, timing._replace(first=_accumulated(mass))
+    if len(second):
+        _coincident(mass, second, low, high, length)
+    if len(third):
+        _coincident(mass, third, low, high, math.hypot(along, across))
+    timing = Timing(_accumulated(mass), second, third, low, high, length, along, across)
+    return Chart(axes, pivot, earliest, latest, True, length > 0), timing
 
 
 @compiled

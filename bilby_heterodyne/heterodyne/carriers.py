@@ -7,9 +7,10 @@ A carrier follows it while it is strong, and goes on smoothly where it is not.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.interpolate import pchip_interpolate
 
 from .._support.compiling import compiled
-from .._support.types import Complexes, Floats, Signal
+from .._support.types import Complexes, Floats, Integers, Signal
 from .frequency_grid import Carriers
 from .summary_data import WhitenedData
 
@@ -22,46 +23,61 @@ DEAD = 1e-3
 
 
 def polar_form(
-    signal_at: Callable[[list[Floats]], Signal], frequencies: Floats, harmonics: int, chunk: int
+    signal_at: Callable[[list[Floats]], Signal],
+    frequencies: Floats,
+    bins: Integers,
+    harmonics: int,
+    chunk: int,
 ) -> tuple[Floats, Floats, Floats]:
-    """The network's amplitudes, (harmonics, bins), its phase steps from bin to bin, and arrivals.
+    """The network's amplitudes and its phase steps to the next bin, (harmonics, bins), and arrivals.
 
     `signal_at` gives the reference at one array of frequencies a harmonic, `chunk` bins at a time.
     """
-    amplitude, steps = (
-        np.empty((harmonics, len(frequencies))),
-        np.empty((harmonics, len(frequencies) - 1)),
-    )
-    for start in range(0, len(frequencies) - 1, chunk):
-        part = frequencies[start : start + chunk + 1]
-        strain, arrival = signal_at([part] * harmonics)
-        strain = np.nan_to_num(strain, copy=False).reshape(len(arrival), harmonics, len(part))
-        amplitude[:, start : start + len(part)] = np.linalg.norm(strain, axis=0)
-        change = np.sum(strain[..., 1:] * strain[..., :-1].conj(), axis=0)
-        steps[:, start : start + len(part) - 1] = np.angle(change)
+    amplitude = np.empty((harmonics, len(bins)))
+    steps = np.empty((harmonics, len(bins)))
+    for start in range(0, len(bins), chunk):
+        part = slice(start, start + chunk)
+        both = np.union1d(bins[part], bins[part] + 1)
+        here = np.searchsorted(both, bins[part])
+        strain, arrival = signal_at([frequencies[both]] * harmonics)
+        strain = np.nan_to_num(strain, copy=False).reshape(len(arrival), harmonics, len(both))
+        size = np.linalg.norm(strain, axis=0)
+        amplitude[:, part] = np.where(size[:, here + 1] > DEAD * size[:, here], size[:, here], 0.0)
+        steps[:, part] = np.angle(np.sum(strain[..., here + 1] * strain[..., here].conj(), axis=0))
     return amplitude, steps, arrival
 
 
-def smooth_carrier(amplitude: Floats, steps: Floats, frequencies: Floats) -> Complexes:
-    """One harmonic's carrier, (bins,), from its row of `polar_form`. `amplitude` is overwritten."""
-    tilt = np.maximum(frequencies, frequencies[1] - frequencies[0]) ** STEEPEST_FALL
+def _between(wanted: Floats, known: Floats, values: Floats) -> Floats:
+    """Interpolated values, held level beyond the ends. Where few are known, they are smooth."""
+    if not 3 < len(known) < len(wanted) / 2:
+        return np.interp(wanted, known, values)
+    return pchip_interpolate(known, values, wanted.clip(known[0], known[-1]))
+
+
+def smooth_carrier(
+    amplitude: Floats, steps: Floats, bins: Integers, frequencies: Floats
+) -> Complexes:
+    """One harmonic's carrier at all `frequencies`, from its row of `polar_form` at these `bins`."""
+    known = frequencies[bins]
+    tilt = np.maximum(known, frequencies[1] - frequencies[0]) ** STEEPEST_FALL
     envelope = np.maximum.accumulate(amplitude * tilt) / tilt
-    alive = amplitude > DEAD * envelope
-    (trusted,) = np.nonzero(alive[1:] & alive[:-1])
+    (trusted,) = np.nonzero(amplitude > DEAD * envelope)
     if not len(trusted):
         return np.full(len(frequencies), max(amplitude.max(), 1e-25), dtype=complex)
-    amplitude[: trusted[0]] = envelope[: trusted[0]] = amplitude[trusted[0]]
+    size = np.hypot(amplitude, FLOOR * envelope)
+    size[: trusted[0]] = size[trusted[0]]
 
     steps = np.asarray(np.unwrap(steps[trusted]), dtype=float)
     # Where the amplitude passes through zero, the sign belongs in the slow term.
     jumps = abs(np.diff(steps)) > np.pi / 2
     steady = np.r_[True, ~(jumps[1:] & jumps[:-1]), True][: len(steps)]
-    steps = np.interp(np.arange(len(frequencies) - 1), trusted[steady], np.unwrap(steps[steady]))
+    steps = _between(frequencies[:-1], known[trusted[steady]], np.unwrap(steps[steady]))
     # A running product keeps full precision, where a summed phase of 1e7 would not.
     carrier = np.ones(len(frequencies), dtype=complex)
-    carrier.real[1:], carrier.imag[1:] = np.cos(steps), np.sin(steps)
+    carrier.real[1:] = np.cos(steps)
+    carrier.imag[1:] = np.sin(steps)
     np.cumprod(carrier, out=carrier)
-    carrier *= np.hypot(amplitude, FLOOR * envelope)
+    carrier *= _between(frequencies, known, size)
     return carrier
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._support.types import Complexes, Floats, Integers, Signal
 from . import sums
 from .bands import Bands, error_stencils, make_bands
+from .spacing import split_bands
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,10 @@ class FrequencyGrid:
     def with_edges(self, edges: list[Integers]) -> "FrequencyGrid":
         first = self.bands[0]
         return make_grid(self.carriers, edges, self.rows, first.order, first.members.shape[1])
+
+    def halved(self) -> "FrequencyGrid":
+        """With every band cut in two."""
+        return self.with_edges([split_bands(each) for each in self.edges])
 
 
 def make_grid(

@@ -5,12 +5,12 @@ from bilby.core.utils import logger
 
 from ..evaluation.evaluator import Evaluator
 from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
-from ..extrinsic.likelihood import ExtrinsicLikelihood
+from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes
 from ..parameters.space import make_space
 from ..preparation.set_up import SetupResult
 
-#: Bilby's flags for these would also switch on its own marginalizations.
-BILBYS_OWN = ("geocent_time", "phase", "luminosity_distance")
+#: Bilby's names for its own marginalizations, which the extrinsic one takes the place of.
+BILBYS_OWN = {"geocent_time": "time", "phase": "phase", "luminosity_distance": "distance"}
 
 
 def fix_extrinsic_priors(
@@ -18,8 +18,13 @@ def fix_extrinsic_priors(
 ) -> ExtrinsicLikelihood | None:
     """The marginalized likelihood, if any. What it integrates becomes fixed in `priors`."""
     space = make_space(priors, getattr(priors, "conversion_function", None))
+    known = [setup.reference, *setup.pilot_points[:11]]
+    nodes = None
+    if hierarchy := evaluator.hierarchy:
+        first = hierarchy.levels[0]
+        nodes = Nodes(hierarchy.signals.route, first.grid, first.residual, hierarchy.budget)
     try:
-        made = make_extrinsic_likelihood(evaluator, space, [setup.reference, *setup.pilot_points])
+        made = make_extrinsic_likelihood(evaluator.exact, nodes, space, known, whole_phase=False)
     except NotIntegrableError as error:
         logger.warning(f"extrinsic_marginalization leaves everything sampled: {error}")
         return None
@@ -27,7 +32,7 @@ def fix_extrinsic_priors(
         logger.warning(f"extrinsic_marginalization: {describe(made.priors.reasons)}")
     for key, value in made.priors.stand_ins.items():
         priors[key] = value
-    return made
+    return made.with_peak(made.highest(known))
 
 
 def drawn_keys(likelihood: ExtrinsicLikelihood) -> list[str]:
@@ -38,8 +43,5 @@ def drawn_keys(likelihood: ExtrinsicLikelihood) -> list[str]:
 
 def prior_flags(likelihood: ExtrinsicLikelihood) -> dict[str, bool]:
     """The attributes by which Bilby's post-processing puts each prior back in the result."""
-    return {
-        f"{key}_marginalization": True
-        for key in likelihood.priors.stand_ins
-        if key not in BILBYS_OWN
-    }
+    keys = likelihood.priors.stand_ins
+    return {f"{BILBYS_OWN.get(key, key)}_marginalization": True for key in keys}

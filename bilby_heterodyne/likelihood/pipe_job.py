@@ -113,7 +113,7 @@ class PipeJob:
             return
         if options.method == "importance" or options.guide not in ("auto", None):
             try:
-                choose_method(problem, options, None, False)
+                choose_method(problem, options)
             except ValueError as error:
                 raise ValueError(f"In sampler-kwargs, {error}") from None
 

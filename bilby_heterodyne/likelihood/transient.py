@@ -7,6 +7,7 @@ answers in its place, for as long as nothing that the grids were made from has c
 import contextlib
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -30,17 +31,16 @@ from ..extrinsic.likelihood import ExtrinsicLikelihood
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess
-from ..preparation.drifting import Drifts, read_spectra
+from ..preparation.drifting import read_spectra
 from ..preparation.inputs import check_size, full_grid_generator
 from ..preparation.search_priors import MissingParameterError
-from ..preparation.set_up import set_up, skipped_set_up
+from ..preparation.set_up import Request, set_up, skipped_set_up
 from ..preparation.settings import (
     DEFAULT_CHI_SQUARED,
     DEFAULT_MAX_ERROR,
     DEFAULT_ORDER,
     DEFAULT_SEED,
     DEFAULT_TOLERANCE,
-    Settings,
     read_settings,
 )
 from ..problems.heterodyned import HeterodynedProblem
@@ -95,6 +95,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     extrinsic_marginalization : bool
         Whether to integrate over sky position, time, polarization, phase and distance. It takes
         the place of Bilby's own marginalizations over the last three.
+    npool : int
+        The number of processes that set-up's search may use.
 
     Attributes
     ----------
@@ -112,6 +114,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     """
 
     _hierarchy: GridHierarchy | None = None
+    #: Grids for our sampler, which may have them even where they miss `max_error`.
+    _approximate: GridHierarchy | None = None
+    #: A warning that is for other samplers alone, and so waits for their first call.
+    _pending: str | None = None
     _watch: Watch | None = None
     _extrinsic: ExtrinsicLikelihood | None = None
     _overrides = Overrides()
@@ -144,6 +150,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         seed: int = DEFAULT_SEED,
         dynamic_spectra: Mapping[str, DynamicSpectrum] | None = None,
         extrinsic_marginalization: bool = False,
+        npool: int = 1,
     ) -> None:
         job = calling_job(type(self))
         settings = read_settings(
@@ -183,7 +190,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
                 time_reference=time_reference,
             )
             searched = job.whole_priors(priors) if job else priors
-            self._set_up(searched, guess, settings, drifts, job.earlier_findings if job else None)
+            earlier = job.earlier_findings if job else None
+            processes = read_integer("npool", npool, 1, minimum=1)
+            self._set_up(Request(searched, guess, settings, drifts, [], earlier, processes))
             if extrinsic:
                 self._marginalize_extrinsic(priors)
                 table = distance_marginalization_lookup_table
@@ -202,30 +211,29 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             self.__dict__.update(prior_flags(self._extrinsic))
             self._watch = self._watch or self._new_watch(self._interferometers)
 
-    def _set_up(
-        self, priors: PriorDict | None, guess: Point, settings: Settings, drifts: Drifts,
-        earlier: Stored | None,
-    ) -> None:  # fmt: skip
+    def _set_up(self, request: Request) -> None:
         # A subclass's methods may need attributes that its own __init__ has yet to set.
-        stock, given = self.without_overrides(), self._interferometers
+        stock = self.without_overrides()
+        given = self._interferometers
         overrides = Overrides.of(self, HeterodynedGravitationalWaveTransient)
         try:
-            evaluator, setup = set_up(
-                stock, priors, guess, settings, drifts, overrides.obstacles(self), earlier=earlier
-            )
+            evaluator, setup = set_up(stock, replace(request, obstacles=overrides.obstacles(self)))
         except MissingParameterError as error:
-            if not overrides.names or drifts:
+            if not overrides.names or request.drifts:
                 raise
             reason = f"only the subclass's own methods can supply {error.key}"
             evaluator = Evaluator(stock, None)
-            setup = skipped_set_up(stock, priors, guess, settings, reason)
-        if drifts:
+            setup = skipped_set_up(stock, request, reason)
+        if request.drifts:
             self.interferometers = evaluator.exact.interferometers
             self.reshape_waveform = evaluator.exact.reshape_waveform
-        setup.summary.log()
         self.fiducial_parameters = dict(setup.summary.fiducial_parameters)
-        self._setup, self._hierarchy, self._overrides = setup, evaluator.hierarchy, overrides
-        if self._hierarchy or drifts:
+        self._setup = setup
+        self._overrides = overrides
+        self._hierarchy = evaluator.hierarchy
+        self._approximate = setup.verdict and setup.verdict.approximate
+        self._pending = setup.announce()
+        if self._approximate or request.drifts:
             self._watch = self._new_watch(given)
 
     def _new_watch(self, detectors: InterferometerList) -> Watch:
@@ -251,12 +259,12 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             self._watch = self.reshape_waveform = None
 
     def _leave_grids(self, reason: str) -> None:
-        if self._hierarchy:
+        if self._approximate:
             logger.warning(
                 f"Heterodyned likelihood: taking the slower exact route, because {reason} after "
                 "set-up. Make a new likelihood to get the speed back"
             )
-        self._hierarchy = None
+        self._hierarchy = self._approximate = None
 
     def _grids(self, thorough: bool = False) -> GridHierarchy | None:
         """The hierarchy, if it still stands for this likelihood."""
@@ -273,7 +281,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     def _evaluator(self, thorough: bool = False) -> Evaluator:
         """The likelihood as it is now, with a copy of itself that has no grids as the exact one."""
         hierarchy, exact = self._grids(thorough), copy.copy(self)
-        exact._hierarchy = exact._watch = exact._extrinsic = None
+        exact._hierarchy = exact._approximate = exact._watch = exact._extrinsic = None
+        if self._extrinsic:  # Its flags only tell Bilby's post-processing to give the priors back.
+            vars(exact).update(dict.fromkeys(prior_flags(self._extrinsic), False))
         return Evaluator(exact, hierarchy)
 
     def update_noise(self, psds: Mapping[str, Floats]) -> None:
@@ -297,9 +307,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         if self._extrinsic:
             raise ValueError("update_noise cannot be used with extrinsic_marginalization")
         updated = self._evaluator().with_psds(psds)
-        if updated.hierarchy is None:
+        if updated.hierarchy is None and self._hierarchy:
             self._leave_grids("a new PSD became finite outside the band of the grid")
-        self._hierarchy, self.updated_noise = updated.hierarchy, updated.exact.updated_noise
+        self._hierarchy = self._approximate = updated.hierarchy
+        self.updated_noise = updated.exact.updated_noise
         self._watch = self._watch or self._new_watch(self._interferometers)
 
     @property
@@ -358,6 +369,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         if parameters is None:
             parameters = self.parameters
         hierarchy = self._grids() if self._watch and self._watch.change() else self._hierarchy
+        if self._pending:
+            logger.warning(self._pending)
+            self._pending = None
         if self._extrinsic:
             return self._extrinsic.log_likelihood_ratio(parameters)
         if hierarchy is None or self._overrides.in_call:
@@ -413,7 +427,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         if changed.in_call or changed.names & {"log_likelihood", "log_likelihood_ratio"}:
             return None
         evaluator = self._evaluator(thorough=True)
-        return HeterodynedProblem(evaluator, self._setup, priors, self._with_draws, self._extrinsic)
+        approximate = Evaluator(evaluator.exact, self._approximate)
+        return HeterodynedProblem(
+            evaluator, approximate, self._setup, priors, self._with_draws, self._extrinsic
+        )
 
     def _with_draws(self, drawn: Callable[[Parameters], Point | None]) -> Self:
         twin = copy.copy(self)
@@ -430,6 +447,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         """Bilby's inner products in one detector, from the nodes if the waveform is unmade."""
         parameters, hierarchy = self.given(parameters), self._grids()
         interferometer = calibrated_for(interferometer, parameters)
+        return_array = return_array and not self._extrinsic
         arrays = return_array and (self.time_marginalization or self.calibration_marginalization)
         own = [index for index, ifo in enumerate(self.interferometers) if ifo is interferometer]
         unmade = unmade_parameters(waveform_polarizations)

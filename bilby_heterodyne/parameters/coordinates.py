@@ -6,6 +6,7 @@ it. The spins' other two sides keep their priors. The change is close to keeping
 uniform, and its Jacobian makes up the rest exactly.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -14,7 +15,7 @@ import numpy as np
 from bilby.core.prior import JointPrior, Prior, Sine, Uniform
 from scipy.special import ndtr
 
-from .._support.types import Floats
+from .._support.types import Booleans, Floats, Parameters, Point
 from .space import Space
 
 #: The second spin is drawn from this many cells, given the effective spin.
@@ -89,7 +90,8 @@ def _component(space: Space, body: str) -> Component | None:
         prior = priors[aligned]
         plain = not (hasattr(prior, "condition_func") or isinstance(prior, JointPrior))
         bounded = np.isfinite([prior.minimum, prior.maximum]).all()
-        return AlignedComponent(space.keys.index(aligned), prior) if plain and bounded else None
+        usable = plain and bounded and space.is_smooth(aligned)
+        return AlignedComponent(space.keys.index(aligned), prior) if usable else None
     if not (
         space.is_independent(size) and type(priors[size]) is Uniform and priors[size].minimum == 0
     ):
@@ -111,9 +113,30 @@ def _component(space: Space, body: str) -> Component | None:
 
 @dataclass(frozen=True)
 class BinaryCoordinates:
-    """A change from the sampler's cube to the cube of `space`."""
+    """A change from the sampler's cube to the cube of `space`, with the prior on it."""
 
     space: Space
+
+    @property
+    def periodic(self) -> Booleans:
+        return self.space.periodic
+
+    def log_prior(self, cube: Floats) -> Floats:
+        """(points,), the prior's density, which is close to 1 but for the constraints."""
+        plain, density = self.to_priors(cube)
+        return np.where(self.space.within(plain)[0], density, -np.inf)
+
+    def allowed_draws(self, count: int, rng: np.random.Generator) -> Booleans:
+        return self.space.allowed_draws(count, rng)
+
+    def points(self, cube: Floats) -> list[Point]:
+        if not len(cube):
+            return []
+        return list(map(self.space.point, self.space.rescale(self.to_priors(cube)[0])))
+
+    def cube_of(self, points: Sequence[Parameters]) -> Floats:
+        """The inverse of `points`. What they lack is drawn from its prior."""
+        return self.from_priors(self.space.to_cube(points, np.random.default_rng(0)))
 
     @cached_property
     def _spins(self) -> tuple[Component, Component] | None:

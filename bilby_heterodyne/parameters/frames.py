@@ -1,6 +1,7 @@
 """Bilby's reference frames for the sky position and the time."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Self
 
@@ -36,11 +37,18 @@ class Frame:
         """The names of the longitude and of the polar coordinate."""
         return ("ra", "dec") if isinstance(self.reference_frame, str) else ("azimuth", "zenith")
 
+    def taking(self, keys: Container[str]) -> "Frame":
+        """The frame of parameters with these names, to which Bilby falls back in part or whole."""
+        sky = self.reference_frame if "zenith" in keys and "azimuth" in keys else "sky"
+        if self.time_key in keys:
+            return Frame(sky, self.time_reference, self.reference_ifo)
+        return Frame(sky, "geocent", None)
+
     def view(self, parameters: Parameters) -> Parameters:
         """The parameters with `ra`, `dec` and `geocent_time`, as the detectors take them."""
-        if self.is_geocentric:
+        if self.is_geocentric or (frame := self.taking(parameters)).is_geocentric:
             return parameters
-        sky = GravitationalWaveTransient.get_sky_frame_parameters(self, parameters=parameters)
+        sky = GravitationalWaveTransient.get_sky_frame_parameters(frame, parameters=parameters)
         return {**parameters, **sky}
 
 

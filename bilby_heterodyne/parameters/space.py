@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, JointPrior
 from numpy.typing import ArrayLike
+from scipy.stats import qmc
 
 from .._support.types import Booleans, Floats, Parameters, Point
 
@@ -15,6 +16,12 @@ from .._support.types import Booleans, Floats, Parameters, Point
 PERIODS = {"psi": np.pi} | dict.fromkeys(
     ["ra", "azimuth", "phase", "delta_phase", "phi_12", "phi_jl"], 2 * np.pi
 )
+#: A prior is smooth if its density is nowhere more than this many times its mean.
+SHARPEST = 300
+#: The corners of the priors are tried this far from their bounds, as a share of the prior.
+CORNER = 0.02
+#: The draws at which the constraints are tried, to find what they depend on.
+CONSTRAINT_TRIALS = 4000
 
 
 @dataclass(frozen=True)
@@ -66,12 +73,14 @@ class Space:
     def _constrained(self) -> bool:
         return bool(self.priors.constraint_keys and self.keys)
 
+    def _sample(self, columns: Floats) -> Point:
+        """As Bilby's priors take many points: a column for each parameter, fixed or not."""
+        held = {key: np.full_like(columns[0], value)[()] for key, value in self.fixed.items()}
+        return dict(zip(self.keys, columns, strict=True)) | held
+
     def meets_constraints(self, vectors: Floats) -> Booleans:
         def check(columns: Floats) -> ArrayLike:
-            held = {key: np.full_like(columns[0], value)[()] for key, value in self.fixed.items()}
-            return self.priors.evaluate_constraints(
-                dict(zip(self.keys, columns, strict=True)) | held
-            )
+            return self.priors.evaluate_constraints(self._sample(columns))
 
         if not (self._constrained and len(vectors)):
             return np.ones(len(vectors), dtype=bool)
@@ -85,6 +94,12 @@ class Space:
         vectors = self.rescale(cube[allowed])
         allowed[allowed] = met = self.meets_constraints(vectors)
         return allowed, vectors[met]
+
+    def allowed_draws(self, count: int, rng: np.random.Generator) -> Booleans:
+        """Which of so many draws from the priors meet their constraints."""
+        if not self._constrained:
+            return np.ones(count, dtype=bool)
+        return self.within(rng.random((count, len(self.keys))))[0]
 
     def log_prior(self, vectors: Floats) -> Floats:
         """(points,), unnormalized, and -inf where a constraint fails."""
@@ -114,13 +129,20 @@ class Space:
             vectors = self.rescale(
                 rng.uniform(size=(min(count << attempt, 50_000), len(self.keys)))
             )
-            found = np.r_[found, vectors[np.isfinite(self.log_prior(vectors))]]
+            found = np.r_[found, vectors[self.log_prior(vectors) > -np.inf]]
             if len(found) >= count:
                 break
         if not len(found):
             names = ", ".join(self.priors.constraint_keys)
             raise ValueError(f"No draw from the priors meets their constraints on {names}")
         return np.resize(found, (count, len(self.keys)))
+
+    def corners(self, count: int) -> Floats:
+        """At most `count` vectors at the priors' bounds, among which any few keys meet in all ways."""
+        if not self.keys:
+            return np.zeros((0, 0))
+        high = qmc.Sobol(len(self.keys), rng=0).random(count) > 0.5
+        return self.within(np.where(high, 1 - CORNER, CORNER))[1]
 
     @cached_property
     def _extent(self) -> Floats:
@@ -184,23 +206,39 @@ class Space:
         needed = any(key in getattr(p, "required_variables", ()) for p in self.priors.values())
         return not needed and not hasattr(self.priors[key], "condition_func")
 
+    def is_smooth(self, key: str, scale: Callable[[Floats], Floats] = np.asarray) -> bool:
+        """Whether an independent prior has no spike or discrete values, on this `scale`."""
+        levels = np.linspace(0.001, 0.999, 4096)
+        gaps = abs(np.diff(scale(np.asarray(self.priors[key].rescale(levels), dtype=float))))
+        return bool(gaps.min() * SHARPEST > gaps.mean())
+
     def constrains(self, *words: str) -> bool:
         """Whether the name of any constraint has one of these words in it."""
         return any(word in key for key in self.priors.constraint_keys for word in words)
 
-    def in_constraints(self, key: str | None) -> bool:
-        """Whether a constraint depends on the parameter, whatever its name, as a trial shows."""
-        if not self._constrained or key not in self.keys:
+    @cached_property
+    def _constraint_trials(self) -> tuple[Floats, Floats]:
+        """Draws from the priors, and the quantities that the constraints are on there."""
+        cube = np.random.default_rng(0).random((CONSTRAINT_TRIALS, len(self.keys)))
+        vectors = self.rescale(cube)
+        return vectors, self._constrained_values(vectors)
+
+    def _constrained_values(self, vectors: Floats) -> Floats:
+        def values(columns: Floats) -> ArrayLike:
+            converted = self.priors.conversion_function(self._sample(columns))
+            names = self.priors.constraint_keys
+            return [converted.get(name, 0.0) + np.zeros_like(columns[0]) for name in names]
+
+        return self._columnwise(values, vectors)
+
+    def in_constraints(self, *keys: str | None) -> bool:
+        """Whether a constraint depends on these parameters, whatever its name, as a trial shows."""
+        if not (self._constrained and (columns := self.indices(keys))):
             return False
-        column, convert = self.keys.index(key), self.priors.conversion_function
-        for vector, other in self.rescale(
-            np.random.default_rng(0).random((8, len(self.keys)))
-        ).reshape(4, 2, -1):
-            point = self.point(vector)
-            old, new = convert(dict(point)), convert(point | {key: other[column]})
-            if any(old.get(name) != new.get(name) for name in self.priors.constraint_keys):
-                return True
-        return False
+        vectors, before = self._constraint_trials
+        shuffled = vectors.copy()
+        shuffled[:, columns] = vectors[::-1, columns]
+        return not np.array_equal(self._constrained_values(shuffled), before, equal_nan=True)
 
     def to_cube(self, points: Sequence[Parameters], rng: np.random.Generator) -> Floats:
         """The points' places in the unit cube. What they lack, or joint priors hide, is random."""
@@ -210,6 +248,9 @@ class Space:
             if isinstance(prior, JointPrior):
                 continue
             required = getattr(prior, "required_variables", [])
+            if not required and all(key in point for point in points):
+                cube[:, column] = prior.cdf(np.array([point[key] for point in points], dtype=float))
+                continue
             for row, point in zip(cube, points, strict=True):
                 if all(name in point for name in [key, *required]):
                     row[column] = prior.cdf(point[key], **{name: point[name] for name in required})

@@ -1,42 +1,28 @@
 """Which parameters only shift, turn or scale the signal: by Bilby's names, or else by trial."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.types import Floats, Point, View
-from ..detectors.routes import Route
-from ..heterodyne.summary_data import WhitenedData
+from .._support.types import Floats, Point
 from ..parameters.guess import PHYSICAL
 from ..parameters.space import Space
-from .sampling import signal_sampler
+from .grid_builder import ExtrinsicKeys, GridBuilder
 
 #: A parameter has a role if that role explains all but this fraction of its effect.
 UNEXPLAINED = 0.3
 
 
-@dataclass(frozen=True)
-class ExtrinsicKeys:
-    """The parameters, if any, that only shift, turn or scale the signal."""
-
-    time: str | None
-    phase: str | None
-    distance: str | None
-
-
-def _misfits(
-    route: Route, view: View, data: WhitenedData, space: Space, point: Point, key: str
-) -> Floats:
+def _misfits(builder: GridBuilder, space: Space, point: Point, key: str) -> Floats:
     """How badly the derivative by `key` fits that by a time, by a phase and by a distance."""
+    data = builder.data
     pilot = data.pilot(200)
-    nodes, count = data.frequencies[pilot], len(route.harmonics)
+    nodes = data.frequencies[pilot]
+    count = len(builder.route.harmonics)
     frequencies = np.tile(nodes, count)
     weights = np.tile(data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), count)
     moved = point[key] + 1e-5 * space.width[space.keys.index(key)]
-    signals = list(
-        map(signal_sampler(route, view, None, [nodes] * count), [point, point | {key: moved}])
-    )
+    signals = list(map(builder.sampler([nodes] * count), [point, point | {key: moved}]))
     if signals[0] is None or signals[1] is None:
         return np.full(3, np.inf)
     delay = np.exp(-2j * np.pi * np.outer(signals[1][1] - signals[0][1], frequencies))
@@ -52,9 +38,7 @@ def _misfits(
 
 
 def find_extrinsic_keys(
-    route: Route,
-    view: View,
-    data: WhitenedData,
+    builder: GridBuilder,
     space: Space,
     points: Sequence[Point],
     time_key: str,
@@ -65,10 +49,7 @@ def find_extrinsic_keys(
     unknown = [key for key in space.keys if not PHYSICAL.fullmatch(key)]
     if None in found and unknown:
         misfits = np.array(
-            [
-                np.max([_misfits(route, view, data, space, p, key) for p in points], axis=0)
-                for key in unknown
-            ]
+            [np.max([_misfits(builder, space, p, key) for p in points], axis=0) for key in unknown]
         )
         misfits[~space.periodic[space.indices(unknown)], 1] = np.inf
         for role, column in enumerate(misfits.T):

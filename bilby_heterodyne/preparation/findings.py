@@ -1,84 +1,122 @@
-"""What set-up's search and trials found, in a form that spares a later set-up from repeating them.
+"""What set-up's search found, in a form that spares a later set-up from repeating it.
 
 The stored form holds only built-in types and arrays. It is a shortcut and no more: the later set-up
-checks the grids again, and starts from nothing if the findings do not fit its problem.
+places and checks its own nodes, and starts from nothing if the findings do not fit its problem.
 """
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 
-from .._support.types import DOMAIN_ERRORS, Floats, Point, Stored
+import numpy as np
+
+from .._support.types import Floats, Point, Stored
+from ..detectors.routes import FullRoute
 from ..evaluation.exact import ExactTransient
+from ..waveforms.guides import is_stock_model
 from .grid_builder import GridBuilder
+from .models import Models
+from .search.exploring import Spread
+from .search.objective import working_objective
+from .search.probes import fisher_probes
+from .search.signal import exact_value, find_signal, surroundings
 from .search_priors import SearchPriors
 from .settings import Settings
-from .verdict import GridPlan
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: The exact ln L at the reference, on another machine, is the same to this.
 SAME_VALUE = 1e-3
 
 
 @dataclass(frozen=True)
 class Findings:
-    """The outcome of the slow steps.
+    """The outcome of the search. `Found` describes the fields that are not listed here.
 
     problem: from `describe_problem`. value: the reference's exact ln L ratio.
-    guess: the user's, at which the model was tried to find the route and the band.
+    peak: the highest ln L that was seen.
     fisher: the Fisher matrix at the reference, in units of the widths of the priors.
     probes: the paper's, along the Fisher eigendirections.
-    pilot_points: points that spread like the posterior, but are not samples of it.
-    plan: None if no grids were tried.
     """
 
     problem: Stored
     reference: Point
-    value: float
-    guess: Point
-    fisher: Floats
-    probes: list[Point]
-    pilot_points: list[Point]
-    plan: GridPlan | None
+    value: float = math.nan
+    peak: float = math.nan
+    peaks: list[Point] = field(default_factory=list)
+    fisher: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    probes: list[Point] = field(default_factory=list)
+    pilot_points: list[Point] = field(default_factory=list)
+    drops: Floats = field(default_factory=lambda: np.zeros(0))
+    spreads: list[Spread] = field(default_factory=list)
+    snr: float = math.inf
+    coverage: float = 1.0
 
     def as_stored(self) -> Stored:
         return {"format_version": FORMAT_VERSION} | asdict(self)
 
 
 def describe_problem(
-    exact: ExactTransient,
-    builder: GridBuilder,
-    gridded: bool,
-    search_priors: SearchPriors,
-    settings: Settings,
+    builder: GridBuilder, search_priors: SearchPriors, settings: Settings
 ) -> Stored:
     """What findings depend on, apart from the data and the model."""
     space = search_priors.space
     return {
-        "route": [builder.route.name, *builder.route.harmonics, gridded],
-        "bins": [len(builder.data.frequencies), *builder.data.frequencies[[0, -1]].tolist()],
+        "gridded": not isinstance(builder.route, FullRoute),
         "keys": [*space.keys, *search_priors.calibration.keys],
         "bounds": [*space.low.tolist(), *space.high.tolist()],
-        "fixed": dict(space.fixed),
-        "marginalized": list(exact.marginalized_parameters),
+        "fixed": {key: value for key, value in space.fixed.items() if "recalib" not in key},
         "settings": asdict(replace(settings, update_fiducial_parameters=False)),
     }
 
 
-def as_tried(search_priors: SearchPriors, stored: Stored | None) -> SearchPriors:
-    """With the guess of the stored findings, so that trying the model gives what it gave then."""
-    return replace(search_priors, guess=stored.get("guess", {})) if stored else search_priors
+def search_findings(models: Models, problem: Stored, settings: Settings, npool: int) -> Findings:
+    """Search the priors, and measure the surroundings of each peak."""
+    rng = np.random.default_rng(settings.seed)
+    space = models.search_priors.space
+    reference, found = find_signal(models, settings.update_fiducial_parameters, npool, rng)
+    if (products := models.exact.inner_products(reference)) is None:
+        raise ValueError(f"The source model gives no waveform at fiducial_parameters, {reference}")
+    value = float(np.sum(products[0].real - products[1] / 2))
+    # A guide has the shape of a stock model's peaks, but lacks a user's own parameters.
+    stock = is_stock_model(models.exact.waveform_generator)
+    builder = models.explorer[1] if stock else models.builder
+    objectives = {
+        id(point): working_objective(builder, space, space.vector(point)[np.newaxis])
+        for point in [reference, *found.peaks]
+    }
+    objective = objectives[id(reference)]
+    fisher = objective.fisher(space.vector(reference))
+    probes = [space.vector(reference)]
+    if not isinstance(models.builder.route, FullRoute):
+        probes = list(fisher_probes(objective, probes[0], fisher, settings.chi_squared))
+    spreads = list(found.spreads)
+    for peak in found.peaks if space.keys else []:
+        spreads += surroundings(objectives[id(peak)], peak, rng)
+    return Findings(
+        problem=problem,
+        reference=reference,
+        value=value,
+        peak=max(value, exact_value(models.exact, found.peaks[0])),
+        peaks=found.peaks,
+        fisher=fisher,
+        probes=list(map(space.point, probes)),
+        pilot_points=found.pilot,
+        drops=found.drops,
+        spreads=spreads,
+        snr=found.snr,
+        coverage=found.coverage,
+    )
 
 
-def fitting_findings(stored: Stored, problem: Stored, exact: ExactTransient) -> Findings | None:
+def fitting_findings(
+    stored: Stored | None, problem: Stored, exact: ExactTransient
+) -> Findings | None:
     """The stored findings, if they are of this problem, these data and this model."""
-    if stored.get("format_version") != FORMAT_VERSION or stored["problem"] != problem:
+    if not stored or stored.get("format_version") != FORMAT_VERSION or stored["problem"] != problem:
         return None
-    try:
-        value = exact.detector_values(stored["reference"]).sum()
-    except DOMAIN_ERRORS:
+    if not math.isclose(
+        exact_value(exact, stored["reference"]), stored["value"], abs_tol=SAME_VALUE
+    ):
         return None
-    if not math.isclose(value, stored["value"], abs_tol=SAME_VALUE):
-        return None
-    parts: Stored = stored | {"plan": stored["plan"] and GridPlan(**stored["plan"])}
+    parts: Stored = stored | {"spreads": [Spread(**each) for each in stored["spreads"]]}
     del parts["format_version"]
     return Findings(**parts)

@@ -2,21 +2,31 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
-from .._support.types import Complexes, Floats, Parameters, Signal, View
-from ..detectors.routes import FullRoute, Route
+from .._support.types import (
+    DOMAIN_ERRORS,
+    Complexes,
+    Floats,
+    Integers,
+    Parameters,
+    Point,
+    Signal,
+    View,
+)
+from ..detectors.routes import FullRoute, Route, SparseRoute
 from ..heterodyne.carriers import make_carriers, polar_form, smooth_carrier
 from ..heterodyne.frequency_grid import Carriers, FrequencyGrid, TimeRows, make_grid
 from ..heterodyne.refinement import refine
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import with_aliasing
-from ..marginalization.calibration import Curves
+from ..marginalization.calibration import Curves, signal_with_curves
 from ..parameters.space import Space
-from .extrinsic_keys import ExtrinsicKeys
-from .sampling import SignalOfPoint, signal_sampler
+from ..waveforms.lal_model import LalModel
+
+SignalOfPoint: TypeAlias = Callable[[Parameters], Signal | None]
 
 #: The most memory that one grid's table over time may take, in bytes.
 TABLE_BYTES = 256e6
@@ -24,6 +34,17 @@ TABLE_BYTES = 256e6
 FEWEST_NODES = 100
 #: The reference is evaluated on this many bins at a time.
 CHUNK = 1 << 17
+#: LAL's carriers have no precession and no beats, so they are interpolated from this many bins.
+CARRIER_BINS = 2048
+
+
+@dataclass(frozen=True)
+class ExtrinsicKeys:
+    """The parameters, if any, that only shift, turn or scale the signal."""
+
+    time: str | None = None
+    phase: str | None = None
+    distance: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,9 +71,24 @@ class GridBuilder:
         return max(round(count * self.effort), least)
 
     def sampler(self, frequencies: Sequence[Floats]) -> SignalOfPoint:
-        return signal_sampler(self.route, self.view, self.curves, frequencies)
+        """The signal at these nodes, or None wherever the model fails."""
+        signal_at = signal_with_curves(self.route, self.curves, frequencies)
 
-    def _polar_form(self, point: Parameters) -> tuple[Floats, Floats, Floats]:
+        def sample(point: Parameters) -> Signal | None:
+            try:
+                signal = signal_at(point, self.view(point))
+            except DOMAIN_ERRORS:
+                return None
+            return signal if signal is not None and np.isfinite(signal[0].sum()) else None
+
+        return sample
+
+    def with_waveforms(self, points: Sequence[Point]) -> list[Point]:
+        """Those of the points at which the model has one."""
+        ends = [self.data.frequencies[self.data.pilot(4)]] * len(self.route.harmonics)
+        return list(filter(self.sampler(ends), points))
+
+    def _polar_form(self, point: Parameters, bins: Integers) -> tuple[Floats, Floats, Floats]:
         frequencies, view = self.data.frequencies, self.view(point)
 
         def signal_at(nodes: list[Floats]) -> Signal:
@@ -64,36 +100,42 @@ class GridBuilder:
             return signal
 
         chunk = len(frequencies) if isinstance(self.route, FullRoute) else CHUNK
-        return polar_form(signal_at, frequencies, len(self.route.harmonics), chunk)
+        return polar_form(signal_at, frequencies, bins, len(self.route.harmonics), chunk)
 
     def carriers(self, space: Space, point: Parameters) -> Carriers:
-        amplitude, steps, arrival = self._polar_form(point)
+        bins = np.arange(len(self.data.frequencies) - 1)
+        if isinstance(self.route, SparseRoute) and isinstance(self.route.model, LalModel):
+            bins = np.unique(self.data.pilot(CARRIER_BINS).clip(0, bins[-1]))
+        amplitude, steps, arrival = self._polar_form(point, bins)
         if (faint := amplitude.max(axis=1) <= 1e-12 * amplitude.max()).any():
             # A symmetry of the reference hides a harmonic. A step off it gives the phase.
             vector = space.vector(point)
             step = 1e-5 * space.width * np.linspace(1, 2, len(vector))
-            beside = self._polar_form(
-                space.point(vector + np.where(vector + step < space.high, step, -step))
-            )
+            vector += np.where(vector + step < space.high, step, -step)
+            beside = self._polar_form(space.point(vector), bins)
             amplitude[faint], steps[faint] = beside[0][faint], beside[1][faint]
-        strain = np.empty(amplitude.shape, dtype=complex)
+        strain = np.empty((len(amplitude), len(self.data.frequencies)), dtype=complex)
         for harmonic, row in enumerate(strain):
-            row[:] = smooth_carrier(amplitude[harmonic], steps[harmonic], self.data.frequencies)
+            row[:] = smooth_carrier(
+                amplitude[harmonic], steps[harmonic], bins, self.data.frequencies
+            )
         return make_carriers(strain, arrival, self.data)
 
-    def time_range(self, space: Space, point: Parameters) -> tuple[float, float]:
-        """The time prior, relative to the point's time."""
-        for index in space.indices([self.extrinsic.time]):
-            time, width = point[space.keys[index]], space.width[index]
-            if self.window:
-                return self.window[0] - time, self.window[1] - time
-            low, high = space.low[index] - time, space.high[index] - time
-            return (low if np.isfinite(low) else -width), (high if np.isfinite(high) else width)
-        return 0.0, 0.0
+    def time_window(self, space: Space, point: Parameters) -> tuple[float, float] | None:
+        """The times to tabulate about this point, or None if the time is fixed."""
+        if self.window or not (columns := space.indices([self.extrinsic.time])):
+            return self.window
+        time, width = point[space.keys[columns[0]]], space.width[columns[0]]
+        low, high = space.low[columns[0]], space.high[columns[0]]
+        return low if np.isfinite(low) else time - width, high if np.isfinite(
+            high
+        ) else time + width
 
     def rows(self, space: Space, point: Parameters) -> TimeRows:
         """Rows for the whole time prior and any sky position, with room for the fitted delay."""
-        low, high = self.time_range(space, point)
+        low = high = 0.0
+        if self.extrinsic.time and (window := self.time_window(space, point)):
+            low, high = (each - point[self.extrinsic.time] for each in window)
         margin = 2 * self.light_time + min(max((high - low) / 4, 32 * self.step), 512 * self.step)
         first = int(np.floor((min(low, 0) - margin) / self.step))
         last = int(np.ceil((max(high, 0) + margin) / self.step))
@@ -121,21 +163,17 @@ class GridBuilder:
                 row[:] = grid.slow_terms(signal)[0] if demodulate else signal[0]
         return terms if demodulate else terms * grid.inverse_carrier
 
-    def excess(
-        self,
-        grid: FrequencyGrid,
-        points: Sequence[Parameters],
-        allowed: Callable[[Floats], Floats],
-        demodulate: bool = True,
-    ) -> Floats:
-        """(points, bands) squared errors, in units of `allowed`, a function of the points' SNRs."""
+    def errors(
+        self, grid: FrequencyGrid, points: Sequence[Parameters], demodulate: bool = True
+    ) -> tuple[Floats, Floats]:
+        """(points, bands), the squared norms of the points' errors, and (points,), their SNRs."""
         terms = self.slow_terms(grid, points, demodulate)
-        snr = np.sqrt(np.einsum("pdn,dn->p", abs(terms) ** 2, grid.node_power))
+        squares = np.einsum("pdn,dn->p", abs(terms) ** 2, grid.node_power)
         errors = grid.band_errors(terms)
         if demodulate:  # As a call would judge them.
             totals = errors.sum(axis=1) + 1e-300
-            errors *= (list(map(with_aliasing, totals, snr**2)) / totals)[:, np.newaxis]
-        return errors / allowed(np.maximum(snr, 1e-30))[:, np.newaxis] ** 2
+            errors *= (list(map(with_aliasing, totals, squares)) / totals)[:, np.newaxis]
+        return errors, np.sqrt(np.maximum(squares, 1e-60))
 
     def resolve(
         self,
@@ -147,5 +185,11 @@ class GridBuilder:
         demodulate: bool = True,
     ) -> FrequencyGrid:
         """Refine until the points' errors have norms within `allowed`, a function of their SNRs."""
-        excess = partial(self.excess, points=points, allowed=allowed, demodulate=demodulate)
-        return refine(grid, excess, min(max_nodes, self.affordable_nodes(grid.rows)), coverage)
+        snr = np.ones(len(points))
+
+        def excess(grid: FrequencyGrid, rows: Integers) -> Floats:
+            errors, snr[rows] = self.errors(grid, [points[row] for row in rows], demodulate)
+            return errors / allowed(snr)[rows, np.newaxis] ** 2
+
+        most = min(max_nodes, self.affordable_nodes(grid.rows))
+        return refine(grid, excess, len(points), most, coverage)

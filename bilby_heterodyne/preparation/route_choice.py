@@ -1,8 +1,10 @@
 """The first step of set-up: trying the model, and choosing how to reach the strain at the nodes."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._support.types import DOMAIN_ERRORS, Parameters, Point
+from .._support.types import DOMAIN_ERRORS, Modes, Parameters, Point
 from ..detectors.response import site_light_time
 from ..detectors.routes import (
     FullRoute,
@@ -28,7 +30,7 @@ from ..waveforms.lal_model import (
     needs_one_call,
 )
 from .extrinsic_keys import find_extrinsic_keys
-from .grid_builder import GridBuilder
+from .grid_builder import ExtrinsicKeys, GridBuilder
 from .search_priors import SearchPriors
 
 #: The share of the usual search that is made with a LAL model whose every call is costly.
@@ -38,6 +40,8 @@ CHEAP_BINS = 8192
 #: Seconds. Nodes that follow the beats between harmonics can follow half of this as a delay too,
 #: which keeps their table over time small.
 ONE_CALL_STEP = 4e-3
+#: The model is tried in this many corners of the priors.
+CORNERS = 4
 
 
 class NoWaveformError(ValueError):
@@ -46,39 +50,37 @@ class NoWaveformError(ValueError):
 
 def _trial_points(
     exact: ExactTransient, search_priors: SearchPriors, rng: np.random.Generator
-) -> list[Point]:
-    """A few points that have a waveform, from across the prior and at the guess."""
+) -> list[tuple[Point, Modes]]:
+    """Points that have a waveform, with that: in the prior's corners, across it and at the guess."""
     space, calibration = search_priors.space, search_priors.calibration
-    drawn = zip(space.draw(rng, 200), calibration.draw(rng, 200), strict=True)
+    corners = space.corners(CORNERS)
+    vectors = np.r_[corners, space.draw(rng, 200)]
+    drawn = zip(vectors, calibration.draw(rng, len(vectors)), strict=True)
     candidates = [space.point(vector) | calibration.point(knots) for vector, knots in drawn]
-    candidates[0] |= search_priors.guess
-    points, failure = [], "it returned None"
-    for point in candidates:
+    candidates[len(corners)] |= search_priors.guess
+    cases = []
+    failure = "it returned None"
+    for index, point in enumerate(candidates):
         try:
-            if exact.waveform_generator.frequency_domain_strain(dict(point)) is not None:
-                points.append(point)
+            if (modes := exact.waveform_generator.frequency_domain_strain(dict(point))) is not None:
+                cases.append((point, modes))
         except DOMAIN_ERRORS as error:
             failure = f"{type(error).__name__}: {error}"
-        if len(points) == 4:
+        if len(cases) >= CORNERS and index > len(corners):
             break
-    if not points:
+    if not cases:
         raise NoWaveformError(
             f"The source model gave no waveform at 200 points of the priors: {failure}"
         )
-    return points
+    return cases
 
 
-def _band(exact: ExactTransient, points: list[Point]) -> slice:
+def _band(exact: ExactTransient, waveforms: list[Modes]) -> slice:
     band = analysed_band(exact.interferometers, *waveform_range(exact.waveform_generator))
     # On the full grid, several LAL models stop one bin short of their maximum frequency.
-    ends = np.any(
-        [
-            [strain[band][-2:] != 0 for strain in modes.values()]
-            for modes in map(exact.waveform_generator.frequency_domain_strain, map(dict, points))
-        ],
-        axis=(0, 1),
-    )
-    return slice(band.start, band.stop - 1) if ends[0] and not ends[1] else band
+    ends = [strain[band][-2:] != 0 for modes in waveforms for strain in modes.values()]
+    before, last = np.any(ends, axis=0)
+    return slice(band.start, band.stop - 1) if before and not last else band
 
 
 def _full_grid_effort(exact: ExactTransient) -> float:
@@ -92,12 +94,11 @@ def _full_grid_effort(exact: ExactTransient) -> float:
 def _choose(
     full: FullRoute,
     data: WhitenedData,
-    cases: list[tuple[Parameters, Parameters]],
-    as_released: bool,
+    cases: list[tuple[Parameters, Parameters, Modes]],
     drifting: bool,
 ) -> tuple[Route, list[str]]:
     # Drifting noise differs from harmonic to harmonic, so those must be kept apart at any cost.
-    sparing = not (as_released or drifting)
+    sparing = not drifting
     if sparing and len(data.frequencies) < break_even_bins(full.generator):
         return full, [
             "the model's cost hardly depends on the number of frequencies, so on data this short "
@@ -112,25 +113,28 @@ def _choose(
         ]
     one_call = sparing and needs_one_call(generator)
     route, reasons = choose_route(full, data, cases, one_call)
-    if route is full and not as_released and (oracle := uninterpolated(full.generator)):
+    if route is full and (oracle := uninterpolated(full.generator)):
         # In a corner of the prior, LAL's own interpolation may be what differs. The check against
         # the exact likelihood will judge it over the posterior.
-        return choose_route(full, data, cases, one_call, oracle)
+        cases = [(p, view, oracle.frequency_domain_strain(dict(p))) for p, view, _ in cases]
+        return choose_route(full, data, cases, one_call)
     return route, reasons
 
 
 def make_builder(
-    exact: ExactTransient, marginalization: Marginalization, search_priors: SearchPriors,
-    rng: np.random.Generator, as_released: bool, drifting: bool = False,
-) -> tuple[GridBuilder, list[str]]:  # fmt: skip
+    exact: ExactTransient,
+    marginalization: Marginalization,
+    search_priors: SearchPriors,
+    rng: np.random.Generator,
+    drifting: bool = False,
+) -> tuple[GridBuilder, list[str]]:
     """The grid builder, and the reasons why its route is not the fastest."""
-    ifos, frame, times = exact.interferometers, Frame.of(exact), marginalization.times
-    points = _trial_points(exact, search_priors, rng)
-    data = whiten(ifos, _band(exact, points))
-    full = FullRoute(exact.waveform_generator, ifos)
-    route, reasons = _choose(
-        full, data, [(point, frame.view(point)) for point in points], as_released, drifting
-    )
+    ifos = exact.interferometers
+    frame = Frame.of(exact)
+    times = marginalization.times
+    cases = [(p, frame.view(p), modes) for p, modes in _trial_points(exact, search_priors, rng)]
+    data = whiten(ifos, _band(exact, [modes for *_, modes in cases]))
+    route, reasons = _choose(FullRoute(exact.waveform_generator, ifos), data, cases, drifting)
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in frame.time_reference else 2)
     step = times.step if times else float(1 / data.frequencies[-1])
     if is_one_call(route) and not times:
@@ -140,9 +144,9 @@ def make_builder(
         effort = _full_grid_effort(exact)
     else:
         effort = COSTLY_EFFORT if isinstance(route.model, LalModel) and route.model.costly else 1.0
-    space = search_priors.space
-    extrinsic = find_extrinsic_keys(route, frame.view, data, space, points[-2:], frame.time_key)
     builder = GridBuilder(
-        data, route, frame.view, marginalization.curves, extrinsic, step, light_time, effort, window
+        data, route, frame.view, None, ExtrinsicKeys(), step, light_time, effort, window
     )
-    return builder, reasons
+    points = [point for point, *_ in cases[-2:]]
+    extrinsic = find_extrinsic_keys(builder, search_priors.space, points, frame.time_key)
+    return replace(builder, curves=marginalization.curves, extrinsic=extrinsic), reasons

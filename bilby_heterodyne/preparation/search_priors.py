@@ -8,6 +8,7 @@ from bilby.core.prior import Constraint, PriorDict
 from .._support.types import DOMAIN_ERRORS, Point
 from ..detectors.calibration import calibration_keys
 from ..evaluation.exact import ExactTransient
+from ..marginalization.marginalized import Marginalization
 from ..parameters.frames import Frame
 from ..parameters.guess import stand_in_prior, translate_guess
 from ..parameters.space import Space, make_space
@@ -68,17 +69,13 @@ def _missing_parameter(exact: ExactTransient, space: Space) -> str | None:
 
 
 def read_search_priors(
-    exact: ExactTransient, priors: PriorDict | None, guess: Point
+    exact: ExactTransient, priors: PriorDict | None, guess: Point, marginalization: Marginalization
 ) -> SearchPriors:
     """`priors` are the caller's, in which Bilby has by now fixed what it marginalizes."""
     conversion = getattr(priors, "conversion_function", None)
-    given = dict(priors or {})
-    given |= {key: exact.priors[key] for key in exact.marginalized_parameters if key in given}
-    given.pop("time_jitter", None)
-    time_key, convert = (
-        f"{exact.time_reference}_time",
-        exact.waveform_generator.parameter_conversion,
-    )
+    given = exact.with_marginalized_priors(priors or {})
+    time_key = f"{exact.time_reference}_time"
+    convert = exact.waveform_generator.parameter_conversion
     space = make_space(given, conversion)
     has_priors = (missing := _missing_parameter(exact, space)) is None
     if not has_priors and guess:
@@ -101,4 +98,8 @@ def read_search_priors(
     known = translate_guess(
         space.fixed | guess, space.keys, convert, time_key, Frame.of(exact).view
     )
+    stand_ins = marginalization.stand_ins
+    if marginalization.times and known.get("geocent_time") == stand_ins["geocent_time"]:
+        # These are the stand-ins of a marginalized sample, and not a fit.
+        known = {key: value for key, value in known.items() if key not in stand_ins}
     return SearchPriors(space, calibration, known, has_priors)

@@ -1,10 +1,15 @@
 """What set-up found, as one log message and as an entry of the likelihood's `meta_data`."""
 
-from dataclasses import asdict, dataclass
-
-from bilby.core.utils import logger
+import math
+from dataclasses import asdict, dataclass, field, replace
 
 from .._support.types import Point, Stored
+from ..detectors.routes import FullRoute
+from ..evaluation.exact import ExactTransient
+from .check import Verdict
+from .findings import Findings
+from .grid_builder import GridBuilder
+from .search.bank import CLEAR_SNR, COVERAGE
 from .settings import Settings
 
 FORMAT_VERSION = 1
@@ -14,39 +19,47 @@ FORMAT_VERSION = 1
 class SetupSummary:
     """The route, the reference, the grids and their errors. `docs/options.md` has each field."""
 
-    route: str
-    route_description: str
-    fallback_reasons: list[str]
-    dynamic_spectra: list[str]
-    harmonics: list[str]
-    fiducial_parameters: Point
-    reference_snr: float
-    reference_log_likelihood_ratio: float
-    frequency_bins: int
-    nodes: list[int]
-    checked_points: int
-    mean_error: float
-    max_error: float
     settings: Settings
+    fallback_reasons: list[str]
+    fiducial_parameters: Point
+    frequency_bins: int
+    route: str = FullRoute.name
+    route_description: str = FullRoute.description
+    dynamic_spectra: list[str] = field(default_factory=list)
+    harmonics: list[str] = field(default_factory=lambda: list(FullRoute.harmonics))
+    reference_snr: float = math.nan
+    reference_log_likelihood_ratio: float = math.nan
+    search_coverage: float = 1.0
+    nodes: list[int] = field(default_factory=list)
+    checked_points: int = 0
+    mean_error: float = 0.0
+    max_error: float = 0.0
+
+    @property
+    def search_doubt(self) -> str | None:
+        """Why the search may have missed the signal, if it may."""
+        if self.search_coverage >= COVERAGE or self.reference_snr > CLEAR_SNR:
+            return None
+        return (
+            f"the search covered only {self.search_coverage:.0%} of the lightest part of the prior, "
+            f"and its best SNR of {self.reference_snr:.1f} may be noise. Narrow the prior of the "
+            "chirp mass, or give fiducial_parameters"
+        )
+
+    @property
+    def fallback(self) -> str | None:
+        """The warning that the route is not the fastest."""
+        because = "; ".join(self.fallback_reasons)
+        return f"slower ({self.route} route), because {because}" if because else None
 
     def as_meta_data(self) -> Stored:
         return {"format_version": FORMAT_VERSION} | asdict(self)
-
-    def log(self) -> None:
-        if self.fallback_reasons:
-            because = "; ".join(self.fallback_reasons)
-            logger.warning(
-                f"Heterodyned likelihood: slower ({self.route} route), because {because}"
-            )
-        logger.info(str(self))
 
     def __str__(self) -> str:
         settings = ", ".join(f"{key}={value}" for key, value in asdict(self.settings).items())
         grids = f"all {self.frequency_bins} bins"
         if self.nodes:
-            finer = ", ".join(map(str, self.nodes[1:]))
             grids = f"{self.nodes[0]} nodes for {self.frequency_bins} bins"
-            grids += f" ({finer} far from the peak)" if finer else ""
             grids += (
                 f"; error in ln L at {self.checked_points} check points: "
                 f"mean {self.mean_error:.2g}, max {self.max_error:.2g}"
@@ -55,3 +68,38 @@ class SetupSummary:
             f"Heterodyned likelihood: reference SNR {self.reference_snr:.1f}; {grids}; "
             f"{self.route} route ({self.route_description}); {settings}"
         )
+
+
+def summarize(
+    exact: ExactTransient,
+    builder: GridBuilder,
+    findings: Findings,
+    verdict: Verdict | None,
+    reasons: list[str],
+    settings: Settings,
+) -> SetupSummary:
+    """`reasons` say why the route is not the fastest."""
+    products = exact.inner_products(findings.reference)
+    assert products is not None, "the search has made this waveform"
+    jitter = {"time_jitter": 0.0} if exact.time_marginalization and exact.jitter_time else {}
+    summary = SetupSummary(
+        settings=settings,
+        fallback_reasons=reasons,
+        fiducial_parameters={key: float(v) for key, v in (findings.reference | jitter).items()},
+        frequency_bins=len(builder.data.frequencies),
+        reference_snr=math.sqrt(products[1].sum()),
+        reference_log_likelihood_ratio=float((products[0].real - products[1] / 2).sum()),
+        search_coverage=findings.coverage,
+    )
+    if not (verdict and verdict.hierarchy):
+        return summary
+    return replace(
+        summary,
+        route=builder.route.name,
+        route_description=builder.route.description,
+        harmonics=list(builder.route.harmonics),
+        nodes=[verdict.hierarchy.levels[0].grid.size],
+        checked_points=len(verdict.errors),
+        mean_error=float(verdict.errors.sum() / max(len(verdict.errors), 1)),
+        max_error=float(verdict.errors.max(initial=0.0)),
+    )

@@ -27,8 +27,7 @@ class DrawnAlready:
 def _post_process(
     result: Result, own: Likelihood, likelihood: object = None, **options: object
 ) -> None:
-    del result.samples_to_posterior
-    result.samples_to_posterior(likelihood=own, **options)
+    type(result).samples_to_posterior(result, likelihood=own, **options)
 
 
 def keep_draws(

@@ -1,25 +1,29 @@
 """What parallel tempering explores of our likelihood, and the hints that set-up can give it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
+from bilby.core.prior import Prior, Uniform
 
 from .._support.types import Booleans, Floats, Point
 from ..evaluation.evaluator import Evaluator
-from ..marginalization.marginalized import Marginalization
+from ..evaluation.hierarchy import GridHierarchy
+from ..marginalization.marginalized import Marginalization, read_marginalization
 from ..parameters.space import Space
 from ..preparation.set_up import SetupResult
 from ..sampler.any_likelihood import FunctionTarget
 from ..sampler.protocol import Hints, Samples
 from ..waveforms.lal_model import LalModel
 from .mode_jumps import known_modes
-from .time_phase import TimePhaseReparameterization
+from .time_phase import TimePhaseReparameterization, reparameterize
 
 #: Parameters that only the detectors take, besides those whose names end in "_time".
 EXTRINSIC = ("ra", "dec", "zenith", "azimuth", "psi", "luminosity_distance", "time_jitter")
+#: Points whose waveforms are kept: enough for every walker's, and for a round of proposals.
+MEMORY = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,13 +58,13 @@ class HeterodynedTarget(FunctionTarget):
     def samples(self, cube: Floats, values: Floats, rng: np.random.Generator) -> Samples:
         points, users = self.points(cube), self.users
         if not (self.integrated or self.own_noise):
-            return Samples(points, values)
+            return Samples.of(points, values)
         if self.own_noise and (noise := self.evaluator.exact.updated_noise):
             users = users.with_psds(dict(zip(noise.names, noise.psds, strict=True)))
         drawn = [self.evaluator.draw_marginalized(point, rng) for point in points]
         for point, whole in zip(points, drawn, strict=True):
             point |= {key: whole[key] for key in self.integrated}
-        return Samples(points, np.array(list(map(users.log_likelihood_ratio, points))), drawn)
+        return Samples.of(points, np.array(list(map(users.log_likelihood_ratio, points))), drawn)
 
 
 def _fisher(setup: SetupResult, space: Space, aligned: list[int]) -> Floats | None:
@@ -104,7 +108,7 @@ def _extrinsic(evaluator: Evaluator, space: Space) -> list[int]:
     return sorted(space.indices(keys))
 
 
-def make_hints(
+def _hints(
     evaluator: Evaluator, setup: SetupResult, marginalization: Marginalization, space: Space,
     aligned: TimePhaseReparameterization | None,
 ) -> Hints:  # fmt: skip
@@ -120,5 +124,69 @@ def make_hints(
         calibration=[index for index, key in enumerate(space.keys) if key.startswith("recalib_")],
         near_peak=near,
         fisher=_fisher(setup, space, aligned.columns if aligned else []),
+        aligned=aligned.columns if aligned else [],
         jump=known_modes(space, evaluator.exact.interferometers, setup.reference),
+    )
+
+
+def _only_scales(
+    hierarchy: GridHierarchy, setup: SetupResult, key: str,
+    change: Callable[[float], tuple[float, complex]],
+) -> bool:  # fmt: skip
+    """Whether moving `key` as `change` says multiplies the signal by the factor that it says."""
+    space, signals = setup.search_priors.space, hierarchy.signals
+    signal_at = signals.route.at(signals.grids[0].harmonic_frequencies)
+    drawn = map(space.point, space.draw(np.random.default_rng(0), 8))
+    for point in [*setup.pilot_points[:4], *drawn]:
+        value, factor = change(point[key])
+        pair = [signal_at(each, signals.frame.view(each)) for each in (point, point | {key: value})]
+        if pair[0] is not None:
+            expected = factor * pair[0][0]
+            if pair[1] is None or abs(pair[1][0] - expected).max() > 1e-8 * abs(expected).max():
+                return False
+    return True
+
+
+def _exactly_marginalizable(
+    hierarchy: GridHierarchy, setup: SetupResult, space: Space
+) -> dict[str, Prior]:
+    """The priors of phase and distance, where integrating them out changes no result."""
+    found: dict[str, Prior] = {}
+    if space.constrains("source", "redshift", "distance", "phase"):
+        return found
+    for key in ("phase", "luminosity_distance"):
+        if space.in_constraints(key) or not (
+            space.is_independent(key) and key in setup.search_priors.space.keys
+        ):
+            continue
+        prior, scales = space.priors[key], partial(_only_scales, hierarchy, setup, key)
+        bounds = [prior.minimum, prior.maximum]
+        if key == "phase":
+            whole = type(prior) is Uniform and np.allclose(bounds, [0, 2 * np.pi])
+            usable = whole and scales(lambda old: (old + 0.7, np.exp(1.4j)))
+        else:
+            usable = bool(np.isfinite(bounds).all()) and scales(lambda old: (1.5 * old, 1 / 1.5))
+        if usable:
+            found[key] = prior
+    return found if len(found) < len(space.keys) else {}
+
+
+def make_tempering_target(users: Evaluator, setup: SetupResult, space: Space) -> HeterodynedTarget:
+    """Phase and distance are integrated out, and time and phase aligned, where that is exact."""
+    integrated = _exactly_marginalizable(users.hierarchy, setup, space) if users.hierarchy else {}
+    own = users.also_marginalizing(integrated, MEMORY)
+    marginalization = read_marginalization(own.exact)
+    if integrated:
+        space = space.holding({key: marginalization.stand_ins[key] for key in integrated})
+    aligned = None
+    if own.hierarchy and not space.constrains("time", "phase"):
+        aligned = reparameterize(own.hierarchy, setup, space)
+    return HeterodynedTarget(
+        space,
+        own.log_likelihood_ratio,
+        _hints(own, setup, marginalization, space, aligned),
+        evaluator=own,
+        users=users,
+        integrated=tuple(integrated),
+        reparameterization=aligned,
     )

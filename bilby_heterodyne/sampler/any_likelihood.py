@@ -1,7 +1,7 @@
 """The adapter for any of Bilby's likelihoods, of which nothing is known beforehand."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,14 +9,11 @@ import numpy as np
 from bilby.core.likelihood import Likelihood
 from bilby.core.prior import PriorDict
 from bilby.core.result import Result
-from bilby.core.utils import logger
 
 from .._support.types import Booleans, Floats, LogLikelihood, Parameters, Point, Stored
 from ..parameters.space import Space, make_space
-from .protocol import Hints, IntegratedTarget, NoiseSampler, OffersProblem, Problem, Samples
-
-#: What Bilby's likelihoods give where the model has no waveform.
-NO_WAVEFORM_VALUE = float(np.nan_to_num(-np.inf))
+from .protocol import Hints, NoiseSampler, OffersProblem, Problem, Samples
+from .values import NO_WAVEFORM_VALUE, log_allowed_share, report_failure
 
 
 @dataclass(frozen=True)
@@ -39,13 +36,6 @@ class BilbyFunction:
             return self._method()(parameters=point)
         self.likelihood.parameters.update(point)
         return self._method()()
-
-
-def report_failure(point: Point, failures: list[Point], what: str = "ln L is NaN") -> None:
-    """Warn of a NaN, unless `failures` shows that this has been done."""
-    if not failures:
-        failures.append(point)
-        logger.warning(f"{what} at {point}. Such points get no weight")
 
 
 @dataclass(frozen=True)
@@ -80,7 +70,7 @@ class FunctionTarget:
         return values
 
     def samples(self, cube: Floats, values: Floats, rng: np.random.Generator) -> Samples:
-        return Samples(self.points(cube), values)
+        return Samples.of(self.points(cube), values)
 
 
 def _plain(value: object) -> bool:
@@ -115,39 +105,67 @@ def identity(likelihood: Likelihood, target: FunctionTarget) -> Stored:
     }
 
 
+def log_priors(space: Space, points: Sequence[Point]) -> Floats:
+    """See `Problem.log_priors`."""
+    vectors = np.reshape([space.vector(point) for point in points], (len(points), len(space.keys)))
+    rng = np.random.default_rng(0)
+    share, _ = log_allowed_share(lambda count: space.allowed_draws(count, rng))
+    return space.log_prior(vectors) - share
+
+
 @dataclass(frozen=True)
 class AnyProblem:
-    """Any likelihood, with its priors."""
+    """Any likelihood, with its priors. It is called as it stands, so its values are exact."""
 
     likelihood: Likelihood
     priors: PriorDict
     gives_ratio: bool
     set_up_seconds = 0.0
+    max_error = 0.0
+    affordable_checks = 0
+    known_peak = -np.inf
+
+    @property
+    def doubts(self) -> list[str]:
+        return []
 
     def identity(self) -> Stored:
         return identity(self.likelihood, self.target())
 
-    def target(self, as_released: bool = False) -> FunctionTarget:
+    def target(self) -> FunctionTarget:
         space = make_space(self.priors, self.priors.conversion_function)
         return FunctionTarget(space, BilbyFunction(self.likelihood, self.gives_ratio))
 
-    def integrated_target(self) -> None:
+    def exact_values(self, points: Sequence[Point]) -> Floats:
+        return np.array(list(map(self.target().function, points)), dtype=float)
+
+    ordinary_values = exact_values
+
+    def errors(self, samples: Samples) -> Floats:
+        return self.exact_values(samples.points) - samples.values
+
+    def log_priors(self, samples: Samples) -> Floats:
+        return log_priors(self.target().space, samples.points)
+
+    def cautions(self, samples: Samples) -> list[str]:
+        return []
+
+    def ladder(self, guide: str | None) -> None:
         """Nothing is known that could be integrated out."""
 
-    def guide(self, target: IntegratedTarget, name: str | None) -> None:
-        """Nor is any cheaper model."""
-
-    def noise_sampler(self, as_released: bool) -> NoiseSampler:
+    def noise_sampler(self) -> NoiseSampler:
         raise ValueError("noise_marginalization needs a HeterodynedGravitationalWaveTransient")
 
     def keep_draws(self, result: Result, samples: Samples) -> None:
         """Its target draws nothing."""
 
 
+def offers_problem(likelihood: Likelihood) -> bool:
+    # A wrapper, such as Bilby's ZeroLikelihood, may pass on the attributes of what it wraps.
+    return issubclass(type(likelihood), OffersProblem)
+
+
 def make_problem(likelihood: Likelihood, priors: PriorDict, use_ratio: bool) -> Problem:
     """The likelihood's own adapter, if it has one."""
-    # A wrapper, such as Bilby's ZeroLikelihood, may pass on the attributes of what it wraps.
-    offers = issubclass(type(likelihood), OffersProblem)
-    return (offers and likelihood.sampling_problem(priors)) or AnyProblem(
-        likelihood, priors, use_ratio
-    )
+    own = likelihood.sampling_problem(priors) if offers_problem(likelihood) else None
+    return own or AnyProblem(likelihood, priors, use_ratio)

@@ -1,7 +1,7 @@
 """The checkpoint file, and the tests that it belongs to the problem at hand.
 
 It is a pickled dictionary of built-in types and arrays alone, so that classes are free to move.
-Version 1 has only the tempering method. Version 2 names its method, and says more of its problem.
+`migration` reads the formats of earlier releases.
 """
 
 import pickle
@@ -11,11 +11,12 @@ import numpy as np
 
 from .._support.files import replacing
 from .._support.types import Floats, Stored
+from .protocol import Problem
 from .values import usable
 
-FORMAT, FORMAT_VERSION = "heterodyne_mcmc checkpoint", 2
+FORMAT, FORMAT_VERSION = "heterodyne_mcmc checkpoint", 3
 ADVICE = "Move it away, or pass resume=False, to start again"
-#: The same likelihood gives stored ln L again to rounding. This allows for another LAL or grid.
+#: The exact likelihood gives a stored ln L again to rounding. This allows for another LAL.
 SAME_VALUE = 0.02
 
 
@@ -42,39 +43,30 @@ def read_checkpoint(path: Path) -> Stored | None:
         raise ValueError(f"{path} is not a checkpoint of heterodyne_mcmc. {ADVICE}")
     if stored["format_version"] > FORMAT_VERSION:
         raise ValueError(f"The checkpoint {path} is from a later release of bilby_heterodyne")
-    if stored["format_version"] == 1:
-        header = {key: stored.pop(key) for key in ("format", "format_version", "identity")}
-        stored["segments"], stored["ensembles"] = stored.pop("stretches"), stored.pop("replicas")
-        return header | {
-            "method": "tempering",
-            "asked_seed": stored["seed"],
-            "as_released": True,
-            "done": stored["done"],
-            "seconds": stored.pop("seconds"),
-            "call_seconds": 0.0,
-            "state": stored,
-        }
     return stored
 
 
-def check_identity(stored: Stored, wanted: Stored) -> None:
+def check_identity(stored: Stored, problem: Problem, wanted: Stored) -> None:
     """Compare two of `Problem.identity`, so far as the stored one goes."""
 
     def same(key: str) -> bool:
         if key != "likelihood":
-            return bool(stored[key] == wanted[key])
-        # These are far from the peak, where another machine's grids may differ by 1% of the drop.
+            return key == "witnesses" or bool(stored[key] == wanted[key])
+        # These are far from the peak, where earlier releases stored values good to 1% of the drop.
         old, new = usable(np.array(stored[key])), usable(np.array(wanted[key]))
         return bool(np.allclose(old, new, rtol=0.02, atol=10))
 
     if changed := [key for key in wanted if key in stored and not same(key)]:
         raise OtherProblemError(" and ".join(changed))
+    if "witnesses" in stored:
+        points, values = stored["witnesses"]
+        check_values(values, problem.exact_values(points), SAME_VALUE)
 
 
-def check_values(stored: Floats, found: Floats) -> None:
+def check_values(stored: Floats, found: Floats, tolerance: float) -> None:
     """Compare ln L at points of the posterior, as the run had it and as it is now."""
     if np.any((found == -np.inf) & (stored > -np.inf)):
         raise OtherProblemError("constraints")
-    if not np.allclose(found, stored, rtol=1e-9, atol=SAME_VALUE):
+    if not np.allclose(found, stored, rtol=1e-9, atol=tolerance):
         change = np.nanmax(abs(found - stored))
         raise OtherProblemError(f"likelihood values, which differ by up to {change:.2g}")

@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 from .._support.options import read_flag, read_integer, read_positive, unwrap
 from .._support.types import Stored
-from .checkpoint import OtherProblemError
-from .importance.estimates import Estimator
-from .importance.guided import GuidedSampling
+from .checkpoint import SAME_VALUE, OtherProblemError
 from .importance.method import ImportanceSampling
 from .method import Method
 from .protocol import Problem
@@ -30,6 +28,11 @@ class Options:
     npool: int
     resume: bool
     check_point_delta_t: float
+
+    @property
+    def asked(self) -> Stored:
+        """Those that make a run another one, which must not return this one's samples."""
+        return {"method": self.method, "guide": self.guide, "ntemps": self.ntemps}
 
 
 def read_options(given: Stored, npool: int) -> Options:
@@ -55,44 +58,38 @@ def read_options(given: Stored, npool: int) -> Options:
     )
 
 
-def _importance(problem: Problem, options: Options, stored: str | None) -> Method | None:
-    if (target := problem.integrated_target()) is None:
-        return None
-    guide = None
-    if stored == "guided" or (options.guide and not stored):
-        guide = problem.guide(target, None if options.guide == "auto" else options.guide)
-    if guide is None:
-        return ImportanceSampling(Estimator(target), options.nsamples)
-    own = ImportanceSampling(Estimator(guide.aided, guide.target), options.nsamples)
-    return GuidedSampling(own, guide)
+def asks_for_another_run(options: Options, stored: Stored) -> bool:
+    """Whether a checkpoint is of another method, guide or number of temperatures."""
+    if stored["asked"] is not None:
+        return bool(stored["asked"] != options.asked)
+    # Earlier releases stored only the method that they came to use.
+    tempering = options.method == "tempering" or options.ntemps is not None
+    if stored["method"] == "tempering":
+        return options.method == "importance"
+    if stored["method"] == "guided":
+        return tempering or options.guide is None
+    return tempering or options.guide not in ("auto", None)
 
 
-def choose_method(
-    problem: Problem, options: Options, stored: str | None, as_released: bool
-) -> Method:
+def choose_method(problem: Problem, options: Options, stored: str | None = None) -> Method:
     """`stored` names the method of a checkpoint, with which its run goes on."""
-    if (
-        stored
-        and options.method != "auto"
-        and (options.method == "tempering") != (stored == "tempering")
-    ):
-        raise OtherProblemError(f"method, {stored}")
     name = stored or options.method
-    if options.noise_marginalization or (options.ntemps and not stored):
+    if options.noise_marginalization or options.ntemps:
         if name == "importance":
             raise ValueError("noise_marginalization and ntemps need method='tempering'")
     elif name != "tempering":
-        method = _importance(problem, options, stored)
-        if stored and (method is None or method.name != stored):
+        if ladder := problem.ladder(None if stored == "importance" else options.guide):
+            return ImportanceSampling(ladder, options.nsamples)
+        if stored:
             raise OtherProblemError("likelihood, for which its method cannot be used")
-        if method:
-            return method
         if name == "importance":
             raise ValueError(
                 "method='importance' needs a HeterodynedGravitationalWaveTransient whose time or "
                 "sky position can be integrated out"
             )
-    noise = problem.noise_sampler(as_released) if options.noise_marginalization else None
-    target = noise.target(noise.first_values) if noise else problem.target(as_released)
+    noise = problem.noise_sampler() if options.noise_marginalization else None
+    target = noise.target(noise.first_values) if noise else problem.target()
     goal = Goal(options.nsamples, options.ntemps, noise is not None)
-    return Tempering(Worker(target, noise), goal, max(options.npool, 2), as_released)
+    # Two sets of grids that are each good to `max_error` can differ by twice that.
+    tolerance = SAME_VALUE + 2 * problem.max_error
+    return Tempering(Worker(target, noise), goal, max(options.npool, 2), tolerance)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar
 
 from bilby.core.result import Result
 
-from .._support.types import Stored
+from .._support.types import Integers, Stored
 from .page import Panel
 from .protocol import Samples
 from .values import Estimate
@@ -23,9 +23,10 @@ class Outcome:
     doubts: why the run cannot be trusted, if it cannot.
     record: the method's own entries for `meta_data["heterodyne_mcmc"]`.
     paths: ln Z from the prior and from the fitted mixture, with errors.
-    attach: stores whatever else belongs in the result.
+    attach: stores whatever else belongs in the result, given the samples' `origins`.
     calls: those of the likelihood that finishing took.
     panels: three, for the page of diagnostics.
+    most_samples: how many to return, if there are some to spare.
     """
 
     samples: Samples
@@ -34,9 +35,10 @@ class Outcome:
     record: Stored
     paths: tuple[Estimate, Estimate] | None
     burn_in: int = 0
-    attach: Callable[[Result], None] | None = None
+    attach: Callable[[Result, Integers], None] | None = None
     calls: int = 0
     panels: Sequence[Panel] = ()
+    most_samples: int | None = None
 
 
 class RunState(Protocol):
@@ -77,8 +79,11 @@ class Method(Protocol[State]):
 
     def start(self, seed: int) -> State: ...
 
-    def restore(self, stored: Stored, version: int) -> State:
+    def restore(self, stored: Stored) -> State:
         """Raises an `OtherProblemError` if the stored points do not fit this problem."""
+
+    def stage(self, state: State) -> str:
+        """What the run is doing, in words for the log."""
 
     def step(self, state: State, run_all: RunAll) -> State: ...
 

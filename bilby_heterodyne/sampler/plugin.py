@@ -6,6 +6,7 @@ import os
 import signal
 import time
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
@@ -15,21 +16,32 @@ from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import MCMCSampler
 from bilby.core.utils import logger, random
 
-from .._support.files import save_figure
+from .._support.files import save_figure, set_aside
 from .._support.options import read_integer
 from .._support.progress import Progress
-from .._support.types import Floats, Stored
-from .any_likelihood import make_problem
+from .._support.types import Stored
+from .any_likelihood import make_problem, offers_problem
 from .checkpoint import ADVICE, OtherProblemError, check_identity, read_checkpoint, write_checkpoint
-from .choice import Options, choose_method, read_options
-from .method import Method, Outcome, RunState
+from .choice import Options, asks_for_another_run, choose_method, read_options
+from .method import Method, Outcome, RunAll, RunState
+from .migration import migrated_header, migrated_state
 from .page import draw_page
 from .pools import STOP_SIGNALS, UserPool, Workers, pool_size
 from .protocol import Problem
+from .seeds import is_drawn_anew, job_seed
+from .self_check import self_checked
 
 FORMAT_VERSION = 1
 #: The least error of ln Z that a run reports if it has not converged: enough to void any claim.
 UNCONVERGED_ERROR = 10.0
+
+
+def _deliver(result: Result, checkpoint: Path, post_process: object, **options: object) -> None:
+    """Post-process the result, and then mark its checkpoint as one whose samples the user has."""
+    del result.samples_to_posterior
+    (post_process if callable(post_process) else result.samples_to_posterior)(**options)
+    if stored := read_checkpoint(checkpoint):
+        write_checkpoint(stored | {"delivered": True}, checkpoint)
 
 
 # Bilby files a result under the class's name in lower case, which must be the sampler's.
@@ -88,10 +100,26 @@ class Heterodyne_MCMC(MCMCSampler):
     _state: RunState | None = None
     _users_pool: UserPool | None = None
     _workers: Workers | None = None
+    _signalled = False
 
     @property
     def external_sampler_name(self) -> str:
         return "bilby_heterodyne"
+
+    def _time_likelihood(self, n_evaluations: int = 0) -> float:
+        """Bilby's hundred calls over the prior would cost as much as a tenth of a run."""
+        return np.nan
+
+    def _verify_parameters(self) -> None:
+        """Our own likelihood has been tried at set-up, and is slow far from its peak."""
+        if not offers_problem(self.likelihood) or self.priors.test_has_redundant_keys():
+            super()._verify_parameters()
+
+    def _verify_use_ratio(self) -> None:
+        if not offers_problem(self.likelihood):
+            super()._verify_use_ratio()
+        elif self.use_ratio is None:
+            self.use_ratio: bool = True
 
     def _translate_kwargs(self, kwargs: Stored) -> None:
         super()._translate_kwargs(kwargs)
@@ -137,6 +165,7 @@ class Heterodyne_MCMC(MCMCSampler):
 
     def write_current_state_and_exit(self, signum: int | None = None, frame: object = None) -> None:
         if os.getpid() == self._process:  # A process just forked still has this handler.
+            self._signalled = True
             self._log_interruption(signum=signum)
             self.write_current_state()
             raise SystemExit(self.exit_code)
@@ -150,36 +179,36 @@ class Heterodyne_MCMC(MCMCSampler):
                 with contextlib.suppress(ValueError):  # Only the main thread can take signals.
                     old = signal.signal(number, self.write_current_state_and_exit)
                     stack.callback(signal.signal, number, old)
-            return self._run()
+            try:
+                result = self._run()
+            except Exception:
+                # Compiled code turns the handler's SystemExit into other errors, or swallows it.
+                if not self._signalled:
+                    raise
+        if self._signalled:
+            raise SystemExit(self.exit_code)
+        return result
 
     def _run(self) -> Result:
+        """From the priors to the result."""
         npool = read_integer("npool", self.npool, 1, minimum=1)
         npool = max(npool, pool_size(self._users_pool) if self._users_pool else 1)
         options = read_options(self.kwargs, npool)
         problem = make_problem(self.likelihood, self.priors, bool(self.use_ratio))
-        identity = problem.identity() | {"noise_marginalization": options.noise_marginalization}
-        self._header: Stored = {"as_released": False}
         try:
-            method, state = self._begin(problem, identity, options)
+            method, state = self._begin(problem, options)
         except OtherProblemError as error:
             raise ValueError(
                 f"The checkpoint {self._checkpoint} is of a run with other {error}. {ADVICE}"
             ) from None
-        asked = state.seed if options.seed is None else options.seed
-        self._header |= {"method": method.name, "identity": identity, "asked_seed": asked}
-        self._state, written = state, time.monotonic()
-        limit = options.max_calls or method.default_max_calls
         self._workers = Workers(method.worker, npool, self._users_pool)
-        with self._workers as run_all, Progress("heterodyne_mcmc", options.nsamples) as report:
-            while state.done < 1 and state.calls < limit:
-                self._state = state = method.step(state, run_all)
-                report.reach(int(state.done * options.nsamples), f"samples, {state.calls} calls")
-                if time.monotonic() > written + options.check_point_delta_t:
-                    self.write_current_state()
-                    written = time.monotonic()
-            self.write_current_state()
+        with self._workers as run_all:
+            state = self._sample(method, state, options, run_all)
             outcome = method.finish(state, run_all)
+        with Workers(problem.errors, npool, self._users_pool) as compare:
+            outcome = self_checked(outcome, problem, compare)
         if state.done < 1:
+            limit = options.max_calls or method.default_max_calls
             stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
             outcome = replace(outcome, doubts=[stopped, *outcome.doubts])
         self._fill_result(problem, method, state, outcome)
@@ -187,33 +216,58 @@ class Heterodyne_MCMC(MCMCSampler):
             self._write_page(outcome)
         return self.result
 
-    def _begin(
-        self, problem: Problem, identity: Stored, options: Options
-    ) -> tuple[Method, RunState]:
+    def _sample(
+        self, method: Method, state: RunState, options: Options, run_all: RunAll
+    ) -> RunState:
+        """Step until the run is done or out of calls, with a checkpoint now and then."""
+        self._state = state
+        written = time.monotonic()
+        limit = options.max_calls or method.default_max_calls
+        with Progress("heterodyne_mcmc", options.nsamples) as report:
+            while state.done < 1 and state.calls < limit:
+                if self._signalled:
+                    raise SystemExit(self.exit_code)
+                self._state = state = method.step(state, run_all)
+                note = f"samples; {method.stage(state)}; {state.calls} calls"
+                report.reach(int(state.done * options.nsamples), note)
+                if time.monotonic() > written + options.check_point_delta_t:
+                    self.write_current_state()
+                    written = time.monotonic()
+        self.write_current_state()
+        return state
+
+    def _begin(self, problem: Problem, options: Options) -> tuple[Method, RunState]:
         """The method, and its state from the checkpoint or else from the start."""
+        identity = problem.identity() | {"noise_marginalization": options.noise_marginalization}
+        self._header: Stored = {"identity": identity, "asked": options.asked, "delivered": False}
         if stored := read_checkpoint(self._checkpoint) if options.resume else None:
-            check_identity(stored["identity"], identity)
-            method = choose_method(problem, options, stored["method"], stored["as_released"])
-            state = method.restore(stored["state"], stored["format_version"])
-            # bilby_pipe draws a new seed at each restart, so only a finished run keeps to its own.
-            if stored["done"] < 1 or options.seed in (
-                None,
-                stored["asked_seed"],
-                state.seed,
-            ):
-                self._header["as_released"] = stored["as_released"]
+            stored = migrated_header(stored)
+            check_identity(stored["identity"], problem, identity)
+            if not (change := self._change_from(stored, options)):
+                method = choose_method(problem, options, stored["method"])
+                state = method.restore(migrated_state(stored, method, problem))
                 logger.info(f"Resuming from {self._checkpoint}")
+                self._header |= {key: stored[key] for key in ("method", "asked_seed")}
                 self._earlier_seconds = stored["seconds"]
                 self._earlier_call_seconds = stored["call_seconds"]
                 return method, state
-            kept = self._checkpoint.with_suffix(f".seed_{state.seed}.pickle")
-            logger.warning(
-                f"Starting anew for seed {options.seed}. The finished run is kept as {kept}"
-            )
-            self._checkpoint.replace(kept)
-        method = choose_method(problem, options, None, False)
+            kept = set_aside(self._checkpoint, f"seed_{stored['asked_seed']}")
+            logger.warning(f"Starting anew for {change}. The earlier run is kept as {kept}")
+        method = choose_method(problem, options)
         seed = int(random.rng.integers(2**31)) if options.seed is None else options.seed
-        return method, method.start(seed)
+        self._header |= {"method": method.name, "asked_seed": seed}
+        return method, method.start(job_seed(seed, self.label, self.meta_data))
+
+    def _change_from(self, stored: Stored, options: Options) -> str | None:
+        """What the user now asks for that the checkpoint's run would not give, if anything."""
+        if asks_for_another_run(options, stored):
+            return "another method, guide or ntemps"
+        # A job that was stopped before it had post-processed its samples comes back with any seed.
+        had_samples = stored["done"] >= 1 and stored["delivered"]
+        other_seed = options.seed not in (None, stored["asked_seed"])
+        if had_samples and other_seed and not is_drawn_anew(self.meta_data):
+            return f"seed {options.seed}"
+        return None
 
     def _write_page(self, outcome: Outcome) -> None:
         result, record = self.result, self.result.meta_data["heterodyne_mcmc"]
@@ -229,13 +283,6 @@ class Heterodyne_MCMC(MCMCSampler):
         except (OSError, RuntimeError, ValueError) as error:  # It must not cost the samples.
             logger.warning(f"Could not write {path}: {error}")
 
-    def _log_priors(self, table: pd.DataFrame) -> Floats:
-        """As Bilby's own samplers give them: normalized within the constraints."""
-        try:
-            return self.priors.ln_prob({key: table[key].to_numpy() for key in table}, axis=0)
-        except (ValueError, TypeError):  # Some conditional priors take one point at a time.
-            return np.array([self.priors.ln_prob(row) for row in table.to_dict("records")])
-
     def _fill_result(
         self, problem: Problem, method: Method, state: RunState, outcome: Outcome
     ) -> None:
@@ -246,7 +293,7 @@ class Heterodyne_MCMC(MCMCSampler):
         )
         result.samples = table.to_numpy()
         result.log_likelihood_evaluations = outcome.samples.values + shift
-        result.log_prior_evaluations = self._log_priors(table)
+        result.log_prior_evaluations = problem.log_priors(outcome.samples)
         result.log_evidence, result.log_evidence_err = (
             outcome.evidence[0] + shift,
             outcome.evidence[1],
@@ -285,5 +332,10 @@ class Heterodyne_MCMC(MCMCSampler):
             values = result.log_likelihood_evaluations
             result.nested_samples = table.assign(weights=1 / len(table), log_likelihood=values)
         if outcome.attach:
-            outcome.attach(result)
+            outcome.attach(result, outcome.samples.origins)
+        record["cautions"] = "; ".join(cautions := problem.cautions(outcome.samples))
+        for caution in cautions:
+            logger.warning(caution)
         problem.keep_draws(result, outcome.samples)
+        post_process = vars(result).get("samples_to_posterior")
+        result.samples_to_posterior = partial(_deliver, result, self._checkpoint, post_process)

@@ -2,11 +2,11 @@
 
 A sampler works in the unit cube, where the prior is uniform, on arrays of shape (points, size).
 It never sees a parameter's name, a likelihood or a waveform. `any_likelihood` answers for any of
-Bilby's likelihoods, and `likelihood.adapter` for ours, with what set-up has learnt.
+Bilby's likelihoods, and `problems.heterodyned` for ours, with what set-up has learnt.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -27,17 +27,42 @@ class Samples:
 
     points: their parameters. values: (points,), the ordinary ln L of each, or its ratio.
     drawn: the same points with all marginalized parameters drawn, if the sampler has done that.
+    log_weights: (points,), the likelihood's own ln L less the one by which each was sampled.
+    origins: (points,), an index by which the method knows each.
+    own_noise: whether each has PSDs of its own.
     """
 
     points: list[Point]
     values: Floats
-    drawn: list[Point] = field(default_factory=list)
+    drawn: list[Point]
+    log_weights: Floats
+    origins: Integers
+    own_noise: bool = False
+
+    @classmethod
+    def of(cls, points: list[Point], values: Floats, drawn: Sequence[Point] = ()) -> Self:
+        return cls(points, values, list(drawn), np.zeros(len(points)), np.zeros(len(points), int))
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        points = [point for part in parts for point in part.points]
-        drawn = [point for part in parts for point in part.drawn]
-        return cls(points, np.concatenate([part.values for part in parts]), drawn)
+        return cls(
+            [point for part in parts for point in part.points],
+            np.concatenate([part.values for part in parts]),
+            [point for part in parts for point in part.drawn],
+            np.concatenate([part.log_weights for part in parts]),
+            np.concatenate([part.origins for part in parts]),
+        )
+
+    def taken(self, rows: Integers | slice) -> Self:
+        chosen = np.arange(len(self.points))[rows]
+        return replace(
+            self,
+            points=[self.points[row] for row in chosen],
+            values=self.values[chosen],
+            drawn=[self.drawn[row] for row in chosen] if self.drawn else [],
+            log_weights=self.log_weights[chosen],
+            origins=self.origins[chosen],
+        )
 
 
 @dataclass(frozen=True)
@@ -48,7 +73,7 @@ class Hints:
     near_peak: (points, size), points that spread like the posterior, if any are known.
     fisher: (size, size), the Fisher matrix in the cube.
     jump: a move between the known modes, which is as likely as its reverse.
-    trends: columns that are well measured once some others are given, each with those others.
+    aligned: periodic columns whose zero is set by the reference, which differs between machines.
     """
 
     extrinsic: list[int] = field(default_factory=list)
@@ -56,7 +81,7 @@ class Hints:
     near_peak: Floats | None = None
     fisher: Floats | None = None
     jump: Jump | None = None
-    trends: list[tuple[int, list[int]]] = field(default_factory=list)
+    aligned: list[int] = field(default_factory=list)
 
 
 class Target(Protocol):
@@ -86,18 +111,22 @@ class Estimates(NamedTuple):
     drawn: Floats
 
 
-class IntegratedTarget(Protocol):
-    """A likelihood on the unit cube, with some parameters integrated out by random numbers."""
+class Cloud(NamedTuple):
+    """(points, size) points of the cube, and ln of their weights."""
+
+    cube: Floats
+    log_weights: Floats
+
+
+class Domain(Protocol):
+    """The cube that a sequence of levels shares, and the prior on it."""
 
     @property
     def periodic(self) -> Booleans: ...
 
     @property
-    def hints(self) -> Hints: ...
-
-    @property
-    def integrated(self) -> Sequence[str]:
-        """The names of those parameters, for the result's record."""
+    def trends(self) -> list[tuple[int, list[int]]]:
+        """Columns that are well measured once some others are given, each with those others."""
 
     def log_prior(self, cube: Floats) -> Floats:
         """(points,), the prior's density, which is close to 1 but for the constraints."""
@@ -105,31 +134,56 @@ class IntegratedTarget(Protocol):
     def allowed_draws(self, count: int, rng: np.random.Generator) -> Booleans:
         """Which of so many draws from the prior meet its constraints."""
 
+
+class Level(Protocol):
+    """One likelihood of a sequence, in which each is truer and costlier than the one before.
+
+    `typical` is the ln L at which each point would matter, or -inf if that is not yet known.
+    """
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def cost(self) -> float:
+        """Of an estimate, in units of the cost of a point's features."""
+
+    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
+        """(points, features): cheap quantities of which ln L is a smooth function."""
+
     def estimate(
         self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
     ) -> Estimates:
         """Each has a relative variance near 1 / `precision`, or more if far below `typical`."""
 
-    def points(self, cube: Floats, drawn: Floats) -> list[Point]:
-        """Samples, as the user's priors have them."""
 
-    def whole_points(self, cube: Floats, drawn: Floats) -> list[Point]:
-        """The same, with real values for whatever the user's likelihood marginalizes."""
+class Ladder(Protocol):
+    """The levels of a run, of which the last is the user's model, and how they begin and end."""
 
-    def ordinary_values(self, points: Sequence[Point]) -> Floats:
-        """The user's own ln L at such samples."""
+    @property
+    def domain(self) -> Domain: ...
 
+    @property
+    def levels(self) -> Sequence[Level]: ...
 
-class Guide(NamedTuple):
-    """A cheap model on the same cube, and how many of its calls one of the user's costs.
+    @property
+    def clouds(self) -> Sequence[Cloud]:
+        """What set-up found: the posterior as it saw it, and the surroundings of each peak."""
 
-    aided: the user's own target, which may now ask the guide where to look in its integral.
-    """
+    @property
+    def integrated(self) -> Sequence[str]:
+        """The names of the parameters that the levels integrate out."""
 
-    name: str
-    target: IntegratedTarget
-    cost: float
-    aided: IntegratedTarget
+    @property
+    def scatter(self) -> float:
+        """About the root mean square of the last level's error in ln L."""
+
+    @property
+    def knot_columns(self) -> list[int]:
+        """Where the integrated calibration knots would lie, if they were columns of the cube."""
+
+    def samples(self, cube: Floats, drawn: Floats) -> Samples:
+        """The user's samples for points of the last level, with their `Estimates.drawn`."""
 
 
 class NoiseSampler(Protocol):
@@ -159,19 +213,49 @@ class Problem(Protocol):
     def set_up_seconds(self) -> float:
         """How long the likelihood took to set itself up, if that is known, and else zero."""
 
+    @property
+    def max_error(self) -> float:
+        """The error in ln L that is promised. It is zero if the targets' values are exact."""
+
+    @property
+    def affordable_checks(self) -> int:
+        """How many samples every run may compare with the exact likelihood, if any need it."""
+
+    @property
+    def known_peak(self) -> float:
+        """The highest ordinary ln L that was known beforehand within the priors, or -inf."""
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why no run on this problem can be trusted, if none can."""
+
     def identity(self) -> Stored:
         """A few values that stand for the data, the model and the priors, for a checkpoint."""
 
-    def target(self, as_released: bool = False) -> Target:
-        """`as_released` asks for the coordinates of a version 1 checkpoint."""
+    def exact_values(self, points: Sequence[Point]) -> Floats:
+        """ln L at these points, by a way that depends on no grid and no random number."""
 
-    def integrated_target(self) -> IntegratedTarget | None:
-        """None, with the reason logged, if too little can be integrated out."""
+    def ordinary_values(self, points: Sequence[Point]) -> Floats:
+        """The ordinary ln L at these points."""
 
-    def guide(self, target: IntegratedTarget, name: str | None) -> Guide | None:
-        """For that target. With no `name`, only if the user's model is slow."""
+    def errors(self, samples: Samples) -> Floats:
+        """The exact ln L less the likelihood's own."""
 
-    def noise_sampler(self, as_released: bool) -> NoiseSampler:
+    def log_priors(self, samples: Samples) -> Floats:
+        """Normalized within the constraints, and -inf for a sample that the priors rule out."""
+
+    def cautions(self, samples: Samples) -> list[str]:
+        """What the user should know of a posterior that is right for the priors given."""
+
+    def target(self) -> Target: ...
+
+    def ladder(self, guide: str | None) -> Ladder | None:
+        """None, with the reason logged, if too little can be integrated out.
+
+        `guide` is an approximant, or "auto" for one only if the user's model is slow.
+        """
+
+    def noise_sampler(self) -> NoiseSampler:
         """Raises a ValueError if the PSDs cannot be sampled."""
 
     def keep_draws(self, result: Result, samples: Samples) -> None:

@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from bilby.core.utils import logger
 
-from .._support.types import Booleans, Floats
+from .._support.types import Booleans, Floats, Point
 from .protocol import Target
 
 #: Stands for ln L where the model has no waveform, and keeps products with it finite.
 HOPELESS = -1e150
+#: What Bilby's likelihoods give there.
+NO_WAVEFORM_VALUE = float(np.nan_to_num(-np.inf))
 #: A value and its error.
 Estimate: TypeAlias = tuple[float, float]
 
@@ -17,6 +20,13 @@ Estimate: TypeAlias = tuple[float, float]
 def usable(values: Floats) -> Floats:
     """With NaN and the lowest values as HOPELESS. Points that are not allowed stay at -inf."""
     return np.where((values > HOPELESS) | (values == -np.inf), values, HOPELESS)
+
+
+def report_failure(point: Point, failures: list[Point], what: str = "ln L is NaN") -> None:
+    """Warn of a NaN, unless `failures` shows that this has been done."""
+    if not failures:
+        failures.append(point)
+        logger.warning(f"{what} at {point}. Such points get no weight")
 
 
 def evaluate(target: Target, cube: Floats) -> Floats:

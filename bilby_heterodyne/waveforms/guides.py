@@ -3,10 +3,11 @@
 import math
 
 import lalsimulation
+import numpy as np
 from bilby.gw import WaveformGenerator, source
 from bilby.gw.waveform_generator import GWSignalWaveformGenerator
 
-from .._support.types import Parameters
+from ..parameters.space import Space
 from .harmonics import mode_groups
 from .lal_model import STOCK_MODELS, is_time_domain, stock_arguments
 from .source_model import is_plain_generator
@@ -16,6 +17,8 @@ GUIDES = {
     False: ("IMRPhenomD_NRTidalv2", "IMRPhenomXAS", "IMRPhenomXHM"),
     True: ("IMRPhenomPv2_NRTidalv2", "IMRPhenomXP", "IMRPhenomXPHM"),
 }
+#: The model of the search's matched filter.
+SEARCH_MODEL = "IMRPhenomXAS"
 #: A call costs about this many of a guide's: in the frequency domain, the time domain, or gwsignal.
 FREQUENCY_DOMAIN_COST, TIME_DOMAIN_COST, GWSIGNAL_COST = 4, 8, 50
 #: What every guide needs of the user's parameter conversion, and what a tidal one needs besides.
@@ -50,9 +53,10 @@ def same_phase_convention(generator: WaveformGenerator, guide: str) -> bool:
     return is_stock_model(generator) and "PhenomX" in own and "PhenomX" in guide
 
 
-def choose_guide(generator: WaveformGenerator, point: Parameters) -> str | None:
-    """For a typical `point` of the priors. None if it is not one of a compact binary."""
-    p = generator.parameter_conversion(dict(point))[0]
+def choose_guide(generator: WaveformGenerator, space: Space) -> str | None:
+    """For these priors. None if they are not those of a compact binary."""
+    point = space.point(space.rescale(np.full((1, len(space.keys)), 0.4))[0])
+    p = generator.parameter_conversion(point)[0]
     if not set(p) >= BINARY_KEYS | SPIN_KEYS:
         return None
     guides = GUIDES[any(abs(p[f"a_{n}"] * math.sin(p[f"tilt_{n}"])) > 1e-9 for n in "12")]

@@ -46,9 +46,11 @@ def sequence_call(
 
     # LAL looks each entry up several times a call, so those at its own default of -1 are left out.
     options = arguments | {key: None for key in ORDERS if arguments[key] == -1}
+    tides = None
     if "lal_waveform_dictionary" in options:
         options["lal_waveform_dictionary"] = lal.DictDuplicate(options["lal_waveform_dictionary"])
-    template = bilby_source.set_waveform_dictionary(options, None, None)
+        tides = 0.0  # Bilby leaves those of its last call in the user's dictionary.
+    template = bilby_source.set_waveform_dictionary(options, tides, tides)
     approximant = lalsimulation.GetApproximantFromString(arguments["waveform_approximant"])
     reference_frequency = float(arguments["reference_frequency"])
     distance = DISTANCE * 1e6 * lal.PC_SI
@@ -58,6 +60,8 @@ def sequence_call(
 
     def call(binary: Binary) -> dict[str, Complexes]:
         phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
+        if mass_1 == mass_2:  # IMRPhenomXPHM would swap the spins, but only on a sequence.
+            mass_2 *= 1 - 1e-12
         # LAL writes derived values into the dictionary, which would leak into the next call.
         # An aligned quadrupole with no tides has none.
         dictionary = (
@@ -79,6 +83,9 @@ def sequence_call(
 def harmonic_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[Floats]) -> Call:
     """One call of LAL for each harmonic, at its own nodes."""
     calls = []
+    if groups and not arguments["reference_frequency"]:
+        # To LAL, zero means the first frequency, which would differ from harmonic to harmonic.
+        arguments = arguments | {"reference_frequency": arguments["minimum_frequency"]}
     for modes, nodes in zip(list(groups.values()) or [[]], frequencies, strict=True):
         own = arguments | ({"mode_array": modes} if modes else {})
         orders = {abs(m) for _, m in modes or [(2, 2)]}

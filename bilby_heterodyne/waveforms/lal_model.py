@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import lal
@@ -96,12 +96,14 @@ class LalModel:
     separable: whether inclination and phase only scale the face-on waveform, as they do for an
         aligned-spin quadrupole. A change of either then needs no call of LAL.
     one_call: whether it is a costly model that is taken whole on purpose, as `costly` explains.
+    aligned: whether each binary is replaced by its `_carrier_binary`.
     """
 
     generator: WaveformGenerator
     groups: ModeGroups
     separable: bool = False
     one_call: bool = False
+    aligned: bool = False
 
     @property
     def name(self) -> str:
@@ -125,7 +127,6 @@ class LalModel:
         self,
         frequencies: Sequence[Floats],
         cache: WaveformCache | None = None,
-        edit: Callable[[Binary], Binary] | None = None,
     ) -> WaveformAtNodes:
         arguments = stock_arguments(self.generator)
         separable, tidal = self.separable, "lambda_1" in self.generator.source_parameter_keys
@@ -141,8 +142,8 @@ class LalModel:
         elif self.one_call:
             polarizations = whole_call(arguments, frequencies[0], 1 / self.generator.duration)
         else:
-            call = harmonic_calls(arguments, self.groups, frequencies)
-            polarizations = (lambda binary: call(edit(binary))) if edit else call
+            polarizations = harmonic_calls(arguments, self.groups, frequencies)
+        aligned = self.aligned
         remembered = cache or waveform_cache(1)
         # This model's first body must be a black hole, which LAL checks on the full grid alone.
         mixed = "NSBH" in arguments["waveform_approximant"]
@@ -158,6 +159,8 @@ class LalModel:
                 binary, distance = read(parameters)
                 if distance <= 0 or binary[1] + binary[2] > heaviest or (mixed and binary[10]):
                     return None
+                if aligned:
+                    binary = _carrier_binary(binary)
                 if not separable:
                     scale = complex(DISTANCE / distance)
                     return remembered(polarizations, binary), {"plus": scale, "cross": scale}
@@ -183,7 +186,7 @@ class LalModel:
         if self.one_call:  # The beats between harmonics would make the carrier wobble.
             groups = mode_groups(stock_arguments(self.generator))
             model = LalModel(self.generator, groups).dominant()
-        return model.at(frequencies, edit=_carrier_binary)
+        return replace(model, aligned=True).at(frequencies)
 
 
 def needs_one_call(generator: WaveformGenerator) -> bool:

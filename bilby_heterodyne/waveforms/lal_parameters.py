@@ -88,6 +88,8 @@ def _spins(
     p: Parameters, theta_jn: float, mass_1: float, mass_2: float, frequency: float, phase: float
 ) -> Sequence[float]:
     a_1, a_2, tilt_1, tilt_2 = (float(p[key]) for key in ("a_1", "a_2", "tilt_1", "tilt_2"))
+    if max(a_1, a_2) > 1:  # LAL would print its refusal.
+        raise ValueError("a spin is above 1")
     # Aligned-spin models refuse the rounding errors that the general rotation leaves.
     if (a_1 == 0 or tilt_1 in (0, math.pi)) and (a_2 == 0 or tilt_2 in (0, math.pi)):
         return theta_jn, 0.0, 0.0, a_1 * math.cos(tilt_1), 0.0, 0.0, a_2 * math.cos(tilt_2)

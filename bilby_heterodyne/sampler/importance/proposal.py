@@ -1,19 +1,18 @@
-"""The proposal: a Gaussian mixture in coordinates where the prior is a unit normal.
+"""Proposals: Gaussian mixtures in coordinates where the prior is a unit normal.
 
 Several mixtures are fitted from different starts and averaged, which leaves fewer holes than one
-large one. Wider copies of them, and a little of the prior, keep the weights bounded.
+large one. Wider copies of them keep the weights bounded.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from ..._support.types import Booleans, Floats, Integers
+from ..._support.types import Floats, Integers, Stored
 from ..normal import seam_offsets, to_normal
-from ..protocol import Hints
+from ..protocol import Cloud, Domain
 from .gaussians import Gaussians, component_logs, fit_gaussians
 from .weights import inclusion, resample
 
@@ -30,8 +29,6 @@ FEWEST_POINTS = 40
 POINTS_PER_PARAMETER = 1.5
 #: The most points that a fit takes.
 MOST_POINTS = 4000
-#: The share of draws from the prior.
-PRIOR_SHARE = 0.02
 #: Trends are polynomials of this degree, held level beyond this many standard deviations.
 TREND_DEGREE, TREND_REACH = 3, 3.5
 
@@ -59,66 +56,62 @@ class Trend:
 
 
 @dataclass(frozen=True)
-class Proposal:
-    """A density in the cube.
+class Fit:
+    """A density in the cube that was fitted to weighted points.
 
     offset: (size,), turns each periodic side so that its seam lies where few points do.
     trends: each may have the columns of those after it among its causes.
-    gaussians: of all columns but the `weak` ones, which have one Gaussian, `weak_gaussian`.
     """
 
     offset: Floats
     trends: list[Trend]
     gaussians: Gaussians
-    weak: list[int]
-    weak_gaussian: Gaussians
-    prior_share: float
-
-    @cached_property
-    def strong(self) -> list[int]:
-        return [column for column in range(len(self.offset)) if column not in self.weak]
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        x = rng.standard_normal((count, len(self.offset)))
-        fitted = x[rng.random(count) >= self.prior_share]
-        for columns, (shares, means, factors) in self._blocks():
-            chosen = rng.choice(len(shares), len(fitted), p=shares)
-            fitted[:, columns] = means[chosen] + np.einsum(
-                "pij,pj->pi", factors[chosen], fitted[:, columns]
-            )
+        shares, means, factors = self.gaussians
+        chosen = rng.choice(len(shares), count, p=shares)
+        normal = rng.standard_normal((count, len(self.offset)))
+        x = means[chosen] + np.einsum("pij,pj->pi", factors[chosen], normal)
         for trend in reversed(self.trends):
-            fitted[:, trend.column] += trend(fitted)
-        x = np.r_[fitted, rng.standard_normal((count - len(fitted), x.shape[1]))]
+            x[:, trend.column] += trend(x)
         return (ndtr(x) + self.offset) % 1
 
     def log_density(self, cube: Floats) -> Floats:
-        if self.prior_share == 1:
-            return np.zeros(len(cube))
         x = to_normal(cube, self.offset)
-        logs = np.sum(x * x, axis=1) / 2 + np.log1p(-self.prior_share)
+        jacobian = np.sum(x * x, axis=1) / 2
         for trend in self.trends:
             x[:, trend.column] -= trend(x)
-        for columns, gaussians in self._blocks():
-            parts = np.array_split(x[:, columns], len(x) // 512 + 1)  # They stay in the cache.
-            logs += np.concatenate([_log_sum(component_logs(part, gaussians)) for part in parts])
-        return np.logaddexp(logs, np.log(self.prior_share))
+        parts = np.array_split(x, len(x) // 512 + 1)  # They stay in the cache.
+        sums = [_log_sum(component_logs(part, self.gaussians)) for part in parts]
+        return jacobian + np.concatenate(sums)
 
-    def _blocks(self) -> list[tuple[list[int], Gaussians]]:
-        both = [(self.strong, self.gaussians), (self.weak, self.weak_gaussian)]
-        return [block for block in both if block[0]]
+
+def read_fit(stored: Stored) -> Fit:
+    """From what `asdict` made of one."""
+    return Fit(stored["offset"], [Trend(**each) for each in stored["trends"]], stored["gaussians"])
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture of fits and the prior. The last of the `shares` is the prior's."""
+
+    fits: list[Fit]
+    shares: Floats
+
+    def draw(self, count: int, size: int, rng: np.random.Generator) -> Floats:
+        """(count, size) points."""
+        *counts, rest = rng.multinomial(count, self.shares)
+        parts = [fit.draw(own, rng) for fit, own in zip(self.fits, counts, strict=True)]
+        return np.concatenate([*parts, rng.random((rest, size))])
+
+    def log_density(self, cube: Floats) -> Floats:
+        logs = [*(fit.log_density(cube) for fit in self.fits), np.zeros(len(cube))]
+        return _log_sum(np.column_stack(logs) + np.log(self.shares))
 
 
 def _log_sum(logs: Floats) -> Floats:
     top = logs.max(axis=1, keepdims=True)
     return top[:, 0] + np.log(np.exp(np.maximum(logs - top, -50)).sum(axis=1))
-
-
-def _unit_normal(size: int) -> Gaussians:
-    return np.ones(1), np.zeros((1, size)), np.eye(size)[np.newaxis]
-
-
-def prior_proposal(size: int) -> Proposal:
-    return Proposal(np.zeros(size), [], _unit_normal(size), [], _unit_normal(0), 1.0)
 
 
 def _fit_trend(x: Floats, weights: Floats, column: int, causes: list[int]) -> Trend:
@@ -128,30 +121,8 @@ def _fit_trend(x: Floats, weights: Floats, column: int, causes: list[int]) -> Tr
     trend = Trend(column, causes, centre, scale, np.zeros(0))
     terms, mean = trend.terms(x), np.average(x[:, column], weights=weights)
     matrix = terms.T @ (terms * weights[:, np.newaxis]) + np.eye(terms.shape[1])
-    return replace(
-        trend,
-        coefficients=np.linalg.solve(matrix, terms.T @ (weights * (x[:, column] - mean))).astype(
-            float
-        ),
-    )
-
-
-def _fit_weak(x: Floats, weights: Floats) -> Gaussians:
-    """A unit normal, moved and narrowed only by as much as stands out from the points' noise."""
-    size, effective = x.shape[1], weights.sum()
-    mean = weights @ x / effective
-    variances, axes = np.linalg.eigh(
-        (x - mean).T @ ((x - mean) * weights[:, np.newaxis]) / effective
-    )
-    # Noise alone spreads the variances down to the edge of the Marchenko-Pastur law.
-    edge = max(1 - np.sqrt(size / effective), 0.0) ** 2
-    measured = variances < 0.9 * edge
-    variances = np.where(measured, np.minimum(variances / np.sqrt(edge + 1e-9) * 1.1, 1), 1.0)
-    along = mean @ axes
-    rest = along[~measured]
-    along[~measured] *= max(1 - len(rest) / (effective * rest @ rest + 1e-300), 0.0)
-    covariance = (axes * variances) @ axes.T
-    return np.ones(1), (axes @ along)[np.newaxis], np.linalg.cholesky(covariance)[np.newaxis]
+    coefficients = np.linalg.solve(matrix, terms.T @ (weights * (x[:, column] - mean)))
+    return replace(trend, coefficients=coefficients.astype(float))
 
 
 def _thinned(log_weights: Floats, rng: np.random.Generator) -> tuple[Integers, Floats]:
@@ -172,36 +143,23 @@ def _components(weights: Floats, size: int) -> int:
     return int(np.clip(count, min(FEWEST_COMPONENTS, weights.sum() // 12 + 1), MOST_COMPONENTS))
 
 
-def fit_proposal(
-    cube: Floats,
-    log_weights: Floats,
-    periodic: Booleans,
-    hints: Hints,
-    rng: np.random.Generator,
-    evenness: float = 1.0,
-) -> Proposal:
-    """To weighted points. The calibration columns are taken to be nearly as in the prior.
-
-    Each component's share is its weight to the power `evenness`.
-    """
-    rows, weights = _thinned(log_weights, rng)
-    offset, weak = seam_offsets(cube[rows], periodic, weights), hints.calibration
-    x, trends = to_normal(cube[rows], offset), []
-    for column, causes in hints.trends:
+def fit_cloud(cloud: Cloud, domain: Domain, evenness: float, rng: np.random.Generator) -> Fit:
+    """Each component's share is its weight to the power `evenness`."""
+    rows, weights = _thinned(cloud.log_weights, rng)
+    offset = seam_offsets(cloud.cube[rows], domain.periodic, weights)
+    x = to_normal(cloud.cube[rows], offset)
+    trends = []
+    for column, causes in domain.trends:
         trends.append(_fit_trend(x, weights, column, causes))
         x[:, column] -= trends[-1](x)
-    strong, parts = np.delete(x, weak, axis=1), []
-    size = strong.shape[1]
-    for share, widening in FITS if size else []:
-        shares, means, factors = fit_gaussians(strong, weights, _components(weights, size), rng)
-        parts.append(
-            (share * softmax(evenness * np.log(shares)), means, _widened(factors, widening))
-        )
-    shares, means, factors = map(np.concatenate, zip(*parts or [_unit_normal(0)], strict=True))
-    weak_gaussian = _fit_weak(x[:, weak], weights) if weak else _unit_normal(0)
-    return Proposal(
-        offset, trends, (shares / shares.sum(), means, factors), weak, weak_gaussian, PRIOR_SHARE
-    )
+    count = _components(weights, x.shape[1])
+    parts = []
+    for share, widening in FITS:
+        shares, means, factors = fit_gaussians(x, weights, count, rng)
+        shares = share * softmax(evenness * np.log(shares))
+        parts.append((shares, means, _widened(factors, widening)))
+    shares, means, factors = map(np.concatenate, zip(*parts, strict=True))
+    return Fit(offset, trends, (shares / shares.sum(), means, factors))
 
 
 def _widened(factors: Floats, widening: float) -> Floats:

@@ -5,45 +5,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from bilby.core.result import Result
 from bilby.core.utils import logger
 
 from ..._support.progress import progress
 from ..._support.types import Integers, Stored
-from ..checkpoint import OtherProblemError, check_values
+from ..checkpoint import OtherProblemError
 from ..method import Outcome, RunAll
-from ..protocol import Samples, Target
-from ..values import evaluate
+from ..protocol import Samples
 from .ensemble import COLD
 from .evidence import reported
 from .panels import tempering_panels
+from .realignment import realigned
 from .run import SEGMENT, Chains, Goal, Worker, final_evidences, resumed, run_segment, swap_rates
 from .state import TemperingState, read_state
 from .tuning import start
 
-#: A fresh draw from the prior falls outside the range of the stored ones far more seldom than this.
-NEW_GROUND = 0.2
 #: At most this many times `nsamples` are returned, since Bilby post-processes every one.
 MOST_RETURNED = 1.5
-
-
-def _check_unchanged_constraints(state: TemperingState, target: Target) -> None:
-    """For version 1, which did not store the constraints: test them on the points that it did."""
-    size, rng = len(target.periodic), np.random.default_rng(0)
-    hottest = state.tuning.archive[-1]
-    stored = [*state.tuning.archive, *(each.thinned.reshape(-1, size) for each in state.records)]
-    if not target.allowed(
-        np.concatenate([*stored, *(each.cube for each in state.ensembles)])
-    ).all():
-        raise OtherProblemError("constraints")
-    # The hottest walkers sample the prior, so a constraint that was loosened leaves a side bare.
-    fresh = rng.uniform(size=(2000, size))
-    fresh = fresh[target.allowed(fresh)]
-    if len(fresh) > 100 and len(np.unique(hottest, axis=0)) > 50:
-        away = fresh.mean(axis=0) - hottest.mean(axis=0)
-        for direction in [away, *np.eye(size)]:
-            old, new = np.concatenate(stored) @ direction, fresh @ direction
-            if np.mean((new < old.min()) | (new > old.max())) > NEW_GROUND:
-                raise OtherProblemError("constraints")
 
 
 @dataclass(frozen=True)
@@ -51,13 +30,13 @@ class Tempering:
     """See `method.Method`.
 
     ensembles: how many a new run has.
-    keeps_all: whether to return every independent sample, as release 0.1 did.
+    tolerance: by how much ln L at a checkpoint's points may differ from what it holds.
     """
 
     worker: Worker
     goal: Goal
     ensembles: int
-    keeps_all: bool = False
+    tolerance: float
     name = "tempering"
     #: Ten times what the slowest converging run in the manual takes.
     default_max_calls = 50_000_000
@@ -68,17 +47,15 @@ class Tempering:
         ensembles = [replace(each, noise=noise.first_values if noise else {}) for each in ensembles]
         return TemperingState(seed, 0, 1, 0.0, tuning, ensembles, [], [], 0, 0)
 
-    def restore(self, stored: Stored, version: int) -> TemperingState:
-        state, target = read_state(stored), self.worker.target
+    def restore(self, stored: Stored) -> TemperingState:
+        state = read_state(stored)
+        target = self.worker.target
         if state.tuning.repeats.shape != target.periodic.shape:
             raise OtherProblemError("likelihood, in which other parameters can be integrated out")
-        for each in state.ensembles:
-            check_values(
-                each.values[:COLD], evaluate(self.worker.under(each.noise), each.cube[:COLD])
-            )
-        if version == 1:
-            _check_unchanged_constraints(state, target)
-        return resumed(state, target, self.goal)
+        return resumed(realigned(state, self.worker, self.tolerance), target, self.goal)
+
+    def stage(self, state: TemperingState) -> str:
+        return f"tempering, in round {state.round}"
 
     def step(self, state: TemperingState, run_all: RunAll) -> TemperingState:
         return run_segment(state, self.worker.target, self.goal, run_all)
@@ -89,7 +66,7 @@ class Tempering:
         chains, noise = Chains.of(state), self.worker.noise
         tau = float(chains.autocorrelation_times(noise is not None).max())
         spacing = min(tau, len(chains.cube))
-        samples, records = self._independent_samples(state, chains, spacing)
+        samples = self._independent_samples(state, chains, spacing)
         panels = tempering_panels(state, chains, spacing, len(samples.points))
         outcome = partial(Outcome, samples, burn_in=state.tuning_steps, panels=panels)
         record = {
@@ -107,21 +84,22 @@ class Tempering:
             name: np.concatenate([each.noise[name] for each in state.records]) for name in names
         }
         # The walkers moved under the last draw of their record.
-        index = (records + 1) * (len(next(iter(draws.values()))) // len(state.records)) - 1
-        attach = partial(noise.attach, draws=draws, index=index)
+        per_record = len(next(iter(draws.values()))) // len(state.records)
+
+        def attach(result: Result, records: Integers) -> None:
+            noise.attach(result, draws, (records + 1) * per_record - 1)
+
         return outcome((np.nan, np.nan), [], record, None, attach=attach)
 
-    def _independent_samples(
-        self, state: TemperingState, chains: Chains, tau: float
-    ) -> tuple[Samples, Integers]:
-        """Cold walkers `tau` steps apart, and the index of the record that each is from."""
+    def _independent_samples(self, state: TemperingState, chains: Chains, tau: float) -> Samples:
+        """Cold walkers `tau` steps apart. Each one's origin is the index of its record."""
         count, length = len(state.ensembles), len(chains.cube)
         steps = length - 1 - np.rint(tau * np.arange(int(length / tau))[::-1]).astype(int)
         step, walker = (
             each.ravel() for each in np.meshgrid(steps, range(count * COLD), indexing="ij")
         )
         most = math.ceil(MOST_RETURNED * self.goal.nsamples)
-        if len(step) > most and not self.keeps_all:
+        if len(step) > most and not state.keeps_all:
             kept = np.sort(np.random.default_rng(state.seed).choice(len(step), most, replace=False))
             step, walker = step[kept], walker[kept]
         records = step // SEGMENT * count + walker // COLD
@@ -130,4 +108,5 @@ class Tempering:
             target = self.worker.under({k: v[-1] for k, v in state.records[index].noise.items()})
             rows = step[records == index], walker[records == index]
             parts.append(target.samples(chains.cube[rows], chains.cold_values[rows], rng))
-        return Samples.joined(parts), np.sort(records)
+        own_noise = self.worker.noise is not None
+        return replace(Samples.joined(parts), origins=np.sort(records), own_noise=own_noise)

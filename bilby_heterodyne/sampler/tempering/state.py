@@ -15,6 +15,7 @@ class TemperingState:
     round: the one under way. done: how much of the goal it has reached, from 0 to 1 or more.
     records: this round's, for each segment one for each ensemble.
     previous: the last round's figures and their errors, which this round's must agree with.
+    keeps_all: whether to return every independent sample, however few were asked for.
     """
 
     seed: int
@@ -28,10 +29,11 @@ class TemperingState:
     tuning_steps: int
     calls: int
     not_a_number: int = 0
+    keeps_all: bool = False
 
 
 def read_state(stored: Stored) -> TemperingState:
-    """From what `asdict` made of a state, in either version of the checkpoint."""
+    """From what `asdict` made of a state."""
     mixtures = [Mixtures(**each) for each in stored["tuning"]["mixtures"]]
     parts: Stored = {
         "tuning": Tuning(**stored["tuning"] | {"mixtures": mixtures}),

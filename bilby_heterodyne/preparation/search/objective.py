@@ -4,15 +4,15 @@ import cmath
 
 import numpy as np
 
-from .._support.compiling import compiled
-from .._support.types import Complexes, Floats, Integers
-from ..evaluation.level import ONE_TIME, GridLevel
-from ..evaluation.sums import NO_CURVES, NO_LAST_BIN
-from ..heterodyne.summary_data import SummaryData
-from ..heterodyne.sums import TURN, phasor
-from ..marginalization.marginalized import NOTHING_MARGINALIZED
-from ..parameters.space import Space
-from .grid_builder import GridBuilder
+from ..._support.compiling import compiled
+from ..._support.types import Complexes, Floats, Integers
+from ...evaluation.level import ONE_TIME, GridLevel
+from ...evaluation.sums import NO_CURVES, NO_LAST_BIN
+from ...heterodyne.summary_data import SummaryData, make_summary_data
+from ...heterodyne.sums import TURN, phasor
+from ...marginalization.marginalized import NOTHING_MARGINALIZED
+from ...parameters.space import Space
+from ..grid_builder import GridBuilder
 
 
 @compiled
@@ -164,8 +164,19 @@ class Objective:
 
 #: The finite difference, in widths of the prior, before the Fisher matrix suggests a better one.
 FIRST_STEP = 1e-6
+#: Bands of the grid that the search climbs on, over all harmonics, before it is refined.
+WORKING_BANDS = 64
 
 
 def finite_steps(fisher: Floats, snr: float) -> Floats:
     """Steps that change the waveform by a part in 1e4: above its jitter, and still linear."""
     return np.clip(1e-4 * snr / np.sqrt(np.maximum(np.diag(fisher), 1e-300)), 1e-12, 1e-3)
+
+
+def working_objective(builder: GridBuilder, space: Space, vectors: Floats) -> Objective:
+    """A likelihood about the first of `vectors`, good to a small error at most of them."""
+    points = [space.point(vector) for vector in vectors[: builder.scaled(32, 2)]]
+    grid = builder.starting_grid(space, points[0], WORKING_BANDS // len(builder.route.harmonics))
+    most = 8 * grid.size
+    grid = builder.resolve(grid, points, lambda snr: 0.1 + 1e-4 * snr, most, coverage=0.8)
+    return Objective(builder, space, make_summary_data(grid, builder.data), vectors[0])

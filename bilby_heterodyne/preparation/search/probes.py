@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._support.progress import progress
-from .._support.types import Floats
+from ..._support.progress import progress
+from ..._support.types import Floats
 from .objective import Objective
 
 
@@ -45,7 +45,7 @@ def fisher_probes(
 
 
 def wander(
-    objective: Objective, starts: Floats, temperatures: Floats, steps: int, rng: np.random.Generator
+    objective: Objective, starts: Floats, temperature: float, steps: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """A short Metropolis walk of each start: (steps, walkers, keys) vectors, and their ln L.
 
@@ -61,7 +61,7 @@ def wander(
         return chain, record
     curvature, directions = np.linalg.eigh(objective.fisher(walkers[0]))
     # The prior's own curvature limits jumps in directions that the data leave free.
-    lengths = 1 / np.sqrt(np.maximum(curvature, 0) / temperatures[:, np.newaxis] + 12)
+    lengths = 1 / np.sqrt(np.maximum(curvature, 0) / temperature + 12)
     for step in progress(range(1, steps), "Exploring the posterior"):
         chosen = rng.uniform(size=(count, size)) < 2.5 / size
         jumps = (rng.normal(size=(count, size)) * chosen * lengths) @ directions.T * space.width
@@ -75,11 +75,11 @@ def wander(
         trials = space.wrap(trials)
 
         predicted = np.full(count, -np.inf)
-        for index in np.flatnonzero(np.isfinite(space.log_prior(trials))):
+        for index in np.flatnonzero(space.log_prior(trials) > -np.inf):
             trials[index], predicted[index] = objective.align(trials[index])
         trial_priors = space.log_prior(trials)
         with np.errstate(invalid="ignore"):
-            needed = values + temperatures * (priors - trial_priors - rng.exponential(size=count))
+            needed = values + temperature * (priors - trial_priors - rng.exponential(size=count))
         for index in np.flatnonzero(predicted > needed):
             if (value := objective.value(trials[index])) > needed[index]:
                 walkers[index], values[index] = trials[index], value

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.types import Floats
+from ..._support.types import Floats
 from .objective import FIRST_STEP, Objective, finite_steps
 
 
@@ -43,7 +43,7 @@ def climb(
             matrix = fisher + damping * np.eye(len(free))
             trial[free] += width * _bounded_step(gradient, matrix, below, above)
             trial = space.confine(trial)
-            if np.isfinite(space.log_prior(trial[np.newaxis])[0]):
+            if space.log_prior(trial[np.newaxis])[0] > -np.inf:
                 # The valley curves in time, phase and distance, which can be put right at once.
                 trials = [trial, objective.align(trial)[0]]
                 values = [objective.value(each) for each in trials]

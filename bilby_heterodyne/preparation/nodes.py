@@ -1,0 +1,159 @@
+"""Placing the nodes: as the paper does, then for the posterior, and on demand for all beyond it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._support.progress import progress
+from .._support.types import Floats, Point
+from ..evaluation.budget import allowed_norm
+from ..heterodyne.frequency_grid import FrequencyGrid, make_grid
+from ..heterodyne.spacing import envelope, linear_spacing, split_bands
+from ..marginalization.distance import HIGH, LOW
+from ..marginalization.marginalized import Marginalization
+from .findings import Findings
+from .grid_builder import GridBuilder
+from .search_priors import SearchPriors
+from .settings import Settings
+
+#: The paper's spacing is found on this many bins over all harmonics, even in log frequency.
+PILOT = 4096
+#: The first grid holds the error's norm to this fraction of `max_error`, at this share of probes.
+MARGIN = 0.11
+COVERAGE = 0.95
+#: The sampler's own grid holds it to this norm at this share, since its samples are corrected.
+SAMPLING_NORM = 0.06
+SAMPLING_COVERAGE = 0.8
+#: No finer grid has more nodes than this for each harmonic, nor than half the bins.
+MOST_NODES = 6000
+#: The last so many pilot points are the probes. Those before them are left for the check.
+PROBES = 128
+#: The draws from the prior that the outer grids are refined for.
+PRIOR_PROBES = 96
+
+
+@dataclass(frozen=True)
+class Placement:
+    """All that the grids are made from. Each grid is a function of it alone."""
+
+    builder: GridBuilder
+    search_priors: SearchPriors
+    marginalization: Marginalization
+    settings: Settings
+    findings: Findings
+
+    def rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, purpose])
+
+    def with_calibration(self, points: Sequence[Point], rng: np.random.Generator) -> list[Point]:
+        """The points, with calibration drawn from its prior."""
+        calibration = self.search_priors.calibration
+        drawn = map(calibration.point, calibration.draw(rng, len(points)))
+        points = [point | knots for point, knots in zip(points, drawn, strict=True)]
+        if curves := self.marginalization.curves:
+            return [point | {"recalib_index": int(rng.integers(len(curves)))} for point in points]
+        return points
+
+    @cached_property
+    def probes(self) -> list[Point]:
+        return self.with_calibration(self.findings.pilot_points[-PROBES:], self.rng(0))
+
+    @cached_property
+    def coarsest(self) -> FrequencyGrid:
+        """The reference's carriers and table of times, with a few bands."""
+        return self.builder.starting_grid(self.search_priors.space, self.findings.reference, 8)
+
+    def paper_grid(self) -> FrequencyGrid:
+        """The dynamic spacing that follows the paper's probes to the relative tolerance."""
+        builder, settings = self.builder, self.settings
+        carriers, rows = self.coarsest.carriers, self.coarsest.rows
+        harmonics = len(carriers.strain)
+        pilot = builder.data.pilot(PILOT // harmonics**2)
+        dense = make_grid(carriers, [pilot] * harmonics, rows, 1, 2)
+        points = [self.findings.reference, *self.findings.probes]
+        signals = filter(None, map(builder.sampler(dense.harmonic_frequencies), points))
+        terms = np.array([dense.slow_terms_at(signal) for signal in signals])
+        terms = terms.reshape(*terms.shape[:2], harmonics, len(pilot))
+        # Each harmonic's typical size stands in for the reference, which may vanish.
+        power = dense.node_power.reshape(-1, harmonics, len(pilot))
+        total = np.maximum(power.sum(axis=-1), 1e-300)
+        size = np.sum(np.mean(abs(terms) ** 2, axis=0) * power, axis=-1) / total
+        density = np.einsum("dh,dhn->hn", size, power) / np.gradient(pilot)
+        mean = np.sum(size * total) / len(carriers.frequencies)
+        differences = (terms[:1] - terms) / np.sqrt(np.maximum(size, 1e-300))[..., np.newaxis]
+        edges = []
+        for harmonic in range(harmonics):
+            weight = np.maximum(density[harmonic], 1e-12 * mean + 1e-300)
+            curves = differences[:, :, harmonic].reshape(-1, len(pilot))
+            linear = linear_spacing(pilot, curves, settings.tolerance * mean / weight)
+            own = envelope(linear, settings.order)
+            # The error estimate looks from each band into its neighbour.
+            edges.append(own if len(own) > 2 else split_bands(own))
+        return make_grid(carriers, edges, rows, settings.order, settings.samples_per_band)
+
+    def _off_the_rows(self, grid: FrequencyGrid) -> tuple[list[Point], Floats]:
+        """With time marginalized, the best time is rarely on Bilby's grid. So some probes are moved
+        off it, and are then further below the peak."""
+        drops = self.findings.drops[-PROBES:]
+        if not self.marginalization.times:
+            return self.probes, drops
+        shifts = self.builder.step * self.rng(1).uniform(-0.5, 0.5, len(drops))
+        shifts[::2] = 0.0
+        power = grid.node_power.sum(axis=0)
+        variance = np.cov(grid.frequencies, aweights=power + 1e-300, ddof=0)
+        lost = np.minimum(variance * (2 * np.pi * shifts) ** 2, 1) * max(self.findings.peak, 0)
+        times = [point["geocent_time"] for point in self.probes] + shifts
+        moved = [p | {"geocent_time": t} for p, t in zip(self.probes, times.tolist(), strict=True)]
+        return moved, drops + lost
+
+    def posterior_grid(self, grid: FrequencyGrid, max_error: float) -> FrequencyGrid:
+        """`grid`, refined until the probes have this error."""
+        probes, drops = self._off_the_rows(grid)
+        norms = np.array([allowed_norm(drop, max_error) / 2 for drop in drops])
+        norms = np.maximum(norms * (drops >= 20), MARGIN * max_error)
+        most = min(len(self.builder.data.frequencies) * len(grid.bands), 8 * MOST_NODES)
+        return self.builder.resolve(grid, probes, lambda _: norms, most, COVERAGE)
+
+    def sampling_grid(self, most: int) -> FrequencyGrid:
+        """A grid of at most so many nodes for the extrinsic integral of `heterodyne_mcmc`."""
+        probes = self.probes[:48]
+        norms = np.full(len(probes), SAMPLING_NORM)
+        return self.builder.resolve(self.coarsest, probes, lambda _: norms, most, SAMPLING_COVERAGE)
+
+    def prior_probes(
+        self, count: int, max_error: float
+    ) -> tuple[list[Point], Callable[..., Floats]]:
+        """Draws from the prior, and a function from their SNRs to the norms of their errors."""
+        space, rng = self.search_priors.space, self.rng(2)
+        points = self.with_calibration(list(map(space.point, space.draw(rng, count))), rng)
+
+        def allowed(snr: Floats, margin: float = 1.0) -> Floats:
+            counted = snr
+            if len(tree := self.marginalization.tree):
+                # Noise decides the amplitude that counts, within the prior's range.
+                unit = snr * np.array([point["luminosity_distance"] for point in points])
+                counted = np.clip(5.0, unit * tree[1, LOW], unit * tree[1, HIGH])
+            norms = [allowed_norm(self.findings.peak + each**2 / 2, max_error) for each in counted]
+            return margin * np.array(norms) * snr / counted
+
+        return points, allowed
+
+    def outer_grids(self, grid: FrequencyGrid, max_error: float) -> list[FrequencyGrid]:
+        """Ever finer ones than `grid`: for most of the prior, and then for all of it."""
+        builder = self.builder
+        most = min(MOST_NODES, len(builder.data.frequencies) // 2) * len(grid.bands)
+        prior, prior_norms = self.prior_probes(PRIOR_PROBES, max_error)
+        grids = [grid]
+        for margin, coverage in progress([(0.8, 0.7), (0.5, 1.0)], "Making the finer grids"):
+            grid = builder.resolve(grid, prior, partial(prior_norms, margin=margin), most, coverage)
+            # A level that is little coarser than the next is not worth its own waveform call.
+            if len(grids) > 1 and grids[-1].size < 1.5 * grids[-2].size:
+                grids[-1] = grid
+            elif grid.size > grids[-1].size:
+                grids.append(grid)
+        # One more, for the rare points that no probe foresaw.
+        if 2 * grid.size <= min(most, builder.affordable_nodes(grid.rows)):
+            grids.append(grid.halved())
+        return grids[1:]

@@ -1,0 +1,1 @@
+"""The first step of set-up: finding the signal, and points that spread like its posterior."""

@@ -1,0 +1,167 @@
+"""A stochastic bank of templates, which covers the whole prior and knows whether it has.
+
+A prior that is uniform in the masses has few draws among the light binaries, where nearly all the
+distinct waveforms are. So it is cut into parts by mass. Each part gets random templates until a
+fresh draw nearly always matches one of them (Harry et al. 2009, arXiv:0908.2090).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import lal
+import numpy as np
+
+from ..._support.progress import progress
+from ..._support.types import Floats
+from ...parameters.coordinates import BinaryCoordinates
+from ...sampler.protocol import Cloud
+from ..grid_builder import GridBuilder
+from .matched_filter import MatchedFilter, make_filter
+
+#: The first of these sets that the priors have is the one along which they are cut.
+MASS_KEYS = (("chirp_mass",), ("chirp_mass_source",), ("total_mass",), ("mass_1", "mass_2"))
+#: A part spans at most this factor in mass, and in chirp time this many cycles of the lowest
+#: frequency plus this share of the longest. There are at most so many parts.
+WIDEST = 1.6
+CYCLES = 100.0
+SHARE = 0.06
+MOST_PARTS = 64
+#: A signal of this SNR stands clear of the noise, even in the widest prior.
+CLEAR_SNR = 9.0
+#: The match that a draw must have with a template. A loud signal needs no more than the second.
+MATCH = 0.87
+LOUD_MATCH = 0.65
+#: A part is covered once this share of fresh draws has that match.
+COVERAGE = 0.9
+#: Templates in a part's first batch, in any batch, and in all parts together.
+FIRST_BATCH = 64
+LARGEST_BATCH = 512
+MOST_TEMPLATES = 60_000
+#: A template is a candidate if it has this share of the best one's squared SNR. The search goes on
+#: from this many at most, each with so many of its neighbours.
+RIVAL = 0.7
+CANDIDATES = 6
+NEIGHBOURS = 48
+
+
+class Candidate(NamedTuple):
+    """A template's squared SNR, its neighbours in the bank, and their part's filter."""
+
+    score: float
+    neighbours: Cloud
+    filter: MatchedFilter
+
+
+@dataclass(frozen=True)
+class Bank:
+    """The candidates, best first, and the least share of any part that the templates covered."""
+
+    candidates: list[Candidate]
+    coverage: float
+
+
+def _parts(coordinates: BinaryCoordinates, lowest: float) -> list[tuple[Floats, Floats]]:
+    """The corners of boxes in the cube, heaviest first. `lowest` is the band's first frequency."""
+    space = coordinates.space
+    keys = next((own for own in MASS_KEYS if all(map(space.is_independent, own))), ())
+    columns = space.indices(keys)
+    waiting = [(np.zeros(len(space.keys)), np.ones(len(space.keys)))]
+    parts = []
+    while waiting and keys:
+        low, high = waiting.pop(0)
+        ends = np.array([low[columns], high[columns]]).clip(1e-6, 1 - 1e-6)
+        masses = np.array(
+            [space.priors[key].rescale(own) for key, own in zip(keys, ends.T, strict=True)]
+        )
+        # At leading order, and as if each were the chirp mass.
+        cycles = 5 / 256 / np.pi * (np.pi * lowest * lal.MTSUN_SI * masses.clip(1e-3)) ** (-5 / 3)
+        excess = np.maximum(
+            np.log(cycles[:, 0] / cycles[:, 1]) / (5 / 3 * np.log(WIDEST)),
+            (cycles[:, 0] - cycles[:, 1]) / (CYCLES + SHARE * cycles[:, 0]),
+        )
+        if excess.max() <= 1 or len(parts) + len(waiting) + 1 >= MOST_PARTS:
+            parts.append((low, high))
+            continue
+        widest = int(excess.argmax())
+        middle = space.priors[keys[widest]].cdf(np.sqrt(masses[widest].clip(1e-3).prod()))
+        cut = np.arange(len(low)) == columns[widest]
+        waiting += [(low, np.where(cut, middle, high)), (np.where(cut, middle, low), high)]
+    return sorted(parts or waiting, key=lambda part: -part[0].sum())
+
+
+def _draws(
+    coordinates: BinaryCoordinates, low: Floats, high: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """At most `count` points of a box that the priors allow."""
+    for excess in (1, 8, 64):
+        cube = rng.uniform(low, high, (2 * excess * count, len(low)))
+        cube = cube[coordinates.log_prior(cube) > -np.inf]
+        if len(cube) >= count / 2:
+            break
+    return cube[:count]
+
+
+def _fill(
+    own: MatchedFilter,
+    coordinates: BinaryCoordinates,
+    most: int,
+    best: float,
+    rng: np.random.Generator,
+) -> tuple[list[Candidate], float, int]:
+    """One part's candidates, its coverage and its number of templates.
+
+    `best` is the highest squared SNR in the parts before it.
+    """
+    cubes, shapes, scores = [], [], np.zeros(0)
+    coverage = 0.0
+    tested = 0
+    while coverage < COVERAGE and len(scores) < most:
+        count = int(np.clip(len(scores) // 3, min(FIRST_BATCH, most), LARGEST_BATCH))
+        if not len(cube := _draws(coordinates, own.low, own.high, count, rng)):
+            break
+        templates = own.templates(coordinates.points(cube))
+        new = own.shapes(templates)
+        # The test costs as much as the bank is large, so it waits for the bank to grow.
+        if len(scores) > 1.25 * tested:
+            tested = len(scores)
+            fresh = new[new.any(axis=1)][:FIRST_BATCH].conj().T
+            matches = np.max([abs(old @ fresh).max(axis=0) for old in shapes], axis=0)
+            needed = np.clip(CLEAR_SNR / np.sqrt(max(best, scores.max(), 1.0)), LOUD_MATCH, MATCH)
+            coverage = float(np.mean(matches >= needed)) if len(matches) else 1.0
+        cubes.append(cube)
+        shapes.append(new)
+        scores = np.r_[scores, own.scores(templates)]
+    if not cubes:
+        return [], 1.0, 0
+    cube, shape = np.concatenate(cubes), np.concatenate(shapes)
+    candidates = []
+    left = scores.copy()
+    while len(candidates) < CANDIDATES and left.max() >= RIVAL * scores.max():
+        top = left.argmax()
+        near = np.argsort(-abs(shape @ shape[top].conj()))[:NEIGHBOURS]
+        candidates.append(Candidate(left[top], Cloud(cube[near], np.zeros(len(near))), own))
+        left[near] = left[top] = -1.0
+    return candidates, coverage, len(scores)
+
+
+def scan(builder: GridBuilder, coordinates: BinaryCoordinates, rng: np.random.Generator) -> Bank:
+    """Filter the data with templates from all over the prior."""
+    space = coordinates.space
+    parts = _parts(coordinates, 1.3 * max(builder.data.frequencies[:2].mean(), 1e-300))
+    budget = builder.scaled(MOST_TEMPLATES, FIRST_BATCH * len(parts))
+    candidates: list[Candidate] = []
+    least = 1.0
+    for index, (low, high) in enumerate(progress(parts, "Searching the prior")):
+        probes = coordinates.points(_draws(coordinates, low, high, builder.scaled(20, 4), rng))
+        # The reference comes first, and should lie in the middle.
+        probes = coordinates.points(((low + high) / 2)[np.newaxis]) + probes if probes else []
+        if not (own := probes and make_filter(builder, space, low, high, probes)):
+            continue
+        best = candidates[0].score if candidates else 0.0
+        found, coverage, count = _fill(own, coordinates, budget // (len(parts) - index), best, rng)
+        candidates = sorted(candidates + found, key=lambda each: -each.score)[:CANDIDATES]
+        least = min(least, coverage)
+        budget -= count
+    if not candidates:
+        raise ValueError("The source model gave no waveform at any draw from the priors")
+    return Bank([each for each in candidates if each.score >= RIVAL * candidates[0].score], least)

@@ -1,0 +1,187 @@
+"""Following the signal from the bank's candidates to the posterior, level by level.
+
+A precessing binary's highest peak often has little prior volume, and the posterior lies elsewhere.
+Weighted points find where, which climbing cannot.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._support.progress import Progress
+from ..._support.types import Floats, Point
+from ...detectors.projection import is_stock_detector
+from ...detectors.routes import SparseRoute
+from ...evaluation.budget import Budget
+from ...evaluation.exact import ExactTransient
+from ...extrinsic.integrability import NotIntegrableError, make_extrinsic_likelihood
+from ...extrinsic.level import ExtrinsicLevel, make_level, sampled_coordinates
+from ...extrinsic.likelihood import Nodes
+from ...extrinsic.tables import TIME
+from ...parameters.coordinates import BinaryCoordinates
+from ...parameters.space import Space
+from ...sampler.importance.calls import SharedLevel, Worker
+from ...sampler.importance.engine import advance, enter
+from ...sampler.importance.population import Population
+from ...sampler.importance.weights import inclusion, resample
+from ...sampler.pools import Workers
+from ...sampler.protocol import Cloud, Domain, Level
+from ..grid_builder import GridBuilder
+from .bank import Bank, scan
+from .matched_filter import FilterLevel
+
+#: What the matched filter leaves free in each detector, if that is one of Bilby's own.
+PROJECTED = ("ra", "dec", "zenith", "azimuth", "psi", "phase", "delta_phase")
+#: The matched filter hands over while its ln L is tempered to this at the peak, since its model
+#: lacks precession and harmonics. Each later level then raises that by at most this factor.
+HANDOVER = 30.0
+STRIDE = 16.0
+#: A level is left once it has this many effective points, or after this many calls.
+EFFECTIVE = 60
+MOST_CALLS = 6000
+#: The error that a level's grid may make in its tempered ln L, and the most nodes that it may have.
+ROUGH_ERROR = 0.3
+MOST_NODES = 800
+#: The points of a cloud that are kept for the next level.
+CLOUD_POINTS = 600
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Weighted points, by the names of their parameters, so that any level can take them."""
+
+    points: list[Point]
+    log_weights: Floats
+
+    def cloud(self, coordinates: BinaryCoordinates) -> Cloud:
+        return Cloud(coordinates.cube_of(self.points), self.log_weights)
+
+
+def _spreads(population: Population, coordinates: BinaryCoordinates) -> list[Spread]:
+    spreads = []
+    for cube, logs in population.clouds():
+        chances = inclusion(logs, CLOUD_POINTS)
+        rows = resample(chances, np.random.default_rng(0))
+        spreads.append(Spread(coordinates.points(cube[rows]), logs[rows] - np.log(chances[rows])))
+    return spreads
+
+
+def _temper(
+    population: Population, domain: Domain, level: Level, calls: int, rng: np.random.Generator
+) -> Population:
+    """Add rounds of so many calls until the points have reached the level's own posterior."""
+    with Progress(f"Searching with {level.name}", MOST_CALLS) as report:
+        while population.effective < EFFECTIVE and population.calls < MOST_CALLS / 400 * calls:
+            population = advance(population, domain, level, rng, calls)
+            report.reach(population.calls)
+    return population
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the matched filter found. Its points' time, distance and sky position are not fitted.
+
+    best: its best points, the best first. snr: the first one's.
+    """
+
+    bank: Bank
+    level: FilterLevel
+    best: list[Point]
+    snr: float
+    spreads: list[Spread]
+
+
+def survey(
+    builder: GridBuilder,
+    exact: ExactTransient,
+    space: Space,
+    sharpness: float,
+    rng: np.random.Generator,
+) -> Survey:
+    """Search the whole prior, and close in until the peak's tempered ln L is `sharpness`."""
+    free = [builder.extrinsic.time, builder.extrinsic.distance]
+    free += PROJECTED if all(map(is_stock_detector, exact.interferometers)) else ()
+    # A draw meets the constraints, which the median may not.
+    draws = space.draw(rng, 101)
+    gaps = abs(draws - np.median(draws, axis=0)) / space.width
+    middle = space.point(draws[gaps[:, space.indices(free)].sum(axis=1).argmin()])
+    # The filter's times still span the prior's.
+    builder = replace(builder, window=builder.time_window(space, middle))
+    held = {key: middle[key] for key in space.keys if key in free}
+    coordinates = BinaryCoordinates(space.holding(held))
+    bank = scan(builder, coordinates, rng)
+    filters = list({id(each.filter): each.filter for each in bank.candidates}.values())
+    power = min(2 * sharpness / max(bank.candidates[0].score, 1.0), 1.0)
+    level = FilterLevel(filters, coordinates, power)
+    if not coordinates.space.keys:
+        return Survey(bank, level, [coordinates.space.fixed], bank.candidates[0].score ** 0.5, [])
+    population = enter(coordinates, [each.neighbours for each in bank.candidates], rng)
+    population = _temper(population, coordinates, level, builder.scaled(400, 60), rng)
+    values = population.joined("values")
+    best = coordinates.points(population.joined("cube")[np.argsort(-values)[:48]])
+    snr = math.sqrt(2 * values.max() / power)
+    return Survey(bank, level, best, snr, _spreads(population, coordinates))
+
+
+def rough_nodes(builder: GridBuilder, space: Space, points: list[Point], accuracy: float) -> Nodes:
+    """One small, unchecked grid about the first of `points`. `accuracy` is a share of the norm."""
+    assert isinstance(builder.route, SparseRoute)
+    if not (probes := builder.with_waveforms(points[:: len(points) // 24 + 1])):
+        raise NotIntegrableError("the model has no waveform where the signal is")
+    grid = builder.starting_grid(space, probes[0], 8)
+    grid = builder.resolve(grid, probes, lambda snr: accuracy * snr, MOST_NODES, coverage=0.7)
+    return Nodes(builder.route, grid, np.zeros(len(builder.data.strain)), Budget(None, 0.0))
+
+
+@dataclass(frozen=True)
+class Explored:
+    """The last level, its points, and those as the sampler will take them."""
+
+    level: ExtrinsicLevel
+    population: Population
+    spreads: list[Spread]
+
+    def pilot(self, count: int, rng: np.random.Generator) -> tuple[list[Point], Floats]:
+        """Distinct whole points that reach a little beyond the posterior, and their ln L."""
+        cube, drawn, values = map(self.population.joined, ("cube", "drawn", "values"))
+        rows = resample(inclusion(self.population.log_weights() - values / 4, count), rng)
+        return self.level.whole_points(cube[rows], drawn[rows]), drawn[rows, 0]
+
+
+def explore(
+    builder: GridBuilder,
+    exact: ExactTransient,
+    space: Space,
+    found: Survey,
+    npool: int,
+    rng: np.random.Generator,
+) -> Explored:
+    """With the extrinsic parameters integrated out. It may raise a `NotIntegrableError`."""
+    peak = max(found.snr**2 / 2, HANDOVER)
+    levels = max(math.ceil(math.log(peak / HANDOVER, STRIDE)), 1)
+    spreads = found.spreads
+    best = found.best[0]
+    likelihood = None
+    for power in np.geomspace(HANDOVER / peak, 1, levels + 1)[1:].tolist():
+        # A grid about the best point so far, which is as good as this level needs.
+        points = [best, *(best | each for each in spreads[0].points)] if spreads else [best]
+        nodes = rough_nodes(builder, space, points, ROUGH_ERROR / math.sqrt(2 * power * peak))
+        if likelihood is None:
+            likelihood = make_extrinsic_likelihood(exact, nodes, space, points, True, found.snr)
+            coordinates = sampled_coordinates(likelihood, space)
+            if TIME not in likelihood.priors.integrated or not coordinates.space.keys:
+                raise NotIntegrableError("the time is not integrated out, or nothing else is left")
+        likelihood = replace(likelihood, nodes=nodes)
+        level = replace(
+            make_level(likelihood, coordinates, points[:1], 0.9 * peak - 15), power=power
+        )
+        population = enter(coordinates, [each.cloud(coordinates) for each in spreads], rng)
+        with Workers(Worker([level]), npool, None) as run_all:
+            population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
+        spreads = _spreads(population, coordinates)
+        top = [population.joined("values").argmax()]
+        (best,) = level.whole_points(
+            population.joined("cube")[top], population.joined("drawn")[top]
+        )
+    return Explored(level, population, spreads)

@@ -1,0 +1,175 @@
+"""The search's way on from the matched filter, where the extrinsic integral cannot be used.
+
+It places the best template in the sky, climbs to the peaks, and walks about them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support.progress import progress
+from ..._support.types import Floats
+from ...parameters.guess import PHYSICAL
+from ...parameters.space import Space
+from ..grid_builder import GridBuilder
+from .climb import climb
+from .exploring import Survey
+from .objective import Objective, working_objective
+from .probes import wander
+
+SKY = ("ra", "dec", "zenith", "azimuth")
+ORIENTATION = ("psi", "theta_jn", "cos_theta_jn", "phase", "delta_phase", "phi_jl")
+#: The matched filter closes in until its tempered ln L is this at the peak.
+SHARPNESS = 1000.0
+#: Enough for a few hundred probes that differ, in a second or two.
+WALKERS = 32
+STEPS = 80
+#: Above 1, so that the probes reach further than the posterior does.
+TEMPERATURE = 1.5
+#: Peaks this far below the highest in ln L still get walkers.
+PEAK_DEPTH = 8.0
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """Local maxima, (peaks, keys), and their ln L, with the highest first."""
+
+    vectors: Floats
+    values: Floats
+
+
+def _snr_series(found: Survey) -> tuple[Floats, Floats]:
+    """(detectors, times): the best template's squared SNR near its peak, and the arrival times."""
+    level = found.level
+    own = level.filters[level.nearest(level.coordinates.cube_of(found.best[:1]))[0]]
+    snr_squared = own.snr_squared(own.templates(found.best[:1]))
+    row = int(own.coincident(snr_squared).argmax())
+    near = slice(max(row - 2 * own.reach - 4, 0), row + 2 * own.reach + 5)
+    arrivals = own.grid.carriers.arrival[:, np.newaxis] + own.grid.rows.shifts
+    return snr_squared[:, 0, near], arrivals[:, near]
+
+
+def _loose_columns(space: Space, found: Survey, rng: np.random.Generator) -> list[int]:
+    """Of parameters with unknown names that hardly matter to the matched filter, as angles don't."""
+    level = found.level
+    own = level.coordinates.space
+    loose = []
+    for key in (key for key in own.keys if not PHYSICAL.fullmatch(key)):
+        cube = np.tile(level.coordinates.cube_of(found.best[:1]), (9, 1))
+        cube[1:, own.keys.index(key)] = rng.random(8)
+        values = level.estimate(cube, cube[:, 0], 1.0, rng).values
+        loose += [key] * bool(np.median(values[1:]) > 0.8 * values[0])
+    return space.indices(loose)
+
+
+def _sky_positions(
+    builder: GridBuilder, space: Space, found: Survey, rng: np.random.Generator
+) -> Floats:
+    """The survey's best template, at the sky positions whose delays suit its arrival times."""
+    snr_squared, arrivals = _snr_series(found)
+    sky, time = space.indices(SKY), space.indices([builder.extrinsic.time])
+    kept = builder.scaled(160, 8)
+    count = builder.scaled(6000, 40) if sky and builder.light_time else kept
+    vectors = np.tile(space.vector(found.best[0]), (count, 1))
+    vectors[:, sky] = space.draw(rng, count)[:, sky]
+    ends = [builder.data.frequencies[builder.data.pilot(3)]] * len(builder.route.harmonics)
+    signals = map(builder.sampler(ends), map(space.point, vectors))
+    nowhere = np.full(len(arrivals), np.inf)
+    arrival = np.array([nowhere if signal is None else signal[1] for signal in signals])
+    arrival = np.nan_to_num(arrival, posinf=0.0)
+
+    loudest, row = np.unravel_index(snr_squared.argmax(), snr_squared.shape)
+    times = arrivals[loudest, row] + builder.step * np.linspace(-2, 2, 9)
+    shifts = times - arrival[:, [loudest]]
+    scores = np.zeros(shifts.shape)
+    for own, known, series in zip(arrival.T, arrivals, snr_squared, strict=True):
+        scores += np.interp(own[:, np.newaxis] + shifts, known, series, left=0, right=0)
+    vectors[:, time] += shifts[np.arange(count), scores.argmax(axis=1)][:, np.newaxis]
+    scores = scores.max(axis=1)
+    # Positions that the time prior rules out come last.
+    scores[np.any((vectors < space.low) | (vectors > space.high), axis=1)] *= 0.5
+    return space.confine(vectors[np.argsort(-scores, kind="stable")[:kept]])
+
+
+def _orientations(
+    objective: Objective, vectors: Floats, angles: list[int], tries: int, rng: np.random.Generator
+) -> Peaks:
+    """For each vector, the best of some random orientations, coherently in all detectors."""
+    space, results = objective.space, []
+    for vector in progress(list(vectors), "Searching the sky"):
+        trials = np.tile(vector, (tries, 1))
+        trials[:, angles] = space.draw(rng, tries)[:, angles]
+        results.append(max(map(objective.align, trials), key=lambda result: result[1]))
+    return _ranked(results)
+
+
+def _ranked(results: list[tuple[Floats, float]]) -> Peaks:
+    results = sorted(results, key=lambda result: -result[1])
+    return Peaks(np.array([each[0] for each in results]), np.array([each[1] for each in results]))
+
+
+def _climb_all(objective: Objective, vectors: Floats, free: list[int], iterations: int) -> Peaks:
+    steps = progress(list(vectors), "Climbing to the peak")
+    return _ranked([climb(objective, vector, free, iterations) for vector in steps])
+
+
+def climbed_peaks(
+    builder: GridBuilder, space: Space, found: Survey, rng: np.random.Generator
+) -> Floats:
+    """(peaks, keys): those that are nearly as high as the first."""
+    positions = _sky_positions(builder, space, found, rng)
+    neighbours = np.array(list(map(space.vector, found.best)))
+    placed = space.indices([*SKY, builder.extrinsic.time])
+    neighbours[:, placed] = positions[0, placed]
+    objective = working_objective(builder, space, neighbours)
+    angles = space.indices(ORIENTATION) + _loose_columns(space, found, rng)
+    extrinsic = sorted({*space.indices(SKY), *angles, *objective.aligned_keys})
+
+    def peaks_from(vectors: Floats, others: list[Floats]) -> Peaks:
+        oriented = _orientations(objective, vectors, angles, builder.scaled(12, 3), rng)
+        starts = oriented.vectors[: builder.scaled(24, 2)]
+        starts = _climb_all(objective, starts, extrinsic, builder.scaled(12, 4)).vectors
+        starts = np.array([*starts[: builder.scaled(8, 1)], *others])
+        return _climb_all(objective, starts, list(range(len(space.keys))), builder.scaled(40, 6))
+
+    peaks = peaks_from(positions, [])
+    if not builder.light_time:
+        # With no delays to go by, the sky's modes differ by less than the survey's own error in the
+        # intrinsic parameters. Those are now polished, so look over the sky once more.
+        vectors = np.tile(peaks.vectors[0], (len(positions), 1))
+        vectors[:, space.indices(SKY)] = space.draw(rng, len(vectors))[:, space.indices(SKY)]
+        peaks = peaks_from(vectors, list(peaks.vectors))
+    return peaks.vectors[peaks.values >= peaks.values[0] - PEAK_DEPTH]
+
+
+def walked(
+    builder: GridBuilder, space: Space, peaks: Floats, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """Walk from the peaks: the highest point met, `count` others, and their drops below it."""
+    everything = list(range(len(space.keys)))
+    best = peaks[0]
+    walkers = space.confine(np.resize(peaks, (WALKERS, len(everything))))
+    steps = builder.scaled(STEPS, 32)
+    objective = working_objective(builder, space, np.r_[[best], walkers])
+    for _ in range(3):
+        chain, values = wander(objective, walkers, TEMPERATURE, steps, rng)
+        walkers = chain[-1]
+        start = objective.value(best)
+        tops = chain[values.argmax(axis=0), np.arange(WALKERS)][np.argsort(-values.max(axis=0))]
+        climbed = _climb_all(objective, np.r_[[best], tops[:3]], everything, 40)
+        best = climbed.vectors[0]
+        lost = values[-1] < climbed.values[0] - PEAK_DEPTH - TEMPERATURE * len(everything)
+        walkers[lost] = best
+        # The grid that the first walk had may have hidden part of the posterior from it.
+        objective = working_objective(builder, space, np.r_[[best], walkers])
+        if objective.value(best) < start + PEAK_DEPTH / 2:
+            break
+    chain, values = wander(objective, walkers, TEMPERATURE, steps, rng)
+    # The first points are the checks and the last the probes, so they come from other walkers.
+    walker = np.arange(count) * WALKERS // count
+    step = rng.integers(steps // 4, steps, count)
+    return (
+        best,
+        chain[step, walker],
+        max(objective.value(best), values.max()) - values[step, walker],
+    )

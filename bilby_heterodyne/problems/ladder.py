@@ -1,0 +1,189 @@
+"""The levels through which the sampler reaches the posterior of our likelihood."""
+
+import cmath
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from bilby.core.utils import logger
+
+from .._support.types import Floats, LogLikelihood, Point
+from ..detectors.projection import EARTH_ROTATION
+from ..detectors.routes import is_one_call, is_slow
+from ..evaluation.budget import Budget
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.hierarchy import Terms
+from ..extrinsic.calibration import calibration_draw
+from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
+from ..extrinsic.level import ExtrinsicLevel, measured_level, sampled_coordinates
+from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes
+from ..extrinsic.tables import LONGITUDE, POLAR, TIME
+from ..marginalization.marginalized import NOTHING_MARGINALIZED, Marginalization
+from ..parameters.coordinates import BinaryCoordinates
+from ..parameters.space import Space
+from ..preparation.models import make_guide
+from ..preparation.search.exploring import ROUGH_ERROR, rough_nodes
+from ..preparation.set_up import SetupResult
+from ..sampler.protocol import Cloud, Samples
+from ..waveforms.guides import relative_cost, same_phase_convention
+
+#: The last level may err by this many times `max_error`, since its samples are corrected.
+LOOSENESS = 4.0
+#: About the root mean square of what that correction then finds.
+LEVEL_SCATTER = 0.04
+#: Each level is tried at this many points of the posterior.
+KNOWN_POINTS = 12
+
+
+@dataclass(frozen=True)
+class HeterodynedLadder:
+    """See `protocol.Ladder`.
+
+    plain: the likelihood with nothing marginalized. marginalization: the user's.
+    function: the user's own ln L ratio, and `held` the values at which that holds parameters.
+    """
+
+    levels: list[ExtrinsicLevel]
+    clouds: list[Cloud]
+    scatter: float
+    knot_columns: list[int]
+    plain: Evaluator
+    marginalization: Marginalization
+    function: LogLikelihood
+    held: Point
+
+    @property
+    def domain(self) -> BinaryCoordinates:
+        return self.levels[-1].coordinates
+
+    @property
+    def integrated(self) -> list[str]:
+        return list(self.levels[-1].likelihood.priors.stand_ins)
+
+    def _plain_value(self, point: Point) -> float:
+        """ln L at a whole point, in the conventions of the user's marginalizations."""
+        turn = 1 + 0j
+        if self.marginalization.phase:
+            turn = cmath.exp(2j * point["phase"])
+            point = point | {"phase": 0.0}
+        if self.marginalization.times and "ra" in point:
+            elapsed = point["geocent_time"] - self.marginalization.stand_ins["geocent_time"]
+            point = point | {"ra": point["ra"] + EARTH_ROTATION * elapsed}
+        terms = self.plain.hierarchy and self.plain.hierarchy.terms(point)
+        residual = terms.level.residual.sum() if isinstance(terms, Terms) else 0.0
+        exact = self.plain.exact
+        found = terms.inner_products() if isinstance(terms, Terms) else exact.inner_products(point)
+        if found is None:
+            return -np.inf
+        return float((turn * found[0].sum()).real - found[1].sum() / 2 + residual)
+
+    def samples(self, cube: Floats, drawn: Floats) -> Samples:
+        marginalization = self.marginalization
+        marginalized = bool(marginalization.stand_ins or marginalization.curves or self.held)
+        wholes = self.levels[-1].whole_points(cube, drawn)
+        points = [marginalization.as_sampled(each, earth_held=True) | self.held for each in wholes]
+        values = np.empty((len(points), 2))
+        for row, point, whole in zip(values, points, wholes, strict=True):
+            row[0] = self.function(point)
+            row[1] = self._plain_value(whole) if marginalized else row[0]
+        # An old checkpoint does not have the ln L at its drawn points.
+        gains = np.where(np.isnan(drawn[:, 0]), 0.0, values[:, 1] - drawn[:, 0])
+        return replace(Samples.of(points, values[:, 0], wholes), log_weights=gains)
+
+
+def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
+    """A coarser grid than the likelihood's first, unless the model's cost is fixed."""
+    if not ((hierarchy := evaluator.hierarchy) and setup.placement):
+        return None
+    route, first = hierarchy.signals.route, hierarchy.levels[0]
+    budget = hierarchy.budget
+    if is_one_call(route) or budget.max_error is None:
+        return Nodes(route, first.grid, first.residual, budget)
+    grid = setup.placement.sampling_grid(first.grid.size)
+    return Nodes(route, grid, first.residual, Budget(LOOSENESS * budget.max_error, budget.peak))
+
+
+def _own_likelihood(
+    evaluator: Evaluator, setup: SetupResult, space: Space, known: Sequence[Point]
+) -> ExtrinsicLikelihood:
+    """Raises a `NotIntegrableError` if too little can be integrated out."""
+    nodes = _nodes(evaluator, setup)
+    likelihood = make_extrinsic_likelihood(evaluator.exact, nodes, space, known, whole_phase=True)
+    priors = likelihood.priors
+    if lost := set(setup.marginalization.stand_ins) - set(priors.stand_ins):
+        raise NotIntegrableError(f"only Bilby's own integral can take {', '.join(lost)}")
+    if not {TIME, POLAR, LONGITUDE} & set(priors.integrated):
+        raise NotIntegrableError(describe(priors.reasons) or "the time and the sky are fixed")
+    if len(priors.integrated) == len(space.keys):
+        raise NotIntegrableError("nothing else is sampled")
+    draw = calibration_draw(likelihood.interferometers, space)
+    if draw and len(priors.integrated) + len(draw.keys) < len(space.keys):
+        return replace(likelihood, calibration=draw)
+    return likelihood
+
+
+def _guide_level(
+    evaluator: Evaluator,
+    setup: SetupResult,
+    space: Space,
+    coordinates: BinaryCoordinates,
+    known: list[Point],
+    approximant: str | None,
+) -> ExtrinsicLevel | None:
+    """By default the priors suggest the `approximant`. None, with the reason logged, if it fails."""
+    snr = max(setup.summary.reference_snr, 10.0)
+    try:
+        exact, builder = make_guide(evaluator.exact, setup.search_priors, approximant)
+        probes = [setup.reference, *setup.pilot_points]
+        nodes = rough_nodes(builder, setup.search_priors.space, probes, ROUGH_ERROR / snr)
+        likelihood = make_extrinsic_likelihood(exact, nodes, space, known[:1], True, snr)
+    except NotIntegrableError as error:
+        (logger.warning if approximant else logger.info)(f"heterodyne_mcmc has no guide: {error}")
+        return None
+    level = measured_level(likelihood, coordinates, known)
+    logger.info(f"heterodyne_mcmc explores with {level.name}, and corrects to your model")
+    return replace(level, failures=[{}])  # Its failures are no concern of the user's.
+
+
+def make_ladder(
+    evaluator: Evaluator,
+    setup: SetupResult,
+    space: Space,
+    extrinsic: ExtrinsicLikelihood | None,
+    guide: str | None,
+) -> HeterodynedLadder:
+    """`space` has all the priors. `extrinsic` is the user's own marginalization over the extrinsic
+    parameters, if any. It raises a `NotIntegrableError` if too little can be integrated out."""
+    hierarchy = evaluator.hierarchy and evaluator.hierarchy.near()
+    evaluator = Evaluator(evaluator.exact, hierarchy)
+    known = [setup.reference, *setup.pilot_points[: KNOWN_POINTS - 1]]
+    likelihood = _own_likelihood(evaluator, setup, space, known)
+    names = ", ".join(likelihood.priors.stand_ins)
+    logger.info(f"heterodyne_mcmc integrates out {names}. {describe(likelihood.priors.reasons)}")
+    coordinates = sampled_coordinates(likelihood, space)
+
+    generator = evaluator.exact.waveform_generator
+    first = phase_guide = None
+    if guide and (guide != "auto" or hierarchy is None or is_slow(hierarchy.signals.route)):
+        named = None if guide == "auto" else guide
+        first = _guide_level(evaluator, setup, space, coordinates, known, named)
+    if first and not first.phases and same_phase_convention(generator, first.name):
+        phase_guide = first.likelihood
+    last = measured_level(likelihood, coordinates, known, phase_guide)
+    if first:
+        last = replace(last, guide=first, cost=relative_cost(generator))
+
+    knots = likelihood.calibration.keys if likelihood.calibration else ()
+    every_key = sampled_coordinates(replace(likelihood, calibration=None), space).space
+    error = setup.verdict.errors.mean() if hierarchy and setup.verdict else 0.0
+    plain = hierarchy and hierarchy.marginalizing(NOTHING_MARGINALIZED)
+    return HeterodynedLadder(
+        levels=[first, last] if first else [last],
+        clouds=[each.cloud(coordinates) for each in setup.findings.spreads],
+        scatter=float(np.hypot(LEVEL_SCATTER, 1.25 * error)),
+        knot_columns=every_key.indices(knots),
+        plain=Evaluator(evaluator.exact.unmarginalized(), plain),
+        marginalization=setup.marginalization,
+        function=(extrinsic or evaluator).log_likelihood_ratio,
+        held=extrinsic.priors.stand_ins if extrinsic else {},
+    )

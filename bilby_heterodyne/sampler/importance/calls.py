@@ -1,0 +1,63 @@
+"""Asking a level about many points, in tasks that a pool can share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+
+from ..._support.types import Floats
+from ..method import RunAll
+from ..protocol import Estimates, Level
+
+#: Points in one task. It is fixed, so that the samples do not depend on the pool.
+TASK_POINTS = 25
+
+
+def task_rows(count: int, size: int = TASK_POINTS) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+
+@dataclass(frozen=True)
+class Worker:
+    """What a pool's process keeps. A task names one of the `objects`, and a function of it."""
+
+    objects: Sequence[object]
+
+    def __call__(self, task: tuple[int, Callable[[Any], Any]]) -> Any:
+        index, function = task
+        return function(self.objects[index])
+
+
+@dataclass(frozen=True)
+class SharedLevel:
+    """A `Level` whose work is done by `run_all`. It is that `Worker`'s object of this `index`."""
+
+    level: Level
+    index: int
+    run_all: RunAll
+
+    @property
+    def name(self) -> str:
+        return self.level.name
+
+    @property
+    def cost(self) -> float:
+        return self.level.cost
+
+    def _map(self, method: str, arguments: list[tuple], rng: np.random.Generator) -> list[Any]:
+        generators = (np.random.default_rng(rng.integers(2**62)) for _ in arguments)
+        pairs = zip(arguments, generators, strict=True)
+        return self.run_all([(self.index, methodcaller(method, *own, rng)) for own, rng in pairs])
+
+    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
+        parts = [(cube[rows], typical[rows]) for rows in task_rows(len(cube), 4 * TASK_POINTS)]
+        return np.concatenate(self._map("features", parts, rng))
+
+    def estimate(
+        self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
+    ) -> Estimates:
+        parts = [(cube[rows], typical[rows], precision) for rows in task_rows(len(cube))]
+        answers = self._map("estimate", parts, rng)
+        return Estimates(*(np.concatenate(each) for each in zip(*answers, strict=True)))

@@ -1,0 +1,163 @@
+"""The engine, which moves weighted points through a sequence of ever truer likelihoods.
+
+Set-up's search and the sampler both use it. `enter` begins a level from the points of the one
+before, and each `advance` adds a round of points.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from bilby.core.utils import logger
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from ..._support.types import Floats
+from ..protocol import Cloud, Domain, Level
+from ..values import HOPELESS, usable
+from .emulator import Emulator, fit_emulator
+from .population import START_SHARE, Population, Round, log_proposal
+from .proposal import Fit, Proposal, fit_cloud
+from .weights import effective_size, highest_power
+
+#: The calls of a level in a round that only tunes.
+ROUND_CALLS = 450
+#: Each beta is the highest at which the points so far have this effective number.
+TEMPERING_EFFECTIVE = 130
+#: Beta rises by at most this factor in a round, which gives a narrow mode time to show.
+FASTEST_RISE = 3.0
+#: For the same reason a fit's small components get more than their weight, which is raised to
+#: these powers while tuning and afterwards.
+TUNING_EVENNESS = 0.4
+COUNTED_EVENNESS = 0.85
+#: Effective points asked of each estimate of ln L, while beta is below 1 and afterwards.
+ROUGH_PRECISION = 5.0
+PRECISION = 14.0
+#: The share of the prior in a level's start.
+PRIOR_SHARE = 0.1
+#: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below
+#: this share of the mean chance. That bounds the harm that the emulator can do.
+SOFTENING = 0.75
+LEAST_CHANCE = 0.25
+#: A level is emulated if a call costs at least this many times as much as a draw's features.
+WORTH_EMULATING = 3.0
+#: A run gives up after this many rounds in which no point had a likelihood.
+EMPTY_ROUNDS = 100
+
+
+def enter(domain: Domain, clouds: Sequence[Cloud], rng: np.random.Generator) -> Population:
+    """A level that starts from the prior and, in equal shares, from each of these sets of points."""
+    fits = [fit_cloud(cloud, domain, TUNING_EVENNESS, rng) for cloud in clouds]
+    shares = np.full(len(fits), (1 - PRIOR_SHARE) / max(len(fits), 1))
+    return Population(Proposal(fits, np.r_[shares, 1 - shares.sum()]))
+
+
+def _next_beta(population: Population) -> float:
+    last = max(population.betas)
+    if last == 1:
+        return 1.0
+    base, gain = population.path()
+    wanted = min(TEMPERING_EFFECTIVE, effective_size(base) / 2)
+    return min(highest_power(base, gain, wanted), FASTEST_RISE * last or 1.0)
+
+
+def _log_chances(log_weights: Floats, rate: float) -> Floats:
+    """Of being evaluated, for draws with these emulated weights. Their mean is `rate`."""
+    logs = SOFTENING * np.nan_to_num(log_weights - np.nanmax(log_weights), nan=0.0).clip(-1e3)
+
+    def chances(shift: float) -> Floats:
+        return np.clip(logs + shift, math.log(LEAST_CHANCE * rate), 0.0)
+
+    return chances(brentq(lambda shift: np.exp(chances(shift)).mean() - rate, -50, 1e3, xtol=0.01))
+
+
+def _draw(
+    population: Population, fit: Fit | None, size: int, domain: Domain, rng: np.random.Generator
+) -> Round:
+    """A round of the draws that the priors allow, not yet evaluated."""
+    fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
+    cube = population.start.draw(size - fitted, len(domain.periodic), rng)
+    if fit:
+        cube = np.r_[fit.draw(fitted, rng), cube]
+    log_prior = domain.log_prior(cube)
+    allowed = log_prior > -np.inf
+    cube = cube[allowed]
+    log_start = population.start.log_density(cube)
+    density = log_proposal(fit, cube, log_start)
+    return Round(
+        fit=fit,
+        size=size,
+        counted=0.0,
+        cube=cube,
+        log_prior=log_prior[allowed],
+        log_start=log_start,
+        log_proposal=density,
+        log_total=density + math.log(size),
+        log_passed=np.zeros(len(cube)),
+        features=cube[:, :0],
+        values=np.zeros(len(cube)),
+        drawn=cube[:, :0],
+    )
+
+
+def advance(
+    population: Population,
+    domain: Domain,
+    level: Level,
+    rng: np.random.Generator,
+    calls: int = ROUND_CALLS,
+    counted: bool = False,
+) -> Population:
+    """The population with one more round, of about so many calls of the level."""
+    emulated = level.cost >= WORTH_EMULATING
+    beta = 0.0
+    fit: Fit | None = None
+    emulator: Emulator | None = None
+    if effective_size(population.log_weights(0.0)):
+        beta = 1.0 if counted else _next_beta(population)
+        logs = population.log_weights(beta)
+        evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
+        fit = fit_cloud(Cloud(population.joined("cube"), logs), domain, evenness, rng)
+        if emulated:
+            features, values = map(population.joined, ("features", "values"))
+            emulator = fit_emulator(features, values, softmax(logs), population.metric)
+    elif len(population.betas) >= EMPTY_ROUNDS:
+        raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
+    population = replace(population, betas=[*population.betas, beta])
+
+    # The costlier the level, the more draws each of its calls is worth.
+    rate = 1 / math.sqrt(level.cost) if emulator else 1.0
+    new = _draw(population, fit, round(calls / rate), domain, rng)
+    if not len(new.cube):
+        return population
+    # The ln L at which each draw would have an average weight.
+    typical = np.full(len(new.cube), -np.inf)
+    if fit:
+        wanted = population.log_evidence(beta) + new.log_proposal - (1 - beta) * new.log_start
+        typical = wanted / beta - new.log_prior
+    if emulated:
+        new = replace(new, features=level.features(new.cube, typical, rng))
+    if emulator:
+        chances = _log_chances(beta * (emulator(new.features) - typical), rate)
+        passed = chances > -rng.exponential(size=len(chances))
+        arrays = vars(replace(new, log_passed=chances)).items()
+        rows: dict = {name: each[passed] for name, each in arrays if isinstance(each, np.ndarray)}
+        new = replace(new, **rows)
+        typical = typical[passed] + (new.log_passed - math.log(rate)) / beta
+
+    values, drawn = level.estimate(
+        new.cube, typical, PRECISION if beta == 1 else ROUGH_PRECISION, rng
+    )
+    usable_values = np.maximum(usable(values), HOPELESS)
+    new = replace(new, counted=float(calls * counted), values=usable_values, drawn=drawn)
+    population = replace(
+        population.with_round(new),
+        metric=emulator.metric if emulator else None,
+        not_a_number=population.not_a_number + int(np.isnan(values).sum()),
+    )
+    logger.debug(
+        f"{level.name}: beta {beta:.3g}, {effective_size(new.log_weights):.0f} effective of "
+        f"{len(values)} calls, {population.effective:.0f} in all, best {values.max():.1f}"
+    )
+    return population

@@ -1,0 +1,154 @@
+"""The weighted points of one level, round by round.
+
+A level is entered with a proposal, its `start`, that was fitted to the level before. Its points are
+weighted for the density
+
+    start ** (1 - beta) * (prior * likelihood) ** beta
+
+and beta rises from 0 to 1 as fast as the weights allow. If the level before was a good one, that
+takes a single step. If the start is the prior, it is ordinary tempering.
+
+Each point is weighted by the sum of all the rounds' proposals (Cornuet et al. 2012,
+arXiv:0907.1254), which wastes no call. But later proposals were fitted to the earlier points, which
+makes all those weights some 5 to 10% too low. So the evidence comes from rounds that were marked to
+count before they were drawn, with each point weighted by its own proposal alone.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..._support.types import Floats, Stored
+from ..protocol import Cloud
+from ..values import HOPELESS
+from .proposal import Fit, Proposal, read_fit
+from .weights import effective_size
+
+#: The share of each later round's draws that still comes from the level's start.
+START_SHARE = 0.12
+#: The warm points that a level hands on are weighted for this beta.
+WARM_BETA = 0.3
+
+
+@dataclass(frozen=True)
+class Round:
+    """The draws from one proposal that were allowed and evaluated.
+
+    fit: the proposal, but for the start's share. None if it is the start alone.
+    size: how many were drawn. counted: its weight in the evidence, which is 0 if it only tunes.
+    log_prior, log_start, log_proposal: (points,), densities in the cube.
+    log_total: ln of the sum over all the level's rounds of size times density.
+    log_passed: ln of the chance that the emulator gave each of being evaluated.
+    features, values, drawn: the level's answers.
+    """
+
+    fit: Fit | None
+    size: int
+    counted: float
+    cube: Floats
+    log_prior: Floats
+    log_start: Floats
+    log_proposal: Floats
+    log_total: Floats
+    log_passed: Floats
+    features: Floats
+    values: Floats
+    drawn: Floats
+
+    @property
+    def log_weights(self) -> Floats:
+        """By its own proposal alone. They add up to an estimate of the evidence."""
+        chances = self.log_proposal + self.log_passed + math.log(self.size)
+        return self.values + self.log_prior - chances
+
+
+def log_proposal(fit: Fit | None, cube: Floats, log_start: Floats) -> Floats:
+    """The density of a round's proposal."""
+    if fit is None:
+        return log_start
+    own = math.log1p(-START_SHARE) + fit.log_density(cube)
+    return np.logaddexp(own, math.log(START_SHARE) + log_start)
+
+
+@dataclass(frozen=True)
+class Population:
+    """All of one level's rounds.
+
+    betas: the beta for which each round's proposal was fitted.
+    metric: the last `Emulator`'s. not_a_number: how many calls gave NaN.
+    """
+
+    start: Proposal
+    rounds: list[Round] = field(default_factory=list)
+    betas: list[float] = field(default_factory=list)
+    metric: Floats | None = None
+    not_a_number: int = 0
+
+    @property
+    def calls(self) -> int:
+        return sum(len(each.cube) for each in self.rounds)
+
+    def joined(self, name: str) -> Floats:
+        """A field of all the rounds."""
+        return np.concatenate([getattr(each, name) for each in self.rounds])
+
+    def path(self) -> tuple[Floats, Floats]:
+        """Each point's ln weight at beta = 0, and what it gains by beta = 1."""
+        values = self.joined("values")
+        start = self.joined("log_start")
+        base = start - self.joined("log_total") - self.joined("log_passed")
+        return np.where(values > HOPELESS, base, -np.inf), values + self.joined("log_prior") - start
+
+    def log_weights(self, beta: float = 1.0) -> Floats:
+        if not self.rounds:
+            return np.zeros(0)
+        base, gain = self.path()
+        return base + beta * gain
+
+    @property
+    def effective(self) -> float:
+        """The effective number of points of the level's own posterior."""
+        return effective_size(self.log_weights())
+
+    def clouds(self) -> list[Cloud]:
+        """Its points for the next level: as the posterior, and warm in case that lacks a mode."""
+        return [Cloud(self.joined("cube"), self.log_weights(beta)) for beta in (1.0, WARM_BETA)]
+
+    def counted_log_weights(self) -> Floats:
+        """Of the points that give the evidence, to which they add up."""
+        counted = [each for each in self.rounds if each.counted]
+        total = sum(each.counted for each in counted)
+        logs = [each.log_weights + math.log(each.counted / total) for each in counted]
+        return np.concatenate([np.zeros(0), *logs])
+
+    def log_evidence(self, beta: float) -> float:
+        """A rough value, from all the rounds."""
+        return float(logsumexp(self.log_weights(beta)))
+
+    def with_round(self, new: Round) -> "Population":
+        """Each point's `log_total` then counts the new proposal, and the new points' all others."""
+
+        def with_share(counted: Round, points: Round) -> Round:
+            density = log_proposal(counted.fit, points.cube, points.log_start)
+            total = np.logaddexp(points.log_total, math.log(counted.size) + density)
+            return replace(points, log_total=total)
+
+        older = [with_share(new, each) for each in self.rounds]
+        for each in self.rounds:
+            new = with_share(each, new)
+        return replace(self, rounds=[*older, new])
+
+
+def read_population(stored: Stored) -> Population:
+    """From what `asdict` made of one."""
+    fits = list(map(read_fit, stored["start"]["fits"]))
+    parts: Stored = {
+        "start": Proposal(fits, stored["start"]["shares"]),
+        "rounds": [
+            Round(**each | {"fit": each["fit"] and read_fit(each["fit"])})
+            for each in stored["rounds"]
+        ],
+    }
+    return Population(**stored | parts)

@@ -1,0 +1,97 @@
+"""The check that ends every run, against Bilby's exact likelihood and the user's own priors.
+
+Set-up's trials and the levels' approximations are guesses about the rest of the prior. Here they
+are tested at the samples themselves. What the test finds becomes one last set of weights, which
+puts a small error right. If that leaves too few samples, the run says that it has not converged.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from bilby.core.utils import logger
+from scipy.special import logsumexp
+
+from .._support.types import Floats
+from .importance.calls import task_rows
+from .importance.weights import effective_size, inclusion, most_samples, resample
+from .method import Outcome, RunAll
+from .protocol import Problem, Samples
+
+#: The worst error among all samples is taken to be this many times the worst among those that were
+#: checked, or this many times their root mean square.
+WORST_FACTOR = 1.4
+RMS_FACTOR = 4.0
+#: The share of the weight that may be lost by giving each sample at most one place.
+CUT_WEIGHT = 0.02
+#: A run has not converged if the last weights leave a smaller share of its samples than this.
+LEAST_KEPT = 0.5
+#: Nor if a known peak lies this far above its best sample in ln L.
+PEAK_GAP = 12.0
+
+
+def _errors(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Floats, int]:
+    """The exact ln L less each sample's, and at how many it was measured. The rest get zero."""
+
+    def measured(some: Samples) -> Floats:
+        tasks = [some.taken(rows) for rows in task_rows(len(some.points), 8)]
+        return np.concatenate(run_all(tasks))
+
+    count = len(samples.points)
+    first = np.random.default_rng(0).permutation(count)[: problem.affordable_checks]
+    errors = np.zeros(count)
+    errors[first] = seen = measured(samples.taken(first))
+    worst = max(WORST_FACTOR * abs(seen).max(), RMS_FACTOR * np.sqrt(np.mean(seen**2)))
+    if worst <= problem.max_error:
+        return errors, len(first)
+    logger.info(f"The error in ln L may reach {worst:.2g}, so every sample gets its exact value")
+    rest = np.setdiff1d(np.arange(count), first)
+    errors[rest] = measured(samples.taken(rest))
+    return errors, count
+
+
+def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome:
+    """The outcome, corrected so far as it can be. `run_all` applies `problem.errors`."""
+    samples = outcome.samples
+    count = len(samples.points)
+    errors, checked = np.zeros(count), 0
+    doubts = list(problem.doubts)
+    if not samples.own_noise:
+        if problem.affordable_checks:
+            errors, checked = _errors(samples, problem, run_all)
+        if (gap := problem.known_peak - samples.values.max()) > PEAK_GAP:
+            doubts.append(f"a known peak lies {gap:.0f} above its best sample in ln L")
+    supported = problem.log_priors(samples) > -np.inf
+    logs = samples.log_weights + (errors if checked == count else 0.0)
+    logs = np.where(supported & np.isfinite(logs), logs, -np.inf)
+    record = {"checked_samples": checked, "largest_error": float(abs(errors).max())}
+    samples = replace(samples, values=samples.values + errors * (checked == count))
+
+    most = min(outcome.most_samples or count, count)
+    # Errors that are well within the promise are not worth the loss of a single sample.
+    if most == count and supported.all() and abs(logs).max() <= problem.max_error:
+        kept = count
+        rows = np.arange(count)
+    elif effective_size(logs):
+        kept = min(max(int(most_samples(logs, CUT_WEIGHT)), 1), most)
+        rows = np.sort(resample(inclusion(logs, kept), np.random.default_rng(0)))
+    else:
+        kept = 0
+        rows = np.arange(count)
+    if kept < LEAST_KEPT * most:
+        doubts.append(
+            "the ln L behind its weights is not the exact one, and too few samples are left once "
+            "that is corrected. Compare with method='tempering'"
+            if supported.mean() > LEAST_KEPT
+            else "most of its samples are outside the priors or break their constraints"
+        )
+    value, error = outcome.evidence
+    if kept:
+        value += float(logsumexp(logs)) - np.log(count)
+        error = np.sqrt(error**2 + max(1 / effective_size(logs) - 1 / count, 0))
+    return replace(
+        outcome,
+        samples=samples.taken(rows),
+        evidence=(value, float(error)),
+        doubts=outcome.doubts + doubts,
+        record=outcome.record | record,
+    )

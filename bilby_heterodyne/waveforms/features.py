@@ -1,0 +1,87 @@
+"""Cheap quantities of which a binary's ln L is a smooth function, for the sampler's emulator.
+
+Bilby's spin angles are given at one reference frequency. By the time that the signal is loud, they
+have turned by an amount that depends steeply on the masses and spins, and ln L is rugged in them.
+It is far smoother in the orbit's direction at the frequencies that hold the SNR, which the
+multiple-scale analysis of Chatziioannou et al. (2017, arXiv:1703.03967) gives in closed form.
+"""
+
+import math
+from collections.abc import Sequence
+
+import lal
+import lalsimulation
+import numpy as np
+from bilby.gw import WaveformGenerator
+
+from .._support.types import DOMAIN_ERRORS, Floats, Parameters
+from .lal_parameters import make_reader
+
+#: The orbit's direction is taken where these shares of the squared SNR have been reached.
+SNR_SHARES = (0.1, 0.45, 0.85)
+
+
+def _precession(binaries: Floats, frequencies: Floats, reference_frequency: float) -> Floats:
+    """(3, binaries, frequencies): the Euler angles alpha and gamma, and the sine of beta."""
+    sequence = lal.CreateREAL8Vector(len(frequencies))
+    sequence.data = frequencies
+    angles = np.zeros((len(binaries), 3, len(frequencies)))
+    angles[:, 2] = 1.0
+    for row, binary in zip(angles, binaries.tolist(), strict=True):
+        if binary[3] or binary[4] or binary[6] or binary[7]:
+            try:
+                found = lalsimulation.SimIMRPhenomXPMSAAngles(
+                    sequence, *binary[1:10], reference_frequency, 2, None
+                )
+            except DOMAIN_ERRORS:
+                continue
+            row[:] = [each.data for each in found]
+    alpha, gamma, cosine = np.nan_to_num(angles).swapaxes(0, 1)
+    return np.array([alpha, gamma, np.sqrt(np.maximum(1 - cosine**2, 0))])
+
+
+def binary_features(
+    generator: WaveformGenerator, points: Sequence[Parameters], frequencies: Floats
+) -> Floats:
+    """(points, features). The generator's conversion must give Bilby's parameters of a binary."""
+    arguments = generator.waveform_arguments
+    reference_frequency = float(arguments.get("reference_frequency") or frequencies[0])
+    tidal = {"lambda_1", "lambda_2"} <= set(generator.source_parameter_keys)
+    keys = frozenset(points[0])
+    read = make_reader(keys, generator.parameter_conversion, tidal, reference_frequency)
+    binaries = np.array([read(point)[0] for point in points])
+    _, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binaries.T
+    total = (mass_1 + mass_2) / lal.MSUN_SI
+    share_1 = mass_1 / (mass_1 + mass_2)
+    share_2 = 1 - share_1
+    eta = share_1 * share_2
+    spin_orbit = (113 * (share_1**2 * z1 + share_2**2 * z2) + 75 * eta * (z1 + z2)) / 12
+    in_plane = (x1 + 1j * y1).conj() * (x2 + 1j * y2) / (np.hypot(x1, y1) + 1e-100)
+    facing = np.cos([point.get("theta_jn", own) for point, own in zip(points, iota, strict=True)])
+    facing = np.array([p.get("cos_theta_jn", own) for p, own in zip(points, facing, strict=True)])
+    alpha, gamma, opening = _precession(binaries, frequencies, reference_frequency)
+    # Face-off is half a turn of alpha from face-on.
+    tilted = np.sign(facing)[:, np.newaxis] * opening * np.exp(1j * alpha)
+    return np.column_stack(
+        [
+            # The inspiral's phase, at 0, 1 and 1.5 post-Newtonian orders.
+            1 / (eta * total ** (5 / 3)),
+            (3715 / 756 + 55 / 9 * eta) / (eta * total),
+            (spin_orbit - 4 * math.pi) / (eta * total ** (2 / 3)),
+            np.log(total),
+            np.log(share_2 / share_1),
+            share_1 * z1 + share_2 * z2,
+            z1 - z2,
+            tide_1 * share_1**4 * (12 - 11 * share_1) + tide_2 * share_2**4 * (12 - 11 * share_2),
+            np.hypot(x1, y1),
+            abs(in_plane),
+            in_plane.real,
+            in_plane.imag,
+            facing,
+            abs(facing),
+            opening,
+            tilted.real,
+            tilted.imag,
+            np.diff(np.unwrap(alpha + gamma)),
+        ]
+    )
