@@ -22,12 +22,12 @@ from .stages import Integral, Stage, adapted_kernels, draw_stage, prepare, summa
 from .tables import LOG_AMPLITUDE, PHASE, PSI
 
 #: Points in the first stage, in each later trial stage, and at least and at most in the last.
-FIRST_POINTS = 128
-TRIAL_POINTS = 96
-FEWEST_POINTS = 32
+FIRST_POINTS = 96
+TRIAL_POINTS = 56
+FEWEST_POINTS = 24
 MOST_POINTS = 16384
 #: A trial stage with this many effective points has found the integrand.
-SETTLED = 7.0
+SETTLED = 4.5
 MOST_STAGES = 7
 #: A binary this far in ln L below the typical one gets no further trial stages.
 HOPELESS_DROP = 4.0

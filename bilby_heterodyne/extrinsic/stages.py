@@ -23,8 +23,8 @@ from .tables import LOG_AMPLITUDE, PHASE
 from .timing import Timing, draw_timed, highest_log_likelihood, plan, snr_series, timed_density
 
 #: The most kernels, and how many effective points their centres must be drawn from.
-KERNELS = 32
-EFFECTIVE_CENTRES = 10.0
+KERNELS = 16
+EFFECTIVE_CENTRES = 6.0
 #: The shares of the prior and of the timing proposal beside the kernels. They bound the weights.
 PRIOR_SHARE = 1 / 32
 TIMING_SHARE = 3 / 16
@@ -35,7 +35,7 @@ FAR = 0.25
 PROBE = 0.3
 STEP_SHARES = (0.0, 0.2, 0.5, 1.0)
 #: Phases in a full turn, for each unit of SNR. The grid's step is then about two widths of a peak.
-PHASES_PER_SNR = 5
+PHASES_PER_SNR = 4
 
 
 class Integral(NamedTuple):

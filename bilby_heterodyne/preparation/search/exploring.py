@@ -49,7 +49,10 @@ CLOUD_POINTS = 600
 
 @dataclass(frozen=True)
 class Spread:
-    """Weighted points, by the names of their parameters, so that any level can take them."""
+    """Weighted points, by the names of their parameters, so that any level can take them.
+
+    What they lack is then drawn from its prior.
+    """
 
     points: list[Point]
     log_weights: Floats
@@ -63,7 +66,9 @@ def _spreads(population: Population, coordinates: BinaryCoordinates) -> list[Spr
     for cube, logs in population.clouds():
         chances = inclusion(logs, CLOUD_POINTS)
         rows = resample(chances, np.random.default_rng(0))
-        spreads.append(Spread(coordinates.points(cube[rows]), logs[rows] - np.log(chances[rows])))
+        keys = coordinates.space.keys
+        points = [{key: point[key] for key in keys} for point in coordinates.points(cube[rows])]
+        spreads.append(Spread(points, logs[rows] - np.log(chances[rows])))
     return spreads
 
 

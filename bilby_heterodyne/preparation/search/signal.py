@@ -106,9 +106,10 @@ def _by_climbing(
 ) -> Found:
     """For any detectors and any model. With a `start`, nothing else is searched for."""
     builder = models.builder
-    found = Found([start or space.fixed], [], np.zeros(0), [])
-    peaks = space.vector(found.peaks[0])[np.newaxis]
-    if start is None and space.keys:
+    found = Found([], [], np.zeros(0), [])
+    if start or not space.keys:
+        peaks = space.vector(start or {})[np.newaxis]
+    else:
         surveyed = survey(models.searcher, models.exact, space, SHARPNESS, rng)
         peaks = climbed_peaks(builder, space, surveyed, rng)
         found = replace(found, snr=surveyed.snr, coverage=surveyed.bank.coverage)

@@ -5,7 +5,7 @@ It is kernel ridge regression whose metric is learnt from its own gradients (Rad
 2024, arXiv:2212.13881), which finds the few combinations of the features that ln L depends on.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -16,6 +16,9 @@ from ..._support.types import Floats
 MOST_POINTS = 1600
 #: Points further below the mean than this many of the values' standard deviations are left out.
 DEPTH = 7.0
+#: No value is emulated lower than this many below it, so that no draw is ruled out on the
+#: emulator's word alone.
+FLOOR = 2.5
 #: The variance of the noise, beside that of the function.
 RIDGE = 3e-3
 
@@ -35,10 +38,11 @@ def _matern(left: Floats, right: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class Emulator:
-    """ln L as a function of a level's features. Far from all its points it falls to `lowest`.
+    """ln L as a function of a level's features. Far from all its points it falls to `floor`.
 
     axes: (features, features), which take the features less `centre` to the kernel's space.
-    places: (points, features), in that space. coefficients: (points,).
+    places: (points, features), in that space. coefficients: (points,), of the values
+        above `lowest`.
     metric: (features, features), the mean outer product of its gradients, for the next fit.
     """
 
@@ -47,12 +51,13 @@ class Emulator:
     places: Floats
     coefficients: Floats
     lowest: float
+    floor: float
     metric: Floats
 
     def __call__(self, features: Floats) -> Floats:
         parts = np.array_split((features - self.centre) @ self.axes, len(features) // 256 + 1)
         sums = [_matern(part, self.places)[0] @ self.coefficients for part in parts]
-        return self.lowest + np.concatenate(sums)
+        return np.maximum(self.lowest + np.concatenate(sums), self.floor)
 
 
 def _fit(features: Floats, values: Floats, depths: Floats, metric: Floats | None) -> Emulator:
@@ -78,7 +83,7 @@ def _fit(features: Floats, values: Floats, depths: Floats, metric: Floats | None
     pulls = slopes * coefficients.astype(np.float32)
     gradients = (pulls @ places - pulls.sum(axis=1, keepdims=True) * places) @ axes.T
     metric = gradients.T @ (gradients * np.exp(-depths / 3)[:, np.newaxis])
-    return Emulator(centre, axes, places, coefficients, lowest, metric + 1e-100)
+    return Emulator(centre, axes, places, coefficients, lowest, lowest, metric + 1e-100)
 
 
 def fit_emulator(
@@ -96,4 +101,4 @@ def fit_emulator(
     data = features[rows], values[rows], np.maximum(depths[rows], -3)
     for _ in range(2 if metric is None else 0):
         metric = _fit(*data, metric).metric
-    return _fit(*data, metric)
+    return replace(_fit(*data, metric), floor=mean - FLOOR * spread)

@@ -31,6 +31,9 @@ FASTEST_RISE = 3.0
 #: these powers while tuning and afterwards.
 TUNING_EVENNESS = 0.4
 COUNTED_EVENNESS = 0.85
+#: Part of each proposal is fitted to the likelihood raised to this power, and so follows the
+#: posterior's ridges beyond the points that have been found on them.
+WARMTH = 0.6
 #: Effective points asked of each estimate of ln L, while beta is below 1 and afterwards.
 ROUGH_PRECISION = 5.0
 PRECISION = 14.0
@@ -40,6 +43,8 @@ PRIOR_SHARE = 0.1
 #: this share of the mean chance. That bounds the harm that the emulator can do.
 SOFTENING = 0.75
 LEAST_CHANCE = 0.25
+#: The mean chance is this, divided by the root of the level's cost.
+CHANCE = 0.75
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 3.0
 #: A run gives up after this many rounds in which no point had a likelihood.
@@ -117,17 +122,19 @@ def advance(
     if effective_size(population.log_weights(0.0)):
         beta = 1.0 if counted else _next_beta(population)
         logs = population.log_weights(beta)
+        cloud = Cloud(population.joined("cube"), logs)
+        features, values = map(population.joined, ("features", "values"))
+        warm = logs - (1 - WARMTH) * beta * values
         evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
-        fit = fit_cloud(Cloud(population.joined("cube"), logs), domain, evenness, rng)
+        fit = fit_cloud(cloud, domain, evenness, rng, warm)
         if emulated:
-            features, values = map(population.joined, ("features", "values"))
             emulator = fit_emulator(features, values, softmax(logs), population.metric)
     elif len(population.betas) >= EMPTY_ROUNDS:
         raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
     population = replace(population, betas=[*population.betas, beta])
 
     # The costlier the level, the more draws each of its calls is worth.
-    rate = 1 / math.sqrt(level.cost) if emulator else 1.0
+    rate = CHANCE / math.sqrt(level.cost) if emulator else 1.0
     new = _draw(population, fit, round(calls / rate), domain, rng)
     if not len(new.cube):
         return population

@@ -5,33 +5,34 @@ from dataclasses import dataclass, field, replace
 from operator import methodcaller
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from ..._support.types import Floats, Stored
 from ..method import Outcome, RunAll
 from ..protocol import Ladder, Samples
-from ..values import Estimate, log_allowed_share
+from ..values import log_allowed_share
 from .calls import SharedLevel, Worker, task_rows
 from .engine import ROUND_CALLS, advance, enter
+from .evidence import HEAVIEST_TAIL, evidence
 from .moves import parted
 from .panels import importance_panels
 from .population import Population, read_population
-from .weights import effective_size, most_samples, pareto_shape, resample
+from .weights import effective_size, most_samples, pareto_tail, resample
 
 #: A guide hands over once it has this many effective points.
 GUIDE_EFFECTIVE = 500
 #: Rounds count in the evidence once the last level has this many effective points for each column.
 READY_PER_COLUMN = 30
-#: The evidence needs this many effective points, which is an error of 0.07.
-EVIDENCE_EFFECTIVE = 200
+#: The error in ln Z that a run must reach.
+EVIDENCE_ERROR = 0.08
 #: The effective number of points must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
 #: The share of the samples that may be copies before they are moved.
 REPEATS = 0.07
 #: Bilby drops a few samples when it merges runs, so this many times `nsamples` are returned.
 SPARE = 1.06
-#: Weights whose tail has a Pareto shape above this give no error that can be trusted.
-HEAVIEST_TAIL = 0.7
+#: A run has not converged if its Pareto shape is too high by this many of its standard errors.
+SIGNIFICANCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -142,31 +143,15 @@ class ImportanceSampling:
         )
 
     def _progress(self, state: ImportanceState) -> float:
-        if not (state.population and len(counted := state.population.counted_log_weights())):
+        if not (state.population and any(each.counted for each in state.population.rounds)):
             return 0.0
         logs = state.population.log_weights()
         least = min(
             most_samples(logs, REPEATS) / self._count,
             effective_size(logs) / (EFFECTIVE_PER_SAMPLE * SPARE * self.nsamples),
-            effective_size(counted) / EVIDENCE_EFFECTIVE,
+            (EVIDENCE_ERROR / (evidence(state.population).error + 1e-9)) ** 2,
         )
         return max(least, 1e-9)
-
-    def _evidence(
-        self, population: Population, rng: np.random.Generator
-    ) -> tuple[Estimate, Stored]:
-        """A run that was stopped before any round counted has only its last one to go by."""
-        rounds = [each for each in population.rounds if each.counted] or population.rounds[-1:]
-        logs = population.counted_log_weights() if rounds[0].counted else rounds[0].log_weights
-        effective = max(effective_size(logs), 1.0)
-        domain = self.ladder.domain
-        share, share_error = log_allowed_share(lambda count: domain.allowed_draws(count, rng))
-        variance = max(1 / effective - 1 / sum(each.size for each in rounds), 0)
-        shape = pareto_shape(logs)
-        # With so heavy a tail, the weights that were seen understate their own variance.
-        error = math.sqrt(variance * (2 if shape > HEAVIEST_TAIL else 1) + share_error**2)
-        record = {"efficiency": effective / len(logs), "evidence_pareto_k": shape}
-        return (float(logsumexp(logs)) - share, error), record
 
     def _samples(self, cube: Floats, drawn: Floats, run_all: RunAll) -> Samples:
         calls = [methodcaller("samples", cube[rows], drawn[rows]) for rows in task_rows(len(cube))]
@@ -183,9 +168,13 @@ class ImportanceSampling:
         rows = resample(softmax(logs) * count, rng)
         level = self._level(state, run_all)
         cube, drawn, calls = parted(population, rows, self.ladder.domain, level, rng)
-        evidence, record = self._evidence(population, rng)
-        shape = pareto_shape(logs)
-        record |= {
+        found = evidence(population)
+        share, share_error = log_allowed_share(lambda n: self.ladder.domain.allowed_draws(n, rng))
+        estimate = found.value - share, math.hypot(found.error, share_error)
+        shape, shape_error, _ = pareto_tail(logs)
+        record: Stored = {
+            "efficiency": found.efficiency,
+            "evidence_pareto_k": found.shape,
             "betas": np.array(population.betas),
             "swap_rates": np.zeros(0),
             "autocorrelation_time": 1.0,
@@ -206,10 +195,10 @@ class ImportanceSampling:
         heavy = [f"the weights have a heavy tail (Pareto k = {shape:.2f})"]
         return Outcome(
             samples=self._samples(cube, drawn, run_all),
-            evidence=evidence,
-            doubts=heavy if shape > HEAVIEST_TAIL else [],
+            evidence=estimate,
+            doubts=heavy if shape - SIGNIFICANCE * shape_error > HEAVIEST_TAIL else [],
             record=record,
-            paths=((np.nan, np.nan), evidence),
+            paths=((np.nan, np.nan), estimate),
             calls=calls,
             panels=importance_panels(population, state.effective, count),
             most_samples=math.ceil(SPARE * self.nsamples),

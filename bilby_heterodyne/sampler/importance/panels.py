@@ -6,7 +6,7 @@ from scipy.special import logsumexp, softmax
 from ..._support.types import Floats
 from ..page import Panel
 from .population import Population, Round
-from .weights import effective_size, pareto_shape
+from .weights import effective_size, pareto_tail
 
 
 def _own_evidence(one: Round) -> tuple[float, float]:
@@ -32,7 +32,7 @@ def importance_panels(population: Population, effective: list[float], count: int
     }
     shares = np.sort(softmax(logs))[::-1][: 3 * count]
     shares = shares[shares > 1e-9]
-    label = f"Pareto k = {pareto_shape(logs):.2f}, which should be below 0.7"
+    label = f"Pareto k = {pareto_tail(logs).shape:.2f}, which should be below 0.7"
     x_label = "Calls of your model"
     return [
         Panel("Convergence", x_label, "Each round's own ln Z, less the last one's", evidence),

@@ -16,9 +16,11 @@ from ..protocol import Cloud, Domain
 from .gaussians import Gaussians, component_logs, fit_gaussians
 from .weights import inclusion, resample
 
-#: Each mixture's share, and the factor on its widths. All are a little wider than the points, since
-#: too narrow a proposal costs far more than too wide a one.
-FITS = ((0.3, 1.06), (0.3, 1.06), (0.28, 1.06), (0.12, 1.6))
+#: Each mixture's share, the factor on its widths, and whether it is of the warm weights. All are
+#: wider than the points, since too narrow a proposal costs far more than too wide a one.
+FITS = ((0.27, 1.06, False), (0.27, 1.12, False), (0.26, 1.15, True), (0.2, 1.7, True))
+#: No component is widened beyond this many times the prior's width.
+WIDEST = 1.15
 #: The components in each. Too few would leave a small mode without one.
 FEWEST_COMPONENTS, MOST_COMPONENTS = 6, 12
 #: In a fit no point counts for more than this many effective ones.
@@ -28,7 +30,7 @@ FEWEST_POINTS = 40
 #: A component needs this many effective points for each of its parameters.
 POINTS_PER_PARAMETER = 1.5
 #: The most points that a fit takes.
-MOST_POINTS = 4000
+MOST_POINTS = 2500
 #: Trends are polynomials of this degree, held level beyond this many standard deviations.
 TREND_DEGREE, TREND_REACH = 3, 3.5
 
@@ -132,7 +134,7 @@ def _thinned(log_weights: Floats, rng: np.random.Generator) -> tuple[Integers, F
     # A few huge weights would each get a component as thin as a needle.
     weights = np.minimum(weights, HEAVIEST * np.sum(weights**2))
     effective = weights.sum() ** 2 / np.sum(weights**2)
-    chances = inclusion(np.log(weights + 1e-300), min(MOST_POINTS, int(6 * effective)))
+    chances = inclusion(np.log(weights + 1e-300), min(MOST_POINTS, int(4 * effective)))
     rows = resample(chances, rng)
     weights = weights[rows] / chances[rows]
     return rows, weights * weights.sum() / np.sum(weights**2)
@@ -143,19 +145,31 @@ def _components(weights: Floats, size: int) -> int:
     return int(np.clip(count, min(FEWEST_COMPONENTS, weights.sum() // 12 + 1), MOST_COMPONENTS))
 
 
-def fit_cloud(cloud: Cloud, domain: Domain, evenness: float, rng: np.random.Generator) -> Fit:
-    """Each component's share is its weight to the power `evenness`."""
-    rows, weights = _thinned(cloud.log_weights, rng)
+def fit_cloud(
+    cloud: Cloud,
+    domain: Domain,
+    evenness: float,
+    rng: np.random.Generator,
+    warm_weights: Floats | None = None,
+) -> Fit:
+    """Each component's share is its weight to the power `evenness`.
+
+    `warm_weights` are ln of other weights for the same points, by which they reach further.
+    """
+    logs = cloud.log_weights, cloud.log_weights if warm_weights is None else warm_weights
+    sets = [_thinned(each, rng) for each in logs]
+    rows, weights = sets[1]
     offset = seam_offsets(cloud.cube[rows], domain.periodic, weights)
-    x = to_normal(cloud.cube[rows], offset)
+    x = to_normal(cloud.cube, offset)
     trends = []
     for column, causes in domain.trends:
-        trends.append(_fit_trend(x, weights, column, causes))
+        trends.append(_fit_trend(x[rows], weights, column, causes))
         x[:, column] -= trends[-1](x)
-    count = _components(weights, x.shape[1])
     parts = []
-    for share, widening in FITS:
-        shares, means, factors = fit_gaussians(x, weights, count, rng)
+    for share, widening, warm in FITS:
+        rows, weights = sets[warm]
+        count = _components(weights, x.shape[1])
+        shares, means, factors = fit_gaussians(x[rows], weights, count, rng)
         shares = share * softmax(evenness * np.log(shares))
         parts.append((shares, means, _widened(factors, widening)))
     shares, means, factors = map(np.concatenate, zip(*parts, strict=True))
@@ -164,6 +178,8 @@ def fit_cloud(cloud: Cloud, domain: Domain, evenness: float, rng: np.random.Gene
 
 def _widened(factors: Floats, widening: float) -> Floats:
     """Wider by a factor, but little beyond the prior, outside which points would be wasted."""
-    variances, axes = np.linalg.eigh(factors @ factors.swapaxes(1, 2))
-    variances = np.maximum(np.minimum(widening**2 * variances, 1.3), variances)
-    return np.linalg.cholesky((axes * variances[:, np.newaxis]) @ axes.swapaxes(1, 2))
+    axes, widths, _ = np.linalg.svd(factors)
+    widths = np.maximum(np.minimum(widening * widths, WIDEST), widths)
+    # A Cholesky factor by QR, since the widths may differ by more than their squares can hold.
+    upper = np.linalg.qr((axes * widths[:, np.newaxis]).swapaxes(1, 2), mode="r")
+    return upper.swapaxes(1, 2) * np.sign(np.einsum("cii->ci", upper))[:, np.newaxis]

@@ -1,8 +1,11 @@
 """What a set of importance weights is worth, and equally weighted samples from it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
+from scipy.stats import genpareto
 
 from ..._support.types import Floats, Integers
 from ..values import HOPELESS
@@ -29,21 +32,37 @@ def highest_power(base: Floats, gain: Floats, wanted: float) -> float:
     return float(np.exp(brentq(surplus, ladder[enough], ladder[enough - 1], xtol=0.02)))
 
 
-def pareto_shape(log_weights: Floats) -> float:
-    """The shape k of the weights' tail, as in Vehtari et al. (2024, arXiv:1507.02646).
+class Tail(NamedTuple):
+    """A generalized Pareto distribution, fitted to the largest weights.
 
-    Above 0.7 the largest weights are too heavy for any error estimate to be trusted.
+    shape: its k. Above 0.7 those weights are too heavy for any error estimate to be trusted.
+    error: the standard error of that.
+    log_weights: all the weights, with the largest replaced by the fit's quantiles.
     """
+
+    shape: float
+    error: float
+    log_weights: Floats
+
+
+def pareto_tail(log_weights: Floats) -> Tail:
+    """As in Vehtari et al. (2024, arXiv:1507.02646)."""
     count = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
-    largest = np.exp(np.sort(log_weights)[-count - 1 :] - log_weights.max())
+    rows = np.argsort(log_weights)[-count - 1 :]
+    top = log_weights.max()
+    largest = np.exp(log_weights[rows] - top)
     excess = largest[1:] - largest[0]
     if count < 10 or not excess[count // 4] > 0:
-        return np.inf
+        return Tail(np.inf, 0.0, log_weights)
     # The posterior mean of Zhang and Stephens (2009), over their grid of the ratio -k / scale.
     ratios = 1 / excess[-1] + (1 - np.sqrt(40 / (np.arange(40) + 0.5))) / (3 * excess[count // 4])
     shapes = np.log1p(-np.outer(ratios, excess)).mean(axis=1)
     ratio = ratios @ softmax(count * (np.log(-ratios / shapes) - shapes - 1))
-    return float(np.log1p(-ratio * excess).mean())
+    shape = float(np.log1p(-ratio * excess).mean())
+    quantiles = genpareto.ppf((np.arange(count) + 0.5) / count, shape, largest[0], -shape / ratio)
+    smoothed = log_weights.copy()
+    smoothed[rows[1:]] = top + np.log(np.minimum(quantiles, 1))
+    return Tail(shape, abs(1 + shape) / np.sqrt(count), smoothed)
 
 
 def inclusion(log_weights: Floats, count: int) -> Floats:

@@ -1,0 +1,40 @@
+"""The evidence of a level, from the rounds that were marked to count before they were drawn."""
+
+import math
+from typing import NamedTuple
+
+from scipy.special import logsumexp
+
+from .population import Population
+from .weights import effective_size, pareto_tail
+
+#: Weights whose tail has a Pareto shape above this understate their own variance.
+HEAVIEST_TAIL = 0.7
+
+
+class Evidence(NamedTuple):
+    """ln Z and its error, the effective share of the calls behind it, and their Pareto shape."""
+
+    value: float
+    error: float
+    efficiency: float
+    shape: float
+
+
+def evidence(population: Population) -> Evidence:
+    """A run that was stopped before any round counted has only its last one to go by.
+
+    One point in a hole of a proposal can outweigh all the others, and only a run many times as long
+    would dilute it. So the largest weights are smoothed. Later proposals fill the hole, and if
+    that shows it to hold real weight, the error grows to cover it.
+    """
+    rounds = [each for each in population.rounds if each.counted] or population.rounds[-1:]
+    logs = population.counted_log_weights() if rounds[0].counted else rounds[0].log_weights
+    tail = pareto_tail(logs)
+    value = float(logsumexp(tail.log_weights))
+    effective = max(effective_size(tail.log_weights), 1.0)
+    variance = max(1 / effective - 1 / sum(each.size for each in rounds), 0)
+    if tail.shape > HEAVIEST_TAIL:
+        variance *= 2
+    missed = max(population.log_evidence(1.0) - value, 0.0)
+    return Evidence(value, math.sqrt(variance + missed**2), effective / len(logs), tail.shape)
