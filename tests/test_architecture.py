@@ -40,7 +40,11 @@ def test_imports_run_one_way():
 def test_the_sampler_knows_only_the_protocol():
     for module, others in imports().items():
         if module.split(".")[1] == "sampler":
-            assert {other.split(".")[1] for other in others} <= {"sampler", "parameters", "_support"}
+            assert {other.split(".")[1] for other in others} <= {
+                "sampler",
+                "parameters",
+                "_support",
+            }
 
 
 def test_the_method_itself_needs_no_bilby():
@@ -82,3 +86,8 @@ def test_every_module_and_class_says_what_it_is_for():
         tree = ast.parse(path.read_text())
         for node in [tree, *(each for each in ast.walk(tree) if isinstance(each, ast.ClassDef))]:
             assert (ast.get_docstring(node) or "").split("\n")[0].endswith("."), path
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.name.lstrip("_") for path in PACKAGE.glob("*/__init__.py")}
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == folders | {"released"}

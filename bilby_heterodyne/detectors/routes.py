@@ -11,7 +11,13 @@ from bilby.gw.detector import Interferometer
 from .._support.types import Complexes, Floats, Integers, Modes, Parameters, Signal
 from ..heterodyne.summary_data import WhitenedData
 from ..waveforms.harmonics import mode_groups
-from ..waveforms.lal_model import STOCK_MODELS, LalModel, may_be_separable, stock_arguments
+from ..waveforms.lal_model import (
+    STOCK_MODELS,
+    LalModel,
+    may_be_separable,
+    stock_arguments,
+    stock_traits,
+)
 from ..waveforms.model import Polarizations, WaveformAtNodes, WaveformModel
 from ..waveforms.source_model import SourceModel, is_plain_generator, own_harmonics
 from .projection import CompiledResponse, is_stock_detector
@@ -108,7 +114,7 @@ def is_slow(route: Route) -> bool:
     """Whether a call takes milliseconds, so that a guide is worth having."""
     if not isinstance(route, SparseRoute):
         return True
-    return isinstance(route.model, LalModel) and route.model.costly
+    return isinstance(route.model, LalModel) and stock_traits(route.model.generator).costly
 
 
 def waveform_range(generator: WaveformGenerator) -> tuple[float, float]:

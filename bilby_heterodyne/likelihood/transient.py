@@ -20,6 +20,7 @@ from bilby.gw.detector import Interferometer, InterferometerList
 
 from .._support.options import read_flag, read_integer, unwrap
 from .._support.types import Complexes, Floats, Parameters, Point, Stored
+from ..adapters.heterodyned import HeterodynedProblem
 from ..detectors.calibration import calibrated_for
 from ..diagnostics.checking import check_accuracy
 from ..diagnostics.report import AccuracyReport
@@ -43,7 +44,6 @@ from ..preparation.settings import (
     DEFAULT_TOLERANCE,
     read_settings,
 )
-from ..problems.heterodyned import HeterodynedProblem
 from ..sampler.protocol import Problem
 from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrapped
 from .changes import Watch
@@ -231,7 +231,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         self._setup = setup
         self._overrides = overrides
         self._hierarchy = evaluator.hierarchy
-        self._approximate = setup.verdict and setup.verdict.approximate
+        self._approximate = setup.verdict.approximate if setup.verdict else None
         self._pending = setup.announce()
         if self._approximate or request.drifts:
             self._watch = self._new_watch(given)
@@ -283,7 +283,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         hierarchy, exact = self._grids(thorough), copy.copy(self)
         exact._hierarchy = exact._approximate = exact._watch = exact._extrinsic = None
         if self._extrinsic:  # Its flags only tell Bilby's post-processing to give the priors back.
-            vars(exact).update(dict.fromkeys(prior_flags(self._extrinsic), False))
+            exact.__dict__.update(dict.fromkeys(prior_flags(self._extrinsic), False))
         return Evaluator(exact, hierarchy)
 
     def update_noise(self, psds: Mapping[str, Floats]) -> None:

@@ -39,6 +39,10 @@ MEAN_SHARE = 0.07
 NARROW_MARGIN = 0.5
 #: The sampler can correct for errors in ln L whose mean is up to this.
 CORRECTABLE = 0.5
+CAUSE = (
+    ". The usual cause is that LAL interpolates this model on the full grid: the waveform "
+    "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Verdict:
     hierarchy: None if they must not answer a call. approximate: None if not even the sampler, which
         corrects its samples, may use them.
     errors: at the check points. obstacles: why they must not answer. caution: any lesser doubt.
+    interpolated: whether LAL's interpolation on the full grid is the likely cause of either.
     """
 
     errors: Floats
@@ -55,6 +60,7 @@ class Verdict:
     hierarchy: GridHierarchy | None = None
     approximate: GridHierarchy | None = None
     caution: str | None = None
+    interpolated: bool = False
 
 
 @dataclass(frozen=True)
@@ -206,15 +212,10 @@ def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy |
     return hierarchy, []
 
 
-def _with_cause(advice: str, exact: ExactTransient) -> str:
+def _interpolates(exact: ExactTransient) -> bool:
     generator = exact.waveform_generator
     plain = uninterpolated(generator)
-    if plain and plain.waveform_arguments != generator.waveform_arguments:
-        advice += (
-            ". The usual cause is that LAL interpolates this model on the full grid: the waveform "
-            "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
-        )
-    return advice
+    return plain is not None and plain.waveform_arguments != generator.waveform_arguments
 
 
 def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
@@ -240,20 +241,22 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
         )
         return Verdict(errors, [unresolved])
     worst = (errors / checks.allowed(max_error)).max(initial=0.0) if max_error else 0.0
+    interpolated = _interpolates(checks.exact)
+    cause = CAUSE if interpolated else ""
     if worst > 1:
         missed = (
-            f"refinement could not reach max_error={max_error:g}: with {level.grid.size} nodes the "
-            f"error in ln L is still up to {errors.max():.2g}. To accept that error, raise max_error"
+            f"refinement could not reach max_error={max_error:g}: with {level.grid.size} nodes "
+            f"the error in ln L is still up to {errors.max():.2g}. To accept that error, raise "
+            f"max_error{cause}"
         )
-        usable = errors.mean() < CORRECTABLE
+        usable = interpolated and errors.mean() < CORRECTABLE
         approximate = grids.marginalizing(placement.marginalization) if usable else None
-        return Verdict(errors, [_with_cause(missed, checks.exact)], approximate=approximate)
+        return Verdict(errors, [missed], None, approximate, None, approximate is not None)
     hierarchy, obstacles = _marginalized(checks, grids)
-    caution = None
-    if worst > NARROW_MARGIN:
-        caution = _with_cause(
-            f"the error in ln L reaches {errors.max():.2g} at {len(errors)} check points, so it "
-            f"may pass max_error={max_error:g} at a few samples. Run check_accuracy on the result",
-            checks.exact,
-        )
-    return Verdict(errors, obstacles, hierarchy, hierarchy, caution)
+    if obstacles or worst <= NARROW_MARGIN:
+        return Verdict(errors, obstacles, hierarchy, hierarchy)
+    caution = (
+        f"the error in ln L reaches {errors.max():.2g} at {len(errors)} check points, so it may "
+        f"pass max_error={max_error:g} at a few samples. Run check_accuracy on the result{cause}"
+    )
+    return Verdict(errors, [], hierarchy, hierarchy, caution, interpolated)

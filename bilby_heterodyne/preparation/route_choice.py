@@ -1,5 +1,6 @@
 """The first step of set-up: trying the model, and choosing how to reach the strain at the nodes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..detectors.routes import (
     choose_route,
     count_harmonics,
     is_one_call,
+    is_slow,
     waveform_range,
 )
 from ..evaluation.exact import ExactTransient
@@ -19,16 +21,10 @@ from ..heterodyne.summary_data import WhitenedData
 from ..marginalization.marginalized import Marginalization
 from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
+from ..waveforms.costly import BREAK_EVEN
 from ..waveforms.generators import uninterpolated
 from ..waveforms.guides import TIME_DOMAIN_COST
-from ..waveforms.lal_model import (
-    STOCK_MODELS,
-    LalModel,
-    break_even_bins,
-    differs_at_nodes,
-    is_time_domain,
-    needs_one_call,
-)
+from ..waveforms.lal_model import stock_traits
 from .extrinsic_keys import find_extrinsic_keys
 from .grid_builder import ExtrinsicKeys, GridBuilder
 from .search_priors import SearchPriors
@@ -87,31 +83,30 @@ def _full_grid_effort(exact: ExactTransient) -> float:
     """The share of the usual search that a model on the full grid can afford, from its size."""
     generator = exact.waveform_generator
     cost = len(generator.frequency_array) * len(exact.interferometers) / CHEAP_BINS
-    cost *= TIME_DOMAIN_COST if is_time_domain(generator) else count_harmonics(generator)
+    cost *= TIME_DOMAIN_COST if stock_traits(generator).time_domain else count_harmonics(generator)
     return float(4.0 ** -np.clip(np.ceil(np.log2(cost) / 2), 0.5, 4))
 
 
 def _choose(
     full: FullRoute,
     data: WhitenedData,
-    cases: list[tuple[Parameters, Parameters, Modes]],
+    cases: Sequence[tuple[Parameters, Parameters, Modes]],
     drifting: bool,
 ) -> tuple[Route, list[str]]:
     # Drifting noise differs from harmonic to harmonic, so those must be kept apart at any cost.
-    sparing = not drifting
-    if sparing and len(data.frequencies) < break_even_bins(full.generator):
+    traits = stock_traits(full.generator)
+    one_call = traits.one_call and not drifting
+    if traits.time_domain:
+        return full, ["the model is a time-domain one"]
+    if traits.costly and len(data.frequencies) < BREAK_EVEN and not drifting:
         return full, [
             "the model's cost hardly depends on the number of frequencies, so on data this short "
             "one call on the full grid is the quickest"
         ]
-    generator = full.generator
-    if generator.frequency_domain_source_model in STOCK_MODELS and is_time_domain(generator):
-        return full, ["the model is a time-domain one"]
-    if sparing and differs_at_nodes(generator):
+    if one_call and not traits.matches:
         return full, [
             "LAL's SpinTaylor angles for this model differ between the nodes and the full grid"
         ]
-    one_call = sparing and needs_one_call(generator)
     route, reasons = choose_route(full, data, cases, one_call)
     if route is full and (oracle := uninterpolated(full.generator)):
         # In a corner of the prior, LAL's own interpolation may be what differs. The check against
@@ -143,7 +138,7 @@ def make_builder(
     if isinstance(route, FullRoute):
         effort = _full_grid_effort(exact)
     else:
-        effort = COSTLY_EFFORT if isinstance(route.model, LalModel) and route.model.costly else 1.0
+        effort = COSTLY_EFFORT if is_slow(route) else 1.0
     builder = GridBuilder(
         data, route, frame.view, None, ExtrinsicKeys(), step, light_time, effort, window
     )

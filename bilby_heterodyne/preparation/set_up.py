@@ -70,16 +70,14 @@ class SetupResult:
 
     def announce(self) -> str | None:
         """Log the outcome. A warning that does not concern our own sampler is returned instead."""
-        verdict = self.verdict
         logger.info(str(self.summary))
         if doubt := self.summary.search_doubt:
             logger.warning(f"Heterodyned likelihood: {doubt}")
-        # That sampler uses any grids that it can correct, and checks its own samples.
-        corrected = verdict and verdict.approximate and (verdict.obstacles or verdict.caution)
-        warnings = filter(None, [self.summary.fallback, verdict and verdict.caution])
-        if not (text := "; ".join(warnings)):
+        warnings = [self.summary.fallback, self.verdict.caution if self.verdict else None]
+        if not (text := "; ".join(each for each in warnings if each)):
             return None
-        if corrected:
+        # That sampler corrects its own samples for LAL's interpolation.
+        if self.verdict and self.verdict.interpolated:
             return f"Heterodyned likelihood: {text}"
         logger.warning(f"Heterodyned likelihood: {text}")
         return None
@@ -99,7 +97,7 @@ def _place_and_check(placement: Placement, models: Models, exact: ExactTransient
     checks = make_checks(placement, exact)
     if is_one_call(placement.builder.route):
         grid = beat_grid(placement, models)
-        return grid and check_grid(checks, grid)
+        return check_grid(checks, grid) if grid else None
     grid = placement.paper_grid()
     return check_grid(checks, placement.posterior_grid(grid, max_error) if max_error else grid)
 
@@ -140,7 +138,7 @@ def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupRes
     result = SetupResult(
         summary, priors, marginalization, builder.extrinsic, findings, placement, verdict, seconds
     )
-    return Evaluator(exact, verdict and verdict.hierarchy), result
+    return Evaluator(exact, verdict.hierarchy if verdict else None), result
 
 
 def skipped_set_up(exact: ExactTransient, request: Request, reason: str) -> SetupResult:

@@ -18,5 +18,5 @@ def seam_offsets(cube: Floats, periodic: Booleans, weights: Floats | None = None
     return offset
 
 
-def to_normal(cube: Floats, offset: Floats) -> Floats:
+def to_normal(cube: Floats, offset: Floats | float) -> Floats:
     return ndtri(((cube - offset) % 1).clip(1e-15, 1 - 1e-15))

@@ -2,7 +2,7 @@
 
 A sampler works in the unit cube, where the prior is uniform, on arrays of shape (points, size).
 It never sees a parameter's name, a likelihood or a waveform. `any_likelihood` answers for any of
-Bilby's likelihoods, and `problems.heterodyned` for ours, with what set-up has learnt.
+Bilby's likelihoods, and `adapters.heterodyned` for ours, with what set-up has learnt.
 """
 
 from collections.abc import Callable, Sequence

@@ -12,11 +12,9 @@ import numpy as np
 
 from .._support.types import Floats, Parameters, Stored
 from .harmonics import mode_groups
+from .traits import traits_of
 
-#: These smooth their asymmetry over 80 entries of the sequence. That is harmless on a dense one,
-#: but an error of 1% on nodes.
-ASYMMETRIC = ("IMRPhenomXO4a", "IMRPhenomXPNR")
-#: With steps of this share of the frequency, that error is typically 2e-4.
+#: With steps of this share of the frequency, an asymmetric model's error is typically 2e-4.
 ASYMMETRIC_STEP = 1e-3
 #: Their waveforms end by this frequency, in units of the inverse total mass.
 CUT_OFF = 0.33
@@ -25,18 +23,6 @@ BREAK_EVEN = 6000
 #: LAL evolves the spins in steps of time, at the nodes as on the full grid. Over this many total
 #: masses for each analysed bin, that is so much of a call that the nodes save less than a quarter.
 LONGEST_EVOLUTION, ASYMMETRIC_LONGEST_EVOLUTION = 35.0, 70.0
-
-
-def evolves_spins(arguments: Stored) -> bool:
-    """Whether the model integrates the SpinTaylor equations."""
-    name = arguments["waveform_approximant"]
-    # Version 300 is LAL's default, whose angles have a closed form.
-    asked = int(arguments.get("PhenomXPrecVersion") or 0) > 300
-    return name == "IMRPhenomXPNR" or (asked and ("PhenomXP" in name or name in ASYMMETRIC))
-
-
-def has_costly_angles(arguments: Stored) -> bool:
-    return evolves_spins(arguments) or arguments["waveform_approximant"] in ASYMMETRIC
 
 
 def chirp_times(arguments: Stored, binary: Parameters, frequency: float) -> dict[int, float]:
@@ -56,12 +42,12 @@ def chirp_times(arguments: Stored, binary: Parameters, frequency: float) -> dict
 def evolution_dominates(arguments: Stored, binary: Parameters, bins: int) -> bool:
     """Whether evolving this binary's spins is nearly all of a call, even on `bins` frequencies."""
     # With one harmonic the evolution starts later, and the nodes are few.
-    if not (evolves_spins(arguments) and mode_groups(arguments)):
+    traits = traits_of(arguments)
+    if not (traits.evolves_spins and mode_groups(arguments)):
         return False
     start = max(float(arguments["minimum_frequency"]), 1e-9)
     seconds = max(chirp_times(arguments, binary, start).values())
-    asymmetric = arguments["waveform_approximant"] in ASYMMETRIC
-    longest = bins * (ASYMMETRIC_LONGEST_EVOLUTION if asymmetric else LONGEST_EVOLUTION)
+    longest = bins * (ASYMMETRIC_LONGEST_EVOLUTION if traits.asymmetric else LONGEST_EVOLUTION)
     return bool(seconds > longest * (binary["mass_1"] + binary["mass_2"]) * lal.MTSUN_SI)
 
 

@@ -7,7 +7,7 @@ from bilby.gw import WaveformGenerator
 
 from .._support.types import Stored
 from .harmonics import mode_groups
-from .lal_model import STOCK_MODELS, stock_arguments
+from .lal_model import STOCK_MODELS, stock_arguments, stock_traits
 
 
 def changed_generator(
@@ -28,7 +28,7 @@ def uninterpolated(generator: WaveformGenerator) -> WaveformGenerator | None:
     if generator.frequency_domain_source_model not in STOCK_MODELS:
         return None
     arguments = stock_arguments(generator)
-    if "PhenomX" not in arguments["waveform_approximant"] or not mode_groups(arguments):
+    if not (stock_traits(generator).phenom_x and mode_groups(arguments)):
         return None
     off = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
     return changed_generator(generator, generator.waveform_arguments | off)

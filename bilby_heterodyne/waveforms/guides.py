@@ -9,8 +9,9 @@ from bilby.gw.waveform_generator import GWSignalWaveformGenerator
 
 from ..parameters.space import Space
 from .harmonics import mode_groups
-from .lal_model import STOCK_MODELS, is_time_domain, stock_arguments
+from .lal_model import STOCK_MODELS, stock_arguments, stock_traits
 from .source_model import is_plain_generator
+from .traits import traits_of
 
 #: A guide by whether the spins precess, and then for tides, for a quadrupole, and for harmonics.
 GUIDES = {
@@ -37,7 +38,7 @@ def _is_gwsignal(generator: WaveformGenerator) -> bool:
 def relative_cost(generator: WaveformGenerator) -> int:
     if _is_gwsignal(generator):
         return GWSIGNAL_COST
-    return TIME_DOMAIN_COST if is_time_domain(generator) else FREQUENCY_DOMAIN_COST
+    return TIME_DOMAIN_COST if stock_traits(generator).time_domain else FREQUENCY_DOMAIN_COST
 
 
 def is_stock_model(generator: WaveformGenerator) -> bool:
@@ -49,8 +50,7 @@ def is_stock_model(generator: WaveformGenerator) -> bool:
 
 def same_phase_convention(generator: WaveformGenerator, guide: str) -> bool:
     """Whether the model's likely phases are near the guide's, as among the IMRPhenomX models."""
-    own = str(generator.waveform_arguments.get("waveform_approximant"))
-    return is_stock_model(generator) and "PhenomX" in own and "PhenomX" in guide
+    return stock_traits(generator).phenom_x and traits_of({"waveform_approximant": guide}).phenom_x
 
 
 def choose_guide(generator: WaveformGenerator, space: Space) -> str | None:
@@ -62,10 +62,9 @@ def choose_guide(generator: WaveformGenerator, space: Space) -> str | None:
     guides = GUIDES[any(abs(p[f"a_{n}"] * math.sin(p[f"tilt_{n}"])) > 1e-9 for n in "12")]
     if any(p.get(key) for key in TIDAL_KEYS & generator.source_parameter_keys):
         return guides[0]
-    quadrupole = generator.frequency_domain_source_model in STOCK_MODELS and not is_time_domain(
-        generator
-    )
-    return guides[1 if quadrupole and not mode_groups(stock_arguments(generator)) else 2]
+    stock = generator.frequency_domain_source_model in STOCK_MODELS
+    known = stock and not stock_traits(generator).time_domain
+    return guides[1 if known and not mode_groups(stock_arguments(generator)) else 2]
 
 
 def guide_generator(generator: WaveformGenerator, approximant: str) -> WaveformGenerator:

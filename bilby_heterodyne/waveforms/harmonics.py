@@ -3,19 +3,10 @@
 from typing import TypeAlias
 
 from .._support.types import Stored
+from .traits import traits_of
 
 #: By each harmonic's label, its (l, m) modes.
 ModeGroups: TypeAlias = dict[str, list[tuple[int, int]]]
-#: The modes of the IMRPhenomX models, strongest first.
-MODES = [(2, 2), (3, 3), (2, 1), (4, 4), (3, 2)]
-
-
-def _default_modes(approximant: str) -> list[tuple[int, int]]:
-    if approximant == "IMRPhenomHM":
-        return [*MODES, (4, 3)]
-    if approximant.startswith(("IMRPhenomXHM", "IMRPhenomXPHM", "IMRPhenomXO4a", "IMRPhenomXPNR")):
-        return MODES + [(ell, -m) for ell, m in MODES]
-    return []
 
 
 def mode_groups(arguments: Stored) -> ModeGroups:
@@ -23,7 +14,7 @@ def mode_groups(arguments: Stored) -> ModeGroups:
 
     A precessing model's modes are those of the co-precessing frame.
     """
-    modes = _default_modes(arguments["waveform_approximant"])
+    modes = list(traits_of(arguments).modes)
     if modes and arguments.get("mode_array") is not None:
         modes = [(int(float(ell)), int(float(m))) for ell, m in arguments["mode_array"]]
     orders = sorted({abs(m) for _, m in modes}, key=lambda m: (m != 2, m != 3, m))

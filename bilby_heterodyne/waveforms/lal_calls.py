@@ -9,9 +9,10 @@ import numpy as np
 from bilby.gw import source as bilby_source
 
 from .._support.types import Complexes, Floats, Stored
-from .costly import ASYMMETRIC, CUT_OFF, filled_in, matching_start
+from .costly import CUT_OFF, filled_in, matching_start
 from .harmonics import ModeGroups
 from .lal_parameters import Binary
+from .traits import traits_of
 
 ORDERS = ("pn_spin_order", "pn_tidal_order", "pn_phase_order")
 #: The asymmetric models leave a sequence of just this length unsmoothed.
@@ -56,7 +57,7 @@ def sequence_call(
     distance = DISTANCE * 1e6 * lal.PC_SI
     generate, duplicate = lalsimulation.SimInspiralChooseFDWaveformSequence, lal.DictDuplicate
 
-    tidal = any(word in arguments["waveform_approximant"] for word in ("Tidal", "NSBH", "Taylor"))
+    tidal = traits_of(arguments).tidal
 
     def call(binary: Binary) -> dict[str, Complexes]:
         phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
@@ -92,7 +93,7 @@ def harmonic_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[
         # Evolved spins start where the harmonic does, which must be early enough.
         if orders == {1}:
             own["minimum_frequency"] = 0.45 * arguments["minimum_frequency"]
-        smoothed = 2 in orders and arguments["waveform_approximant"] in ASYMMETRIC
+        smoothed = 2 in orders and traits_of(arguments).asymmetric
         if smoothed and len(nodes) < 8 * UNSMOOTHED_LENGTH:
             chunks = np.array_split(nodes, math.ceil(len(nodes) / (UNSMOOTHED_LENGTH - 2)))
             calls += [sequence_call(own, chunk, UNSMOOTHED_LENGTH) for chunk in chunks]
@@ -110,7 +111,7 @@ def harmonic_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[
 
 def whole_call(arguments: Stored, nodes: Floats, bin_width: float) -> Call:
     """One call of a costly model for all its harmonics."""
-    if arguments["waveform_approximant"] not in ASYMMETRIC:
+    if not traits_of(arguments).asymmetric:
         return sequence_call(arguments, nodes, first=matching_start(arguments, bin_width))
     ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
     sequence = filled_in(np.union1d(nodes, ends), bin_width)

@@ -12,28 +12,17 @@ from bilby.gw import WaveformGenerator
 from bilby.gw import source as bilby_source
 
 from .._support.types import DOMAIN_ERRORS, Floats, Parameters, Stored
-from .costly import (
-    ASYMMETRIC,
-    BREAK_EVEN,
-    has_costly_angles,
-)
 from .harmonics import ModeGroups, mode_groups
 from .lal_calls import DISTANCE, ORDERS, harmonic_calls, sequence_call, whole_call
 from .lal_parameters import Binary, Reader, make_reader
 from .model import Polarizations, WaveformAtNodes, WaveformCache, waveform_cache
+from .traits import Traits, traits_of
 
 #: The stock models, and the approximant that each takes when none is named.
 STOCK_MODELS = {
     bilby_source.lal_binary_black_hole: "IMRPhenomPv2",
     bilby_source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
 }
-#: In units of the inverse total mass. LAL's models end between 0.2 and 0.3, and refuse a band that
-#: starts above that, but only on the full grid. So Bilby decides from a little below.
-HIGHEST_START = 0.15
-#: Tidal models end sooner, at the merger, and can crash on a sequence that starts beyond it.
-HIGHEST_TIDAL_START = 0.01
-#: These write past the end of their arrays if a sequence goes beyond 0.2, in the same units.
-OVERRUNNING, HIGHEST_END = ("IMRPhenomPv2_NRTidal", "IMRPhenomPv2_NRTidalv2"), 0.199
 
 
 def stock_arguments(generator: WaveformGenerator) -> Stored:
@@ -48,14 +37,12 @@ def stock_arguments(generator: WaveformGenerator) -> Stored:
     return defaults | dict.fromkeys(ORDERS, -1) | generator.waveform_arguments
 
 
-def is_time_domain(generator: WaveformGenerator) -> bool:
-    """Whether the waveform is made in the time domain, so far as that can be told from outside."""
+def stock_traits(generator: WaveformGenerator) -> Traits:
+    """Those of a stock model's approximant, and the defaults for any other model."""
     model = generator.frequency_domain_source_model
-    if model not in STOCK_MODELS:
-        return model is None or model is bilby_source.gwsignal_binary_black_hole
-    name = stock_arguments(generator)["waveform_approximant"]
-    approximant = lalsimulation.GetApproximantFromString(name)
-    return not lalsimulation.SimInspiralImplementedFDApproximants(approximant)
+    if model in STOCK_MODELS:
+        return traits_of(stock_arguments(generator))
+    return Traits(time_domain=model is None or model is bilby_source.gwsignal_binary_black_hole)
 
 
 def may_be_separable(generator: WaveformGenerator) -> bool:
@@ -68,11 +55,11 @@ def may_be_separable(generator: WaveformGenerator) -> bool:
 
 def _heaviest(arguments: Stored, last_node: float) -> float:
     """The greatest total mass, in kg, for which LAL may be given a sequence."""
-    name = arguments["waveform_approximant"]
-    start = HIGHEST_TIDAL_START if "NSBH" in name or "Tidal" in name else HIGHEST_START
-    seconds = start / max(float(arguments["minimum_frequency"]), 1e-9)
-    if name in OVERRUNNING:
-        seconds = min(seconds, HIGHEST_END / max(float(arguments["maximum_frequency"]), last_node))
+    traits = traits_of(arguments)
+    seconds = min(
+        traits.highest_start / max(float(arguments["minimum_frequency"]), 1e-9),
+        traits.highest_end / max(float(arguments["maximum_frequency"]), last_node),
+    )
     return seconds * lal.MSUN_SI / lal.MTSUN_SI
 
 
@@ -110,16 +97,6 @@ class LalModel:
         return "a direct LAL call at the nodes" + (", for all harmonics" if self.one_call else "")
 
     @property
-    def approximant(self) -> str:
-        return stock_arguments(self.generator)["waveform_approximant"]
-
-    @property
-    def costly(self) -> bool:
-        """Whether a call takes milliseconds however few the nodes."""
-        arguments = stock_arguments(self.generator)
-        return has_costly_angles(arguments) or self.approximant == "IMRPhenomHM"
-
-    @property
     def harmonics(self) -> tuple[str, ...]:
         return tuple(self.groups) or ("all",)
 
@@ -145,8 +122,7 @@ class LalModel:
             polarizations = harmonic_calls(arguments, self.groups, frequencies)
         aligned = self.aligned
         remembered = cache or waveform_cache(1)
-        # This model's first body must be a black hole, which LAL checks on the full grid alone.
-        mixed = "NSBH" in arguments["waveform_approximant"]
+        mixed = traits_of(arguments).mixed
         heaviest = _heaviest(arguments, max(nodes[-1] for nodes in frequencies))
 
         def source(parameters: Parameters) -> Polarizations | None:
@@ -187,22 +163,3 @@ class LalModel:
             groups = mode_groups(stock_arguments(self.generator))
             model = LalModel(self.generator, groups).dominant()
         return replace(model, aligned=True).at(frequencies)
-
-
-def needs_one_call(generator: WaveformGenerator) -> bool:
-    """Whether a call for each harmonic would be slower than one on the full grid."""
-    stock = generator.frequency_domain_source_model in STOCK_MODELS
-    return stock and has_costly_angles(stock_arguments(generator))
-
-
-def differs_at_nodes(generator: WaveformGenerator) -> bool:
-    """Whether LAL's evolved angles for a sequence cannot be made to match the full grid's."""
-    if not needs_one_call(generator):
-        return False
-    return stock_arguments(generator)["waveform_approximant"] not in ("IMRPhenomXPHM", *ASYMMETRIC)
-
-
-def break_even_bins(generator: WaveformGenerator) -> int:
-    """The analysed bins below which the exact likelihood is as quick as a call at the nodes."""
-    stock = generator.frequency_domain_source_model in STOCK_MODELS
-    return BREAK_EVEN if stock and LalModel(generator, {}).costly else 0

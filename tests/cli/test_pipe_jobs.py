@@ -63,8 +63,7 @@ def test_an_analysis_job_reuses_the_set_up_if_it_fits(module, monkeypatch, log):
     job, dump = analysis_job()
     assert b"bilby_heterodyne.preparation" not in dump.read_bytes()
     with monkeypatch.context() as patch:
-        for slow_step in ("_search", "checked_hierarchy"):
-            patch.setattr(set_up, slow_step, None)
+        patch.setattr(set_up, "search_findings", None)
         likelihood, priors = job.get_likelihood_and_priors()
     reference = pickle.loads(dump.read_bytes()).meta_data["fiducial_parameters"]
     assert likelihood.fiducial_parameters == dict(reference)

@@ -127,28 +127,30 @@ def test_envelope_is_nowhere_coarser_than_the_linear_spacing(linear, order):
 def test_refinement_puts_nodes_at_a_narrow_feature():
     _, grid = problem([np.array([0, 300, BINS - 1])], 2, 3)
 
-    def excess(trial):
+    def excess(trial, rows=None):
         slow = 1 / (1 + 1j * (trial.frequencies - 60))
         return trial.band_errors(np.tile(slow, (1, 2, 1))) / 0.01**2
 
-    refined = refine(grid, excess, 400)
+    refined = refine(grid, excess, 1, 400)
     assert excess(refined).sum() <= 1
     assert (
         np.median(np.diff(refined.frequencies)[abs(refined.frequencies[1:] - 60) < 3])
         < 0.5
         < np.diff(refined.frequencies)[-1] / 20
     )
-    assert refine(grid, excess, 15).size <= 15
+    assert refine(grid, excess, 1, 15).size <= 15
 
 
-def test_carrier_goes_on_past_a_cut_off_and_through_a_null():
+@pytest.mark.parametrize("stride", [1, 3])
+def test_carrier_goes_on_past_a_cut_off_and_through_a_null(stride):
     chirp = FREQUENCIES ** (-7 / 6) * np.exp(2e3j * FREQUENCIES ** (-5 / 3))
     strain = (chirp * np.tanh((80.1 - FREQUENCIES) / 3) * (FREQUENCIES < 150))[np.newaxis]
 
     def signal_at(nodes):
         return strain[:, np.searchsorted(FREQUENCIES, nodes[0])], np.zeros(1)
 
-    amplitude, steps, _ = polar_form(signal_at, FREQUENCIES, 1, chunk=100)
-    slow = chirp / smooth_carrier(amplitude[0], steps[0], FREQUENCIES)
+    bins = np.arange(0, BINS - 1, stride)
+    amplitude, steps, _ = polar_form(signal_at, FREQUENCIES, bins, 1, chunk=100)
+    slow = chirp / smooth_carrier(amplitude[0], steps[0], bins, FREQUENCIES)
     assert abs(slow).max() < 20
     assert abs(np.angle(slow / slow[0])[FREQUENCIES < 150]).max() < 1e-3

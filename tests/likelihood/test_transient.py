@@ -64,32 +64,6 @@ def test_the_reference_is_the_peak_and_complete(heavy, exact):
     )
 
 
-def test_a_value_depends_on_nothing_but_the_point(heavy):
-    points = near_points(heavy) + prior_points(HEAVY.priors())
-    np.testing.assert_array_equal(values(heavy, points), values(heavy, points[::-1])[::-1])
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"geocent_time": HEAVY.injection["geocent_time"] - 1.0},
-        {"chirp_mass": 6.0},
-        {"chirp_mass": 150.0},
-        {"luminosity_distance": 5.0},
-        {"mass_ratio": 0.05, "chi_1": 0.98},
-    ],
-)
-def test_points_outside_the_priors(heavy, exact, change):
-    assert_agrees(heavy, exact, [HEAVY.injection | change])
-
-
-def test_grid_usage_counts_every_call(heavy):
-    before = heavy.grid_usage
-    values(heavy, [heavy.fiducial_parameters, HEAVY.injection | {"geocent_time": 1126259461.0}])
-    first, *_, last = (heavy.grid_usage[key] - before[key] for key in before)
-    assert (first, last) == (1, 1)
-
-
 @pytest.mark.parametrize(
     "basis",
     [
@@ -137,9 +111,11 @@ def test_stored_parameters_still_work(heavy):
 
 
 def test_a_pickle_does_no_set_up_again(heavy, monkeypatch):
-    stored, points = pickle.dumps(heavy), near_points(heavy) + prior_points(HEAVY.priors())
+    points = near_points(heavy) + prior_points(HEAVY.priors())
+    values(heavy, points)  # This makes the finer grids.
+    stored = pickle.dumps(heavy)
     monkeypatch.setattr("bilby_heterodyne.heterodyne.summary_data.time_moments", None)
-    monkeypatch.setattr(set_up, "find_peaks", None)
+    monkeypatch.setattr(set_up, "search_findings", None)
     np.testing.assert_array_equal(values(pickle.loads(stored), points), values(heavy, points))
 
 

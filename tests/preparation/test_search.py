@@ -128,3 +128,29 @@ def test_a_time_prior_as_long_as_the_data():
     likelihood = heterodyned(HEAVY, True, priors=priors)
     assert_beats_injection(likelihood)
     assert_fast_and_right(likelihood, EXACT, priors)
+
+
+def light_signal_in_a_wide_prior(distance):
+    source = HEAVY.source | {"chirp_mass": 8.0, "luminosity_distance": distance}
+    case = replace(HEAVY, source=source, chirp_mass=(6, 120), duration=16)
+    priors = case.priors()
+    priors["chirp_mass"] = bilby.gw.prior.UniformInComponentsChirpMass(6, 120)
+    return case, priors
+
+
+def test_a_weak_light_signal_in_a_wide_prior(log):
+    case, priors = light_signal_in_a_wide_prior(950.0)
+    likelihood = heterodyned(case, True, priors=priors)
+    assert 9 < summary(likelihood)["reference_snr"] < 14
+    assert_beats_injection(likelihood, case)
+    assert summary(likelihood)["search_coverage"] >= 0.9
+    assert not [text for level, text in log if level == "WARNING"]
+
+
+def test_a_search_that_cannot_cover_the_prior_says_so(log, monkeypatch):
+    monkeypatch.setattr("bilby_heterodyne.preparation.search.bank.MOST_TEMPLATES", 500)
+    case, priors = light_signal_in_a_wide_prior(4000.0)
+    likelihood = heterodyned(case, True, priors=priors)
+    assert summary(likelihood)["search_coverage"] < 0.9
+    assert any(level == "WARNING" and "covered only" in text for level, text in log)
+    assert "covered only" in likelihood.sampling_problem(priors).doubts[0]

@@ -1,5 +1,6 @@
 """Files that released versions wrote still open, and their runs still finish."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import pytest
 from bilby.core.prior import Constraint, PriorDict
 from problems import Exact, values
 from released.write import OPTIONS, problem
+from released.write_version_2 import COMMON, METHODS
+from scipy import stats
 
 from bilby_heterodyne import AccuracyReport, NoisePosterior
 from bilby_heterodyne.cli.bilby_pipe_results import read_result
@@ -92,3 +95,48 @@ def test_a_checkpoint_of_another_problem_is_refused_and_left(analysis):
             Path("outdir/finished_resume.pickle").read_bytes()
             == (HERE / "finished_resume.pickle").read_bytes()
         )
+
+
+def test_a_checkpoint_from_another_reference_gives_the_same_samples(analysis):
+    """Another machine's set-up ends at another point, from which time and phase are measured."""
+    likelihood, priors = analysis
+    guess = likelihood.fiducial_parameters
+    guess = guess | {
+        "chirp_mass": guess["chirp_mass"] + 0.4,
+        "geocent_time": guess["geocent_time"] + 0.001,
+    }
+    other = type(likelihood)(
+        likelihood.interferometers,
+        likelihood.waveform_generator,
+        priors=priors,
+        fiducial_parameters=guess,
+        update_fiducial_parameters=False,
+    )
+    result = resume("finished", other, priors)
+    old = bilby.read_in_result(str(HERE / "finished_result.hdf5")).posterior
+    np.testing.assert_allclose(result.posterior.chirp_mass, old.chirp_mass)
+    np.testing.assert_allclose(result.posterior.geocent_time, old.geocent_time, rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize("ending", ["finished", "interrupted"])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_checkpoint_of_version_2(analysis, method, ending, log):
+    label = f"{method}_{ending}"
+    Path("outdir").mkdir()
+    shutil.copy(HERE / "f8b4a56" / f"{label}_resume.pickle", "outdir")
+    result, again = (
+        bilby.run_sampler(*analysis, label=label, **COMMON | METHODS[method]) for _ in range(2)
+    )
+    assert log.count(("INFO", f"Resuming from outdir/{label}_resume.pickle")) == 2
+    np.testing.assert_array_equal(again.samples[:, 0], result.samples[:, 0])
+    old = json.loads((HERE / "f8b4a56" / "answers.json").read_text())[method]
+    record = result.meta_data["heterodyne_mcmc"]
+    assert (record["method"], record["converged"]) == (method, True)
+    masses = result.posterior.chirp_mass
+    if ending == "finished":
+        np.testing.assert_allclose(masses, old["chirp_mass"])
+        assert result.log_evidence == pytest.approx(old["log_evidence"], abs=0.03)
+    else:
+        assert stats.ks_2samp(masses, old["chirp_mass"]).pvalue > 0.001
+        error = np.hypot(result.log_evidence_err, old["log_evidence_err"])
+        assert result.log_evidence == pytest.approx(old["log_evidence"], abs=4 * error)

@@ -122,3 +122,61 @@ def test_a_signal_to_the_whole_process_group_checkpoints_and_exits():
     finally:
         job.kill()
     assert job.returncode == 77
+
+
+@pytest.mark.parametrize("ending", [SystemError, None])
+def test_a_signal_that_compiled_code_mangles_still_gives_the_exit_code(ending):
+    calls = []
+
+    def signalled(x, y):
+        calls.append(x)
+        if len(calls) == 25_000:
+            try:
+                signal.raise_signal(signal.SIGALRM)
+            except SystemExit:
+                if ending:
+                    raise ending from None
+        return bell(x, y)
+
+    with pytest.raises(SystemExit) as stopped:
+        sample(Function(signalled), square(), nsamples=10**6, ntemps=3, exit_code=77)
+    assert stopped.value.code == 77
+
+
+def test_a_run_that_is_evicted_in_post_processing_is_kept_under_a_new_seed():
+    seen = []
+
+    def evicted(samples, *_, **__):
+        seen.append(samples.x.to_numpy())
+        raise SystemExit
+
+    with pytest.raises(SystemExit):
+        sample(Function(bell), square(), **QUICK, conversion_function=evicted, save=True)
+    again = sample(Function(bell), square(), **QUICK, seed=2, save=True)
+    np.testing.assert_array_equal(again.posterior.x, seen[0])
+
+
+def test_other_temperatures_under_one_label_are_a_new_run():
+    first, second = (sample(Function(bell), square(), nsamples=100, ntemps=n) for n in (3, 4))
+    assert not np.isin(second.samples, first.samples).any()
+    assert Path("outdir/label_resume.seed_1.pickle").exists()
+
+
+def test_bilby_pipes_parallel_jobs_differ_and_its_own_seeds_start_no_new_run():
+    def job(label, seed):
+        meta_data = {"data_dump": "dump", "command_line_args": {"sampler_kwargs": "{}"}}
+        return sample(
+            Function(bell), square(), **QUICK, label=label, seed=seed, meta_data=meta_data
+        )
+
+    first, second, restarted = job("a_par0", 1), job("a_par1", 1), job("a_par0", 2)
+    assert not np.isin(second.samples, first.samples).any()
+    np.testing.assert_array_equal(restarted.samples, first.samples)
+
+
+def test_progress_names_the_stage(log, monkeypatch):
+    monkeypatch.setattr("bilby_heterodyne._support.progress.LOG_INTERVAL", 0.0)
+    sample(Function(bell), square(), **QUICK)
+    lines = [text for _, text in log if text.startswith("heterodyne_mcmc:")]
+    assert "tempering, in round 1" in lines[0]
+    assert len(set(lines)) == len(lines) > 5

@@ -25,9 +25,10 @@ from problems import (
 
 from bilby_heterodyne import DynamicSpectrum
 from bilby_heterodyne.waveforms import costly, harmonics
-from bilby_heterodyne.waveforms.lal_model import LalModel
+from bilby_heterodyne.waveforms.lal_model import LalModel, stock_traits
 
 UNEQUAL = {"chirp_mass": 26.0, "mass_ratio": 0.3, "luminosity_distance": 800.0, "theta_jn": 1.0}
+ASYMMETRIC = ("IMRPhenomXO4a", "IMRPhenomXPNR")
 ALIGNED = {"chi_1": 0.3, "chi_2": -0.1}
 SPIN_TAYLOR = {"PhenomXPrecVersion": 320}
 #: LAL's own interpolation on the full grid would hide our error behind its larger one.
@@ -55,7 +56,7 @@ def model_calls(monkeypatch):
             (place,) = (n for n, each in enumerate(arguments) if isinstance(each, lal.Dict))
             version = lalsimulation.SimInspiralWaveformParamsLookupPhenomXPrecVersion
             approximant = lalsimulation.GetStringFromApproximant(arguments[place + 1])
-            if version(arguments[place]) > 300 or approximant in costly.ASYMMETRIC:
+            if version(arguments[place]) > 300 or approximant in ASYMMETRIC:
                 calls.append(label)
             return real(*arguments)
 
@@ -80,7 +81,7 @@ COSTLY = [
 )
 def test_only_evolved_angles_make_a_phenom_x_model_costly(approximant, version, expected):
     case = black_holes(f"IMRPhenom{approximant}", UNEQUAL | ALIGNED)
-    assert LalModel(case.generator(PhenomXPrecVersion=version), {}).costly == expected
+    assert stock_traits(case.generator(PhenomXPrecVersion=version)).costly == expected
 
 
 @pytest.mark.parametrize(("approximant", "arguments"), COSTLY)
@@ -173,7 +174,7 @@ def test_a_quadrupole_model_with_spin_taylor_angles_takes_the_exact_route(log):
     assert sum("differ between the nodes" in text for level, text in log if level == "WARNING") == 1
 
 
-@pytest.mark.parametrize("approximant", costly.ASYMMETRIC)
+@pytest.mark.parametrize("approximant", ASYMMETRIC)
 def test_an_asymmetric_model_that_ends_within_the_band(approximant):
     case = replace(LIGHT, approximant=approximant)
     generator, bins = case.generator(**UNINTERPOLATED), np.arange(160, 8000, 20)
@@ -285,5 +286,6 @@ def test_lals_interpolation_error_is_seen_though_the_guides_points_are_far_from_
     generator = case.generator(**(SPIN_TAYLOR if name == "SpinTaylor" else {}))
     likelihood = heterodyned(case, generator=generator)
     assert summary(likelihood)["route"] == "exact"
+    values(likelihood, [case.injection] * 2)
     warnings = [text for level, text in log if level == "WARNING"]
     assert sum("PhenomXPHMThresholdMband=0" in text for text in warnings) == 1

@@ -16,7 +16,7 @@ from ..._support.types import Floats
 from ...parameters.coordinates import BinaryCoordinates
 from ...sampler.protocol import Cloud
 from ..grid_builder import GridBuilder
-from .matched_filter import MatchedFilter, make_filter
+from .matched_filter import MatchedFilter, Templates, make_filter
 
 #: The first of these sets that the priors have is the one along which they are cut.
 MASS_KEYS = (("chirp_mass",), ("chirp_mass_source",), ("total_mass",), ("mass_1", "mass_2"))
@@ -66,7 +66,7 @@ def _parts(coordinates: BinaryCoordinates, lowest: float) -> list[tuple[Floats, 
     keys = next((own for own in MASS_KEYS if all(map(space.is_independent, own))), ())
     columns = space.indices(keys)
     waiting = [(np.zeros(len(space.keys)), np.ones(len(space.keys)))]
-    parts = []
+    parts: list[tuple[Floats, Floats]] = []
     while waiting and keys:
         low, high = waiting.pop(0)
         ends = np.array([low[columns], high[columns]]).clip(1e-6, 1 - 1e-6)
@@ -112,7 +112,9 @@ def _fill(
 
     `best` is the highest squared SNR in the parts before it.
     """
-    cubes, shapes, scores = [], [], np.zeros(0)
+    cubes = []
+    shapes: list[Templates] = []
+    scores = np.zeros(0)
     coverage = 0.0
     tested = 0
     while coverage < COVERAGE and len(scores) < most:
@@ -134,7 +136,7 @@ def _fill(
     if not cubes:
         return [], 1.0, 0
     cube, shape = np.concatenate(cubes), np.concatenate(shapes)
-    candidates = []
+    candidates: list[Candidate] = []
     left = scores.copy()
     while len(candidates) < CANDIDATES and left.max() >= RIVAL * scores.max():
         top = left.argmax()

@@ -96,7 +96,7 @@ class ImportanceSampling:
 
     def restore(self, stored: Stored) -> ImportanceState:
         population = stored["population"] and read_population(stored["population"])
-        state = ImportanceState(**stored | {"population": population})
+        state = replace(ImportanceState(**stored), population=population)
         if not (population and state.settled):
             return replace(state, done=self._progress(state))
         if population.effective >= self.nsamples:

@@ -41,7 +41,8 @@ def parted(
         inside = np.all((trials > 0) & (trials < 1), axis=1) & jumps.any(axis=1)
         priors = np.full(len(moving), -np.inf)
         priors[inside] = domain.log_prior(trials[inside]) if inside.any() else 0.0
-        moving, trials, priors = (each[priors > -np.inf] for each in (moving, trials, priors))
+        allowed = priors > -np.inf
+        moving, trials, priors = moving[allowed], trials[allowed], priors[allowed]
         found = level.estimate(trials, np.full(len(trials), typical), PRECISION, rng)
         calls += len(trials)
         gain = usable(found.values) + priors - values[moving] - log_prior[moving]

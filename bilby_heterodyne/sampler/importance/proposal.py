@@ -181,5 +181,5 @@ def _widened(factors: Floats, widening: float) -> Floats:
     axes, widths, _ = np.linalg.svd(factors)
     widths = np.maximum(np.minimum(widening * widths, WIDEST), widths)
     # A Cholesky factor by QR, since the widths may differ by more than their squares can hold.
-    upper = np.linalg.qr((axes * widths[:, np.newaxis]).swapaxes(1, 2), mode="r")
+    upper = np.linalg.qr((axes * widths[:, np.newaxis]).swapaxes(1, 2)).R
     return upper.swapaxes(1, 2) * np.sign(np.einsum("cii->ci", upper))[:, np.newaxis]

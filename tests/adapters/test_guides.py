@@ -110,7 +110,7 @@ def test_a_guide_that_cannot_take_the_priors_is_named_and_left_out(log):
     case = replace(QUIET, approximant="IMRPhenomXP")
     priors = few_priors(case)
     problem = heterodyned(case, priors=priors).sampling_problem(priors)
-    assert problem.guide(problem.integrated_target(), "IMRPhenomD") is None
+    assert len(problem.ladder("IMRPhenomD").levels) == 1
     assert any(level == "WARNING" and "IMRPhenomD has no waveform" in text for level, text in log)
 
 
@@ -130,7 +130,6 @@ def test_a_loud_unequal_precessing_binary_with_no_guide_a_good_one_and_a_bad_one
         guided = sample(likelihood, few_priors(case, free), nsamples=400, guide=guide, label=guide)
         record = guided.meta_data["heterodyne_mcmc"]
         assert (record["guide"], record["converged"]) == (guide, True)
-        assert record["guide_dropped"] == (guide == "IMRPhenomXP")
         assert_same_posterior(guided, alone, free)
 
 

@@ -16,6 +16,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, softmax
 
 from bilby_heterodyne.extrinsic import series, tables
+from bilby_heterodyne.extrinsic.drawn_phase import DrawnPhase, draw_phase
 
 TIME = HEAVY.injection["geocent_time"]
 PRECESSING = replace(
@@ -248,12 +249,12 @@ def test_a_drawn_phase_is_unbiased_and_four_waveforms_make_it_precise():
         at(inclined, 700.0, "H1", "L1"), {}, {}
     )
     # As on the exact route, where the model gives the sum of its harmonics alone.
-    summed = replace(ours._extrinsic, signals=None, orders=np.zeros(1, int), draws_phase=True)
-    assert summed.has_narrow_phase([point])
+    summed = replace(ours._extrinsic, nodes=None, orders=np.zeros(1, int))
+    from_four = draw_phase(summed, None, [point])
+    assert len(from_four.orders) == 4
     rng, variances = np.random.default_rng(0), []
     # One draw in twenty hits so narrow a phase, so it takes thousands to show their scatter.
-    for narrow, draws in ((False, 4000), (True, 300)):
-        drawn = replace(summed, narrow_phase=narrow)
+    for drawn, draws in ((DrawnPhase(summed), 4000), (from_four, 300)):
         found = [drawn.estimate(point, rng, 14, expected).value for _ in range(draws)]
         ratios = np.exp(np.array(found) - expected)
         assert ratios.mean() == pytest.approx(1, abs=3 * np.hypot(stats.sem(ratios), error))
@@ -281,7 +282,7 @@ def test_the_value_is_a_pure_function_of_the_rest(marginalized):
 
 def test_the_nodes_and_the_full_grid_agree(marginalized):
     likelihood = marginalized[0]._extrinsic
-    full = replace(likelihood, signals=None)
+    full = replace(likelihood, nodes=None)
     for point in (HEAVY.injection, HEAVY.injection | {"chirp_mass": 27.0, "mass_ratio": 0.3}):
         assert likelihood.log_likelihood_ratio(point) == pytest.approx(
             full.log_likelihood_ratio(point), abs=0.2
@@ -327,7 +328,7 @@ def test_what_cannot_be_integrated_stays_sampled_with_its_reason(log):
     exact = Exact(HEAVY.interferometers(), HEAVY.generator())
     assert values(exact, [drawn]) > values(exact, [HEAVY.injection]) - 10
     with pytest.raises(ValueError, match="new likelihood"):
-        ours.phase_marginalization = True
+        ours.distance_marginalization = True
     with pytest.raises(ValueError, match="calibration_marginalization"):
         heterodyned(HEAVY, extrinsic_marginalization=True, calibration_marginalization=True)
 

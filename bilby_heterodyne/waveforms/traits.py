@@ -1,0 +1,82 @@
+"""All that the package knows of LAL's approximants by name, in one table.
+
+Everything else is found by trial. An approximant that is not listed gets the defaults.
+"""
+
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+
+import lalsimulation
+
+from .._support.types import Stored
+
+#: The modes of the IMRPhenomX models, strongest first.
+MODES = ((2, 2), (3, 3), (2, 1), (4, 4), (3, 2))
+BOTH_SIGNS = (*MODES, *((ell, -m) for ell, m in MODES))
+
+
+@dataclass(frozen=True)
+class Traits:
+    """How an approximant behaves on a sequence of frequencies. Frequencies are in units of the
+    inverse total mass.
+
+    modes: its (l, m), in the co-precessing frame, if it has several harmonics.
+    phenom_x: whether it is of that family, which shares one convention for the phase.
+    costly: whether a call takes milliseconds, however few the nodes.
+    one_call: whether that cost lies in its precession angles, which each harmonic would repeat.
+    evolves_spins: whether those come from integrating the SpinTaylor equations.
+    asymmetric: whether it smooths its asymmetry over 80 entries of the sequence. That is harmless
+        on a dense one, but an error of 1% on nodes.
+    matches: whether a sequence can be made to give the angles of the full grid.
+    tidal: whether LAL writes derived tides into its dictionary.
+    mixed: whether its first body must be a black hole, which LAL checks on the full grid alone.
+    highest_start: LAL's models end between 0.2 and 0.3, and refuse a band that starts above that,
+        but only on the full grid. Tidal ones end sooner, and can crash on such a sequence.
+    highest_end: beyond this, it writes past the end of its arrays.
+    time_domain: whether it has no form in the frequency domain at all.
+    """
+
+    modes: tuple[tuple[int, int], ...] = ()
+    phenom_x: bool = False
+    costly: bool = False
+    one_call: bool = False
+    evolves_spins: bool = False
+    asymmetric: bool = False
+    matches: bool = True
+    tidal: bool = False
+    mixed: bool = False
+    highest_start: float = 0.15
+    highest_end: float = float("inf")
+    time_domain: bool = False
+
+
+COSTLY_ANGLES: Stored = {"costly": True, "one_call": True}
+#: Every row whose pattern fits the name applies, in this order.
+TABLE: dict[str, Stored] = {
+    "IMRPhenomX*": {"phenom_x": True},
+    "IMRPhenomXHM*": {"modes": BOTH_SIGNS},
+    "IMRPhenomXPHM*": {"modes": BOTH_SIGNS},
+    "IMRPhenomXO4a": {"modes": BOTH_SIGNS, "asymmetric": True} | COSTLY_ANGLES,
+    "IMRPhenomXPNR": {"modes": BOTH_SIGNS, "asymmetric": True, "evolves_spins": True}
+    | COSTLY_ANGLES,
+    "IMRPhenomHM": {"modes": (*MODES, (4, 3)), "costly": True},
+    "*Taylor*": {"tidal": True},
+    "*Tidal*": {"tidal": True, "highest_start": 0.01},
+    "*NSBH*": {"tidal": True, "highest_start": 0.01, "mixed": True},
+    "IMRPhenomPv2_NRTidal": {"highest_end": 0.199},
+    "IMRPhenomPv2_NRTidalv2": {"highest_end": 0.199},
+}
+
+
+def traits_of(arguments: Stored) -> Traits:
+    """Of the approximant that these waveform arguments name, as they set it up."""
+    name = arguments["waveform_approximant"]
+    approximant = lalsimulation.GetApproximantFromString(name)
+    found = Traits(time_domain=not lalsimulation.SimInspiralImplementedFDApproximants(approximant))
+    for pattern, row in TABLE.items():
+        found = replace(found, **row) if fnmatchcase(name, pattern) else found
+    # Version 300 is LAL's default, whose angles have a closed form.
+    precessing = name.startswith("IMRPhenomXP") or found.asymmetric
+    if precessing and int(arguments.get("PhenomXPrecVersion") or 0) > 300:
+        return replace(found, evolves_spins=True, matches=bool(found.modes), **COSTLY_ANGLES)
+    return found

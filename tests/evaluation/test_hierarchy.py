@@ -1,0 +1,44 @@
+"""A call works through the grids from coarse to fine, and ends with the exact likelihood."""
+
+import pickle
+
+import numpy as np
+import pytest
+from problems import HEAVY, Exact, assert_agrees, heterodyned, near_points, prior_points, values
+
+
+def test_a_value_depends_on_nothing_but_the_point(heavy):
+    points = near_points(heavy) + prior_points(HEAVY.priors())
+    np.testing.assert_array_equal(values(heavy, points), values(heavy, points[::-1])[::-1])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"geocent_time": HEAVY.injection["geocent_time"] - 1.0},
+        {"chirp_mass": 6.0},
+        {"chirp_mass": 150.0},
+        {"luminosity_distance": 5.0},
+        {"mass_ratio": 0.05, "chi_1": 0.98},
+    ],
+)
+def test_points_outside_the_priors(heavy, change):
+    exact = Exact(HEAVY.interferometers(), HEAVY.generator())
+    assert_agrees(heavy, exact, [HEAVY.injection | change])
+
+
+def test_grid_usage_counts_every_call(heavy):
+    before = heavy.grid_usage
+    values(heavy, [heavy.fiducial_parameters, HEAVY.injection | {"geocent_time": 1126259461.0}])
+    first, *_, last = (heavy.grid_usage[key] - before[key] for key in before)
+    assert (first, last) == (1, 1)
+
+
+def test_the_finer_grids_are_the_same_whenever_they_are_made():
+    likelihood = heterodyned(HEAVY)
+    assert len(likelihood.grid_usage) == 2
+    stored = pickle.dumps(likelihood)
+    points = prior_points(HEAVY.priors())
+    expected = values(likelihood, points)
+    assert len(likelihood.grid_usage) > 2
+    np.testing.assert_array_equal(values(pickle.loads(stored), points[::-1])[::-1], expected)

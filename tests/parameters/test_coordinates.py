@@ -1,0 +1,70 @@
+"""The sampler's coordinates, and what a space finds out about its priors."""
+
+import numpy as np
+import pytest
+from bilby.core.prior import (
+    Categorical,
+    Constraint,
+    Gaussian,
+    LogUniform,
+    PriorDict,
+    Sine,
+    SlabSpikePrior,
+    Uniform,
+)
+from bilby.gw.prior import AlignedSpin
+from scipy.special import softmax
+
+from bilby_heterodyne.parameters.coordinates import BinaryCoordinates
+from bilby_heterodyne.parameters.space import make_space
+
+
+@pytest.mark.parametrize("spins", ["isotropic", "aligned"])
+def test_the_spin_coordinates_keep_the_prior(spins):
+    priors = {"mass_ratio": Uniform(0.05, 1), "theta_jn": Sine(), "phi_jl": Uniform(0, 2 * np.pi)}
+    priors |= {"chi_1": AlignedSpin(Uniform(0, 0.9)), "chi_2": Uniform(-0.3, 0.8)}
+    if spins == "isotropic":
+        del priors["chi_1"], priors["chi_2"]
+        priors |= {
+            "a_1": Uniform(0, 0.99),
+            "tilt_1": Sine(),
+            "a_2": Uniform(0, 0.5),
+            "cos_tilt_2": Uniform(-1, 1),
+        }
+    coordinates = BinaryCoordinates(make_space(priors))
+    cube = np.random.default_rng(1).random((60_000, len(priors)))
+    plain, logs = coordinates.to_priors(cube)
+    assert np.exp(logs).mean() == pytest.approx(1, abs=0.01)
+    np.testing.assert_allclose(softmax(logs) @ plain**2, 1 / 3, atol=0.005)
+    np.testing.assert_allclose(
+        np.cov(plain.T, aweights=np.exp(logs)), np.eye(len(priors)) / 12, atol=0.002
+    )
+    inside = np.flatnonzero(np.isfinite(logs))[:200]
+    assert np.median(abs(coordinates.from_priors(plain[inside]) - cube[inside])) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("prior", "smooth"),
+    [
+        (AlignedSpin(Uniform(0, 0.9)), True),
+        (Gaussian(0, 1), True),
+        (LogUniform(1, 1000), True),
+        (SlabSpikePrior(Uniform(-1, 1), spike_location=0.0, spike_height=0.01), False),
+        (Categorical(5), False),
+    ],
+)
+def test_spikes_and_discrete_values_are_not_smooth(prior, smooth):
+    assert make_space({"x": prior}).is_smooth("x") == smooth
+
+
+def test_a_flag_that_rules_out_a_hundredth_of_the_prior_is_noticed():
+    priors = PriorDict({"x": Uniform(0, 1), "y": Uniform(0, 1), "flag": Constraint(0.5, 1.5)})
+    space = make_space(priors, lambda point: point | {"flag": 1.0 * (point["x"] > 0.01)})
+    assert (space.in_constraints("x"), space.in_constraints("y")) == (True, False)
+
+
+def test_any_two_parameters_meet_in_all_four_corners():
+    space = make_space({key: Uniform(0, 1) for key in "abcdef"})
+    high = space.corners(16) > 0.5
+    pairs = [(i, j) for i in range(6) for j in range(i)]
+    assert all(len(np.unique(high[:, pair], axis=0)) == 4 for pair in pairs)

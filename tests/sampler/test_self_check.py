@@ -1,0 +1,68 @@
+"""The last check of a run, on samples whose errors are known."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from bilby_heterodyne.sampler.method import Outcome
+from bilby_heterodyne.sampler.protocol import Samples
+from bilby_heterodyne.sampler.self_check import self_checked
+
+X = np.random.default_rng(0).normal(size=4000)
+
+
+def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf):
+    """Samples of a unit normal, whose exact ln L has `tilt` times x more."""
+
+    def column(samples):
+        return np.array([point["x"] for point in samples.points])
+
+    problem = SimpleNamespace(
+        max_error=0.1,
+        affordable_checks=20,
+        known_peak=peak,
+        doubts=[],
+        log_priors=lambda samples: np.where(column(samples) > least, 0.0, -np.inf),
+    )
+    samples = Samples.of([{"x": x} for x in X], -(X**2) / 2)
+    outcome = Outcome(replace(samples, log_weights=level_tilt * X), (0.0, 0.01), [], {}, None)
+    outcome = self_checked(outcome, problem, lambda tasks: [tilt * column(each) for each in tasks])
+    return outcome, column(outcome.samples)
+
+
+def test_a_small_error_is_measured_at_a_few_samples_and_costs_none():
+    outcome, x = checked(tilt=0.005)
+    np.testing.assert_array_equal(x, X)
+    assert (outcome.record["checked_samples"], outcome.doubts) == (20, [])
+
+
+@pytest.mark.parametrize("where", ["tilt", "level_tilt"])
+def test_a_larger_error_is_put_right(where):
+    outcome, x = checked(**{where: 0.3})
+    assert not outcome.doubts
+    assert stats.kstest(x, stats.norm(0.3).cdf).pvalue > 0.001
+    assert outcome.evidence[0] == pytest.approx(0.3**2 / 2, abs=0.02)
+    exact = -(x**2) / 2 + 0.3 * x * (where == "tilt")
+    np.testing.assert_allclose(outcome.samples.values, exact, atol=1e-12)
+
+
+def test_samples_that_the_priors_rule_out_are_dropped_from_the_evidence_too():
+    outcome, x = checked(least=-1.0)
+    assert x.min() > -1
+    assert outcome.evidence[0] == pytest.approx(stats.norm.logsf(-1), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ({"tilt": 3.0}, "not the exact"),
+        ({"peak": 17.0}, "17 above"),
+        ({"least": 9.0}, "constraints"),
+    ],
+)
+def test_what_cannot_be_put_right_is_a_doubt(fault, words):
+    (doubt,) = checked(**fault)[0].doubts
+    assert words in doubt
