@@ -79,22 +79,31 @@ def with_nautilus(likelihood: Any, priors: Any) -> tuple[pd.DataFrame, dict]:
     """On our marginalized likelihood. Leaving out the exploration makes its evidence unbiased."""
     from nautilus import Sampler
 
-    target, rng = likelihood.sampling_problem(priors).integrated_target(), np.random.default_rng(1)
+    ladder = likelihood.sampling_problem(priors).ladder(None)
+    level = ladder.levels[-1]
+    periodic = ladder.domain.periodic
+    rng = np.random.default_rng(1)
 
     def log_likelihood(cube: np.ndarray) -> tuple[np.ndarray, ...]:
-        found = target.estimate(cube, np.full(len(cube), -np.inf), 14.0, rng)
-        return found.values + target.log_prior(cube), *found.drawn.T
+        found = level.estimate(cube, np.full(len(cube), -np.inf), 14.0, rng)
+        return np.maximum(found.values, -1e6) + ladder.domain.log_prior(cube), *found.drawn.T
 
     sampler = Sampler(
-        lambda cube: cube, log_likelihood, n_dim=len(target.periodic), n_live=300, vectorized=True,
-        periodic=np.flatnonzero(target.periodic), seed=1,
-    )  # fmt: skip
+        lambda cube: cube,
+        log_likelihood,
+        n_dim=len(periodic),
+        n_live=300,
+        vectorized=True,
+        periodic=np.flatnonzero(periodic),
+        seed=1,
+    )
     sampler.run(n_eff=1500, discard_exploration=True)
     cube, _, _, drawn = sampler.posterior(equal_weight=True, return_blobs=True)
-    samples = pd.DataFrame(target.points(cube, np.array(drawn.tolist())))
+    samples = pd.DataFrame(level.whole_points(cube, np.array(drawn.tolist())))
+    share = ladder.domain.allowed_draws(100_000, rng).mean()
     return samples, {
         "calls": sampler.n_like,
         "effective samples": round(sampler.n_eff),
-        "ln B": f"{sampler.log_z:.2f}",
+        "ln B": f"{sampler.log_z - np.log(share):.2f}",
         "error": float(sampler.n_eff**-0.5),
     }
