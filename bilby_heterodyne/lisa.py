@@ -81,9 +81,14 @@ class Channel(bilby.gw.detector.Interferometer):
     ) -> None:
         site = dict.fromkeys(["latitude", "longitude", "elevation", "xarm_azimuth"], 0.0)
         super().__init__(
-            name, power_spectral_density, minimum_frequency, maximum_frequency,
-            length=2.5e6, yarm_azimuth=60.0, **site,
-        )  # fmt: skip
+            name,
+            power_spectral_density,
+            minimum_frequency,
+            maximum_frequency,
+            length=2.5e6,
+            yarm_azimuth=60.0,
+            **site,
+        )
 
     def time_delay_from_geocenter(self, ra: float, dec: float, time: float) -> float:
         return 0.0
@@ -96,14 +101,18 @@ class Channel(bilby.gw.detector.Interferometer):
     ) -> Complexes:
         strain = waveform_polarizations[self.name]
         if frequencies is None:
-            frequencies, strain = self.frequency_array, strain * self.frequency_mask
+            frequencies = self.frequency_array
+            strain = strain * self.frequency_mask
         elapsed = parameters["geocent_time"] - self.strain_data.start_time
         return strain * np.exp((-2j * np.pi * elapsed) * frequencies)
 
 
 def _ecliptic(ra: float, dec: float) -> tuple[float, float]:
-    x, y, z = math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)
-    cosine, sine = math.cos(OBLIQUITY), math.sin(OBLIQUITY)
+    x = math.cos(dec) * math.cos(ra)
+    y = math.cos(dec) * math.sin(ra)
+    z = math.sin(dec)
+    cosine = math.cos(OBLIQUITY)
+    sine = math.sin(OBLIQUITY)
     y, z = cosine * y + sine * z, cosine * z - sine * y
     return math.atan2(y, x), math.atan2(z, math.hypot(x, y))
 
@@ -118,10 +127,18 @@ def _tdi(
     longitude, latitude = _ecliptic(p["ra"], p["dec"])
     at_barycentre = float(lisatools.tSSBfromLframe(p["geocent_time"], longitude, latitude))
     binary = {
-        "m1": p["mass_1"], "m2": p["mass_2"], "chi1": p["chi_1"], "chi2": p["chi_2"],
-        "dist": p["luminosity_distance"], "inc": p["theta_jn"], "phi": p["phase"], "psi": p["psi"],
-        "lambda": longitude, "beta": latitude, "Deltat": 0.0,
-    }  # fmt: skip
+        "m1": p["mass_1"],
+        "m2": p["mass_2"],
+        "chi1": p["chi_1"],
+        "chi2": p["chi_2"],
+        "dist": p["luminosity_distance"],
+        "inc": p["theta_jn"],
+        "phi": p["phase"],
+        "psi": p["psi"],
+        "lambda": longitude,
+        "beta": latitude,
+        "Deltat": 0.0,
+    }
     strain = np.zeros((3, len(frequency_array)), dtype=complex)
     # The models end here, and refuse an array that starts beyond it or has one frequency.
     cut_off = HIGHEST_MASS_FREQUENCY / ((p["mass_1"] + p["mass_2"]) * pyconstants.MTSUN_SI)
@@ -152,10 +169,20 @@ def _tdi(
 
 
 def binary_black_hole(
-    frequency_array: Floats, mass_1: float, mass_2: float, chi_1: float, chi_2: float,
-    luminosity_distance: float, theta_jn: float, phase: float, ra: float, dec: float, psi: float,
-    geocent_time: float, **kwargs: float,
-) -> dict[str, Complexes]:  # fmt: skip
+    frequency_array: Floats,
+    mass_1: float,
+    mass_2: float,
+    chi_1: float,
+    chi_2: float,
+    luminosity_distance: float,
+    theta_jn: float,
+    phase: float,
+    ra: float,
+    dec: float,
+    psi: float,
+    geocent_time: float,
+    **kwargs: float,
+) -> dict[str, Complexes]:
     """The dominant harmonic (IMRPhenomXAS) in each channel, with the full moving response.
 
     Parameters
@@ -181,10 +208,20 @@ def binary_black_hole(
 
 
 def binary_black_hole_harmonics(
-    frequency_array: Floats, mass_1: float, mass_2: float, chi_1: float, chi_2: float,
-    luminosity_distance: float, theta_jn: float, phase: float, ra: float, dec: float, psi: float,
-    geocent_time: float, **kwargs: float,
-) -> dict[str, Complexes]:  # fmt: skip
+    frequency_array: Floats,
+    mass_1: float,
+    mass_2: float,
+    chi_1: float,
+    chi_2: float,
+    luminosity_distance: float,
+    theta_jn: float,
+    phase: float,
+    ra: float,
+    dec: float,
+    psi: float,
+    geocent_time: float,
+    **kwargs: float,
+) -> dict[str, Complexes]:
     """Like `binary_black_hole`, with the five modes of IMRPhenomXHM.
 
     Parameters

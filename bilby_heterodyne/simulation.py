@@ -42,7 +42,8 @@ def add_signal_and_noise(
 def named(priors: dict[str, Prior]) -> PriorDict:
     """A PriorDict whose priors have their keys as names, and Bilby's labels for those."""
     for key, prior in priors.items():
-        prior.name, prior.latex_label = key, None
+        prior.name = key
+        prior.latex_label = None
     return PriorDict(priors)
 
 
@@ -176,12 +177,11 @@ def posterior_walk(
         return values
 
     # Begin in a ball that each parameter alone takes about a tenth down in ln L.
-    rng, centre, size = (
-        np.random.default_rng(5),
-        space.confine(space.vector(start)),
-        len(space.keys),
-    )
-    top, scale = log_likelihood(space.point(centre)), space.width / 10
+    rng = np.random.default_rng(5)
+    centre = space.confine(space.vector(start))
+    size = len(space.keys)
+    top = log_likelihood(space.point(centre))
+    scale = space.width / 10
     for column, axis in enumerate(np.eye(size)):
         for _ in range(12):
             moved = space.confine(centre + np.outer([1, -1], axis * scale))

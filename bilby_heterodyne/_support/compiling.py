@@ -24,7 +24,10 @@ Returned = TypeVar("Returned")
 
 def source_digest(function: FunctionType) -> str:
     """A hash of the files of `function` and all that it calls, and of the constants they use."""
-    files, constants, waiting, seen = {__file__}, set(), [function], set()
+    files = {__file__}
+    constants = set()
+    waiting = [function]
+    seen = set()
     while waiting:
         if (current := waiting.pop()) in seen:
             continue

@@ -21,7 +21,9 @@ class Progress:
     """Reports a count that never falls. It is silent if Bilby's log level is above INFO."""
 
     def __init__(self, description: str, total: int) -> None:
-        self.description, self.total, self.count = description, total, 0
+        self.description = description
+        self.total = total
+        self.count = 0
         self._logged = time.monotonic()
         interactive = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
         self._bar = None

@@ -25,7 +25,7 @@ from .noise_sampling import fit_noise_sampler
 from .railing import railing
 from .tempering_target import make_tempering_target
 
-#: The last check calls the exact likelihood on about this many bins in all, but at no fewer samples.
+#: The last check makes exact calls on about this many bins in all, but at no fewer samples.
 CHECK_BINS = 4e5
 FEWEST_CHECKS = 12
 

@@ -95,7 +95,8 @@ def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
     """A coarser grid than the likelihood's first, unless the model's cost is fixed."""
     if not ((hierarchy := evaluator.hierarchy) and setup.placement):
         return None
-    route, first = hierarchy.signals.route, hierarchy.levels[0]
+    route = hierarchy.signals.route
+    first = hierarchy.levels[0]
     budget = hierarchy.budget
     if is_one_call(route) or budget.max_error is None:
         return Nodes(route, first.grid, first.residual, budget)
@@ -130,7 +131,7 @@ def _guide_level(
     known: list[Point],
     approximant: str | None,
 ) -> ExtrinsicLevel | None:
-    """By default the priors suggest the `approximant`. None, with the reason logged, if it fails."""
+    """By default the priors suggest the `approximant`. None, with a reason logged, if it fails."""
     snr = max(setup.summary.reference_snr, 10.0)
     try:
         exact, builder = make_guide(evaluator.exact, setup.search_priors, approximant)

@@ -40,14 +40,17 @@ class Modes:
         else:  # About the line between two sites.
             angles = rng.uniform(-np.pi, np.pi, count) * rng.choice([0.1, 1], count)
             new = Rotation.from_rotvec(np.outer(angles, axes[0])).apply(old)
-        p["ra"], p["dec"] = np.arctan2(new[:, 1], new[:, 0]), np.arcsin(new[:, 2].clip(-1, 1))
+        p["ra"] = np.arctan2(new[:, 1], new[:, 0])
+        p["dec"] = np.arcsin(new[:, 2].clip(-1, 1))
         return np.log(ring / np.cos(p["dec"]))
 
     def jump(self, cube: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """New points, and ln of their Hastings factors. Each jump is as likely as its reverse."""
-        priors, count = self.space.priors, len(cube)
+        priors = self.space.priors
+        count = len(cube)
         old = {key: priors[key].rescale(cube[:, column]) for key, column in self.columns.items()}
-        p, log_factor = dict(old), np.zeros(count)
+        p = dict(old)
+        log_factor = np.zeros(count)
         if rng.uniform() < 0.5:
             turns = np.pi / 2 * rng.integers(4, size=(2, count))
             for key, turn in (("psi", turns[0]), ("phase", turns[1]), ("delta_phase", turns[1])):
@@ -67,7 +70,8 @@ class Modes:
             if np.isnan(p[key][0]):  # Drawn afresh from the prior.
                 cube[:, column] = rng.uniform(size=count)
             elif p[key] is not old[key]:
-                prior, value = priors[key], p[key]
+                prior = priors[key]
+                value = p[key]
                 if key in PERIODS:
                     value = prior.minimum + (value - prior.minimum) % PERIODS[key]
                 with np.errstate(divide="ignore", invalid="ignore"):

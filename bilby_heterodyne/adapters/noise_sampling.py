@@ -17,7 +17,8 @@ from ..sampler.protocol import NoiseValues
 from .tempering_target import HeterodynedTarget
 
 #: Each noise update records this many draws, this many Metropolis sweeps apart.
-DRAWS, SWEEPS = 3, 5
+DRAWS = 3
+SWEEPS = 5
 
 
 def _periodograms(
@@ -25,7 +26,8 @@ def _periodograms(
 ) -> NoiseValues:
     """2 |data - signal|^2 / duration in each detector's analysed bins."""
     polarizations = exact.waveform_generator.frequency_domain_strain(dict(point))
-    view, powers = dict(Frame.of(exact).view(point)), {}
+    view = dict(Frame.of(exact).view(point))
+    powers = {}
     for ifo in exact.interferometers:
         signal = ifo.get_detector_response(polarizations, view)
         if "recalib_index" in view:
@@ -60,7 +62,8 @@ class SplineLinesSampler:
     def draws(self, values: NoiseValues, point: Floats, rng: np.random.Generator) -> NoiseValues:
         target = self.target(values)
         whole = target.evaluator.draw_marginalized(target.points(point[np.newaxis])[0], rng)
-        powers, draws = _periodograms(self.source.users.exact, whole, self.masks), {}
+        powers = _periodograms(self.source.users.exact, whole, self.masks)
+        draws = {}
         for name, model in self.models.items():
             chain = [values[name]]
             for _ in range(DRAWS):
@@ -81,11 +84,14 @@ def fit_noise_sampler(source: HeterodynedTarget, reference: Point) -> SplineLine
 
     They are the same for every seed, so that a checkpoint need not hold them.
     """
-    exact, rng = source.users.exact, np.random.default_rng(0)
+    exact = source.users.exact
+    rng = np.random.default_rng(0)
     ifos = exact.interferometers
     masks = {ifo.name: sensitive_bins(ifo) & (ifo.frequency_array > 0) for ifo in ifos}
     weights = {ifo.name: float(ifo.strain_data.window_factor) for ifo in ifos}
-    powers, models, values = _periodograms(exact, reference, masks), {}, {}
+    powers = _periodograms(exact, reference, masks)
+    models = {}
+    values = {}
     for name, mask in masks.items():
         frequencies = ifos[0].frequency_array[mask]
         models[name], values[name] = fit_noise(name, frequencies, powers[name], weights[name], rng)

@@ -56,7 +56,8 @@ class HeterodynedTarget(FunctionTarget):
         return replace(self, function=own.log_likelihood_ratio, evaluator=own, own_noise=True)
 
     def samples(self, cube: Floats, values: Floats, rng: np.random.Generator) -> Samples:
-        points, users = self.points(cube), self.users
+        points = self.points(cube)
+        users = self.users
         if not (self.integrated or self.own_noise):
             return Samples.of(points, values)
         if self.own_noise and (noise := self.evaluator.exact.updated_noise):
@@ -69,11 +70,14 @@ class HeterodynedTarget(FunctionTarget):
 
 def _fisher(setup: SetupResult, space: Space, aligned: list[int]) -> Floats | None:
     """The likelihood's Fisher matrix in the cube, with what is marginalized integrated out."""
-    own, keys = setup.search_priors.space, space.keys
+    own = setup.search_priors.space
+    keys = space.keys
     shared = [key for key in keys if key in own.keys]
     if not shared or not setup.findings.fisher.any():
         return None
-    reference, rows, columns = setup.reference, own.indices(shared), space.indices(shared)
+    reference = setup.reference
+    rows = own.indices(shared)
+    columns = space.indices(shared)
     moved = [
         reference | {key: reference[key] + sign * step}
         for key, step in zip(shared, 1e-4 * own.width[rows], strict=True)
@@ -109,10 +113,14 @@ def _extrinsic(evaluator: Evaluator, space: Space) -> list[int]:
 
 
 def _hints(
-    evaluator: Evaluator, setup: SetupResult, marginalization: Marginalization, space: Space,
+    evaluator: Evaluator,
+    setup: SetupResult,
+    marginalization: Marginalization,
+    space: Space,
     aligned: TimePhaseReparameterization | None,
-) -> Hints:  # fmt: skip
-    near, rng = None, np.random.default_rng(0)
+) -> Hints:
+    near = None
+    rng = np.random.default_rng(0)
     if setup.pilot_points:
         known = map(marginalization.as_sampled, [setup.reference, *setup.pilot_points])
         near = space.to_cube(list(known), rng)
@@ -130,11 +138,14 @@ def _hints(
 
 
 def _only_scales(
-    hierarchy: GridHierarchy, setup: SetupResult, key: str,
+    hierarchy: GridHierarchy,
+    setup: SetupResult,
+    key: str,
     change: Callable[[float], tuple[float, complex]],
-) -> bool:  # fmt: skip
+) -> bool:
     """Whether moving `key` as `change` says multiplies the signal by the factor that it says."""
-    space, signals = setup.search_priors.space, hierarchy.signals
+    space = setup.search_priors.space
+    signals = hierarchy.signals
     signal_at = signals.route.at(signals.grids[0].harmonic_frequencies)
     drawn = map(space.point, space.draw(np.random.default_rng(0), 8))
     for point in [*setup.pilot_points[:4], *drawn]:
@@ -159,7 +170,8 @@ def _exactly_marginalizable(
             space.is_independent(key) and key in setup.search_priors.space.keys
         ):
             continue
-        prior, scales = space.priors[key], partial(_only_scales, hierarchy, setup, key)
+        prior = space.priors[key]
+        scales = partial(_only_scales, hierarchy, setup, key)
         bounds = [prior.minimum, prior.maximum]
         if key == "phase":
             whole = type(prior) is Uniform and np.allclose(bounds, [0, 2 * np.pi])

@@ -22,11 +22,19 @@ from ..preparation.set_up import SetupResult
 
 @compiled
 def _offsets(
-    strain: Complexes, arrival: Floats, origin: Floats, shares: Floats, template: Complexes,
-    frequencies: Floats, inverse_carrier: Complexes, weights: Floats, lookback: Integers,
-) -> tuple[float, complex]:  # fmt: skip
+    strain: Complexes,
+    arrival: Floats,
+    origin: Floats,
+    shares: Floats,
+    template: Complexes,
+    frequencies: Floats,
+    inverse_carrier: Complexes,
+    weights: Floats,
+    lookback: Integers,
+) -> tuple[float, complex]:
     """How late the signal is, and its overlap with the reference once that is undone."""
-    terms, d_inner_h = sums.divided(strain, inverse_carrier), 0j
+    terms = sums.divided(strain, inverse_carrier)
+    d_inner_h = 0j
     late = sums.fitted_delay(terms, frequencies, weights, lookback) + np.sum(
         shares * (arrival - origin)
     )
@@ -52,24 +60,29 @@ class TimePhaseReparameterization:
         phase: str | None,
     ) -> None:
         self._arguments = signals, reference, space, time, phase
-        self.columns, self._frame = space.indices([time, phase]), signals.frame
-        grid, route = signals.grids[0], signals.route
+        self.columns = space.indices([time, phase])
+        self._frame = signals.frame
+        grid = signals.grids[0]
+        route = signals.route
         nodes = grid.harmonic_frequencies[0]
         # The call that follows then finds its waveform ready.
         self._signal = joined(signals.waveforms[0], signals.responses[0])
         if len(grid.bands) > 1:
             dominant = route.model.dominant().at([nodes], signals.cache)
             self._signal = joined(dominant, route.response.at([nodes]))
-        self._keys, self._jittered = [key for key in (time, phase) if key], time == "time_jitter"
+        self._keys = [key for key in (time, phase) if key]
+        self._jittered = time == "time_jitter"
         self._held = {key: reference.get(key, 0.0) for key in self._keys}
         priors = [space.priors[key] for key in self._keys]
         self._ranges = [(prior.minimum, prior.maximum - prior.minimum) for prior in priors]
-        self._timed, self._phased = time is not None, phase is not None
+        self._timed = time is not None
+        self._phased = phase is not None
 
         signal = self._signal(reference, self._view(reference))
         assert signal is not None, "set-up has made this waveform"
         strain, origin = signal
-        inverse, power = grid.inverse_carrier[: len(nodes)], grid.node_power[:, : len(nodes)]
+        inverse = grid.inverse_carrier[: len(nodes)]
+        power = grid.node_power[:, : len(nodes)]
         weighted = power * (strain * inverse).conj()
         shares = (weighted * strain * inverse).real.sum(axis=1)
         template = weighted if self._phased else weighted[:0]
@@ -122,7 +135,8 @@ def reparameterize(
         and type(space.priors[k]) is Uniform
         and not space.in_constraints(k)
     ]
-    marginalization, phase = hierarchy.marginalization, setup.extrinsic.phase
+    marginalization = hierarchy.marginalization
+    phase = setup.extrinsic.phase
     time = "time_jitter" if marginalization.times else setup.extrinsic.time
     whole = phase in uniform and space.periodic[space.keys.index(phase)]
     if not (whole or time in uniform):

@@ -25,10 +25,8 @@ def read_result(path: Path) -> Result:
         raise ValueError(f"{path}: no such file")
     try:
         result = bilby.core.result.read_in_result(filename=str(path))
-        samples, likelihood = (
-            len(result.posterior),
-            (result.meta_data or {}).get("likelihood") or {},
-        )
+        samples = len(result.posterior)
+        likelihood = (result.meta_data or {}).get("likelihood") or {}
     except Exception as error:  # Bilby's readers fail in many ways on what is not theirs.
         raise ValueError(f"{path}: not a whole Bilby result ({_brief(error)})") from error
     if not samples:

@@ -10,7 +10,8 @@ from pathlib import Path
 from . import bilby_pipe_results
 from .demo import run_demo
 
-BAD_VERDICT, BAD_INPUT = 1, 2
+BAD_VERDICT = 1
+BAD_INPUT = 2
 
 
 def _count(text: str) -> int:

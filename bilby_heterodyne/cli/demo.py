@@ -25,9 +25,13 @@ def _sampler_options(nlive: int | None) -> Stored:
     if nlive is None:
         return {"sampler": "heterodyne_mcmc", "nsamples": 1000, "plot": True}
     return {
-        "sampler": "dynesty", "nlive": nlive, "sample": "acceptance-walk", "naccept": 8,
-        "check_point_plot": False, "print_method": "interval-20",
-    }  # fmt: skip
+        "sampler": "dynesty",
+        "nlive": nlive,
+        "sample": "acceptance-walk",
+        "naccept": 8,
+        "check_point_plot": False,
+        "print_method": "interval-20",
+    }
 
 
 def _print_table(result: Result, truth: Point) -> None:
@@ -40,7 +44,8 @@ def _print_table(result: Result, truth: Point) -> None:
 
 def run_demo(outdir: Path, nlive: int | None, npool: int) -> bool:
     """Returns whether the run converged and its accuracy is good. `nlive` selects dynesty."""
-    began, binary = time.perf_counter(), PRECESSING_BINARY
+    began = time.perf_counter()
+    binary = PRECESSING_BINARY
     matplotlib.use("agg")
     outdir.mkdir(parents=True, exist_ok=True)
     # Bilby would reuse it. Its `clean=True` would switch off resuming for the whole process.
@@ -48,14 +53,23 @@ def run_demo(outdir: Path, nlive: int | None, npool: int) -> bool:
     bilby.core.utils.random.seed(SEED)
     priors = binary.priors()
     likelihood = HeterodynedGravitationalWaveTransient(
-        binary.interferometers(), binary.generator(**UNINTERPOLATED), priors=priors,
+        binary.interferometers(),
+        binary.generator(**UNINTERPOLATED),
+        priors=priors,
         extrinsic_marginalization=nlive is not None,
-    )  # fmt: skip
+    )
     result = bilby.run_sampler(
-        likelihood, priors, npool=npool, seed=SEED, outdir=str(outdir), label="demo", resume=False,
-        conversion_function=generate_all_bbh_parameters, result_class=bilby.gw.result.CBCResult,
+        likelihood,
+        priors,
+        npool=npool,
+        seed=SEED,
+        outdir=str(outdir),
+        label="demo",
+        resume=False,
+        conversion_function=generate_all_bbh_parameters,
+        result_class=bilby.gw.result.CBCResult,
         **_sampler_options(nlive),
-    )  # fmt: skip
+    )
     truth = generate_all_bbh_parameters(binary.injection | {"reference_frequency": 20.0})
     corner = outdir / "demo_corner.png"
     result.plot_corner({key: truth[key] for key in SHOWN}, filename=str(corner), dpi=70)

@@ -55,11 +55,15 @@ def calibrated_for(ifo: Interferometer, parameters: Parameters) -> Interferomete
 @vectorized
 def _recalibrate(strain: Complexes, values: Floats, basis: Floats, starts: Integers) -> None:
     """Apply the splines in place. `values` holds each knot's amplitude, then each knot's phase."""
-    amplitude, phase = np.empty(strain.shape[1]), np.empty(strain.shape[1])
+    amplitude = np.empty(strain.shape[1])
+    phase = np.empty(strain.shape[1])
     for detector in range(len(strain)):
-        amplitude[:], phase[:] = 1.0, 0.0
+        amplitude[:] = 1.0
+        phase[:] = 0.0
         for knot in range(starts[detector], starts[detector + 1]):
-            shape, size, angle = basis[knot], values[knot], values[len(basis) + knot]
+            shape = basis[knot]
+            size = values[knot]
+            angle = values[len(basis) + knot]
             for node in range(len(shape)):
                 amplitude[node] += size * shape[node]
                 phase[node] += angle * shape[node]

@@ -19,7 +19,10 @@ from .response import Response
 #: Radians of sidereal time a second.
 EARTH_ROTATION = 7.2921158553e-5
 # Columns of the geometry array, after the nine of the detector tensor.
-VERTEX, START, SIDEREAL, ANTENNA_TIME = 9, 12, 13, 14
+VERTEX = 9
+START = 12
+SIDEREAL = 13
+ANTENNA_TIME = 14
 
 
 def is_stock_detector(ifo: Interferometer) -> bool:
@@ -31,7 +34,8 @@ def is_stock_detector(ifo: Interferometer) -> bool:
 
 def site_geometry(ifo: Interferometer) -> Floats:
     """(15,): the detector tensor, the vertex in light seconds, and the times named above."""
-    start, fixed = float(ifo.start_time), getattr(ifo, "reference_time", None)
+    start = float(ifo.start_time)
+    fixed = getattr(ifo, "reference_time", None)
     sidereal = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(start)) % (2 * math.pi)
     times = [start, sidereal, math.nan if fixed is None else fixed]
     return np.r_[ifo.detector_tensor.ravel(), ifo.vertex / lal.C_SI, times]
@@ -61,19 +65,24 @@ def project(
     """The strain in each detector, whose row of `geometry` is its `site_geometry`."""
     strain = np.empty((len(geometry), len(plus)), dtype=np.complex128)
     arrival = np.empty(len(geometry))
-    sin_dec, cos_dec = math.sin(dec), math.cos(dec)
-    sin_2psi, cos_2psi = math.sin(2 * psi), math.cos(2 * psi)
+    sin_dec = math.sin(dec)
+    cos_dec = math.cos(dec)
+    sin_2psi = math.sin(2 * psi)
+    cos_2psi = math.cos(2 * psi)
     for detector, site in enumerate(geometry):
         # Subtract the GPS times first: their sum with a delay would round to 2e-7 s.
         elapsed = time - site[START]
         hour = ra - site[SIDEREAL] - EARTH_ROTATION * elapsed
-        sine, cosine = math.sin(hour), math.cos(hour)
+        sine = math.sin(hour)
+        cosine = math.cos(hour)
         towards = cos_dec * (site[VERTEX] * cosine + site[VERTEX + 1] * sine)
         arrival[detector] = elapsed - (towards + site[VERTEX + 2] * sin_dec)
         if not math.isnan(site[ANTENNA_TIME]):
             hour += EARTH_ROTATION * (time - site[ANTENNA_TIME])
-            sine, cosine = math.sin(hour), math.cos(hour)
-        west, north = (sine, -cosine, 0.0), (-sin_dec * cosine, -sin_dec * sine, cos_dec)
+            sine = math.sin(hour)
+            cosine = math.cos(hour)
+        west = (sine, -cosine, 0.0)
+        north = (-sin_dec * cosine, -sin_dec * sine, cos_dec)
         even = _contract(site, west, west) - _contract(site, north, north)
         odd = 2 * _contract(site, west, north)
         f_plus = plus_factor * (even * cos_2psi + odd * sin_2psi)
@@ -106,9 +115,15 @@ class CompiledResponse:
         def respond(polarizations: Polarizations, view: Parameters) -> Signal:
             modes, factors = polarizations
             signal = projected(
-                modes["plus"], modes["cross"], factors["plus"], factors["cross"],
-                view["ra"], view["dec"], view["psi"], view["geocent_time"],
-            )  # fmt: skip
+                modes["plus"],
+                modes["cross"],
+                factors["plus"],
+                factors["cross"],
+                view["ra"],
+                view["dec"],
+                view["psi"],
+                view["geocent_time"],
+            )
             if recalibrate:
                 recalibrate(signal[0], view)
             return signal

@@ -67,7 +67,8 @@ class OwnResponse:
 
         def respond(polarizations: Polarizations, view: Parameters) -> Signal:
             modes, factors = polarizations
-            strain, own = np.empty((len(self.interferometers), ends[-1]), dtype=complex), dict(view)
+            strain = np.empty((len(self.interferometers), ends[-1]), dtype=complex)
+            own = dict(view)
             for nodes, part in zip(frequencies, parts, strict=True):
                 harmonic = {mode: factors[mode] * values[part] for mode, values in modes.items()}
                 for row, ifo in zip(strain, self.interferometers, strict=True):

@@ -1,7 +1,8 @@
 """Routes from parameters to the strain at the nodes, and the choice of the fastest right one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +10,10 @@ from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer
 
 from .._support.types import Complexes, Floats, Integers, Modes, Parameters, Signal
+from ..heterodyne.spacing import snapped
 from ..heterodyne.summary_data import WhitenedData
+from ..waveforms.costly import BREAK_EVEN
+from ..waveforms.even_grids import EvenGridModel
 from ..waveforms.harmonics import mode_groups
 from ..waveforms.lal_model import (
     STOCK_MODELS,
@@ -20,12 +24,16 @@ from ..waveforms.lal_model import (
 )
 from ..waveforms.model import Polarizations, WaveformAtNodes, WaveformModel
 from ..waveforms.source_model import SourceModel, is_plain_generator, own_harmonics
+from ..waveforms.traits import names_approximant, traits_of
 from .projection import CompiledResponse, is_stock_detector
 from .response import OwnResponse, Response, unshifting
 
 #: Takes the source's parameters and the detectors' view of them, in which the sky position and
 #: time are geocentric. Returns None where the model has no waveform.
 SignalAtNodes: TypeAlias = Callable[[Parameters, Parameters], Signal | None]
+
+#: A model taken whole, and harmonic by harmonic if it has any.
+Candidate: TypeAlias = tuple[WaveformModel, WaveformModel | None]
 
 #: A route must match the user's strain to this fraction. A wrong one is out by far more, and the
 #: check against the exact likelihood at the end of set-up judges the finer differences.
@@ -110,9 +118,13 @@ def is_one_call(route: Route | None) -> bool:
     return isinstance(model, LalModel) and model.one_call
 
 
+def needs_even_grids(route: Route) -> bool:
+    return isinstance(route, SparseRoute) and isinstance(route.model, EvenGridModel)
+
+
 def is_slow(route: Route) -> bool:
     """Whether a call takes milliseconds, so that a guide is worth having."""
-    if not isinstance(route, SparseRoute):
+    if not isinstance(route, SparseRoute) or needs_even_grids(route):
         return True
     return isinstance(route.model, LalModel) and stock_traits(route.model.generator).costly
 
@@ -125,17 +137,25 @@ def waveform_range(generator: WaveformGenerator) -> tuple[float, float]:
     return 0.0, np.inf
 
 
-def _models(generator: WaveformGenerator) -> tuple[WaveformModel, WaveformModel | None]:
-    """The model taken whole, and harmonic by harmonic if it has any."""
+def _models(generator: WaveformGenerator, bins: int) -> Iterator[Candidate]:
+    """The ways in which the model may give its waveform at the nodes, the quickest first."""
     if generator.frequency_domain_source_model in STOCK_MODELS:
         groups = mode_groups(stock_arguments(generator))
-        return LalModel(generator, {}), LalModel(generator, groups) if groups else None
+        yield LalModel(generator, {}), LalModel(generator, groups) if groups else None
+        return
     count = len(own_harmonics(generator))
-    return SourceModel(generator, 0), SourceModel(generator, count) if count else None
+    wholes = [SourceModel(generator, 0)]
+    arguments = generator.waveform_arguments
+    # A coarser grid saves nothing of a model's fixed cost, and calls it several times.
+    costly = names_approximant(arguments) and traits_of(arguments).costly
+    if bins >= BREAK_EVEN and not (costly or stock_traits(generator).time_domain):
+        wholes += [EvenGridModel(generator, 0, shortened=each) for each in (True, False)]
+    for whole in wholes:
+        yield whole, replace(whole, split=count) if count else None
 
 
 def count_harmonics(generator: WaveformGenerator) -> int:
-    whole, split = _models(generator)
+    whole, split = next(_models(generator, 0))
     return len((split or whole).harmonics)
 
 
@@ -187,7 +207,7 @@ def choose_route(
     if not is_plain_generator(full.generator):
         return full, ["the generator is a time-domain one or has its own methods"]
     # Without the band's ends, which catches a model that depends on where its array stops.
-    pilot = data.pilot(200)
+    pilot = snapped(data.pilot(200), data.origin)
     pilot = pilot[1:-1] if len(pilot) > 4 else pilot
     nodes = data.frequencies[pilot]
     bins = np.searchsorted(full.interferometers[0].frequency_array, nodes)
@@ -196,11 +216,13 @@ def choose_route(
     responses: list[CompiledResponse | OwnResponse] = [OwnResponse(full.interferometers)]
     if set(points[0][2]) == {"plus", "cross"} and all(map(is_stock_detector, full.interferometers)):
         responses.insert(0, CompiledResponse(full.interferometers))
-    whole, split = _models(full.generator)
+    models = list(_models(full.generator, len(data.frequencies)))
     if one_call:
-        whole, split = LalModel(full.generator, {}, one_call=True), None
+        models = [(LalModel(full.generator, {}, one_call=True), None)]
     reasons: list[str] = []
-    for response in responses:
+    for (whole, split), response in product(models, responses):
+        if response is responses[0]:  # That the last model failed is no fault of this one.
+            reasons = []
         miss, fault = trials.miss(SparseRoute(whole, response))
         if split:
             parts_miss, parts_fault = trials.miss(SparseRoute(split, response))

@@ -33,7 +33,8 @@ def posterior_table(samples: Result | pd.DataFrame) -> pd.DataFrame:
 
 def sampled_points(table: pd.DataFrame, setup: SetupResult) -> list[Point]:
     """The rows as the sampler held them, before post-processing added and redrew parameters."""
-    space, marginalization = setup.search_priors.space, setup.marginalization
+    space = setup.search_priors.space
+    marginalization = setup.marginalization
     keys = [
         key
         for key in (*space.keys, *setup.search_priors.calibration.keys)
@@ -108,7 +109,8 @@ class Comparison:
     def evaluate(self, rows: Sequence[int]) -> tuple[Floats, Floats]:
         """The exact values at these samples, and the errors."""
         for row in progress([i for i in rows if i not in self._known], "Exact likelihood"):
-            point, (heterodyned, exact) = self.points[row], self.likelihoods(row)
+            point = self.points[row]
+            heterodyned, exact = self.likelihoods(row)
             ours = heterodyned(dict(point)) if self.used is None else self.used[row]
             self._known[row] = (value := float(exact(dict(point)))), ours - value
         exact_values, errors = np.array([self._known[row] for row in rows]).T
@@ -117,14 +119,17 @@ class Comparison:
     def reweighted(self, rng: np.random.Generator) -> Result | pd.DataFrame:
         _, errors = self.evaluate(range(len(self.points)))
         weights = np.exp(errors.min() - errors)
-        table, kept = posterior_table(self.samples).copy(), rng.uniform(size=len(errors)) < weights
+        table = posterior_table(self.samples).copy()
+        kept = rng.uniform(size=len(errors)) < weights
         if "log_likelihood" in table:
             table["log_likelihood"] -= errors
         table = table[kept].reset_index(drop=True)
         if isinstance(self.samples, pd.DataFrame):
             return table
-        result, shift = copy.copy(self.samples), float(np.log(weights.mean()) - errors.min())
-        result.posterior, result.label = table, f"{result.label}_reweighted"
+        result = copy.copy(self.samples)
+        shift = float(np.log(weights.mean()) - errors.min())
+        result.posterior = table
+        result.label = f"{result.label}_reweighted"
         result.log_evidence += shift
         result.log_bayes_factor += shift
         result.meta_data = (result.meta_data or {}) | {"reweighted_using_rejection_sampling": True}
@@ -141,10 +146,8 @@ def _plot_data(setup: SetupResult, evaluator: Evaluator) -> Stored:
         empty = {"probe_frequencies": np.zeros(0), "probe_terms": np.zeros((0, 0), dtype=complex)}
         return {"nodes": {}, "probe_detector": ""} | empty
     grid = hierarchy.levels[0].grid
-    frequencies, power = (
-        grid.carriers.frequencies,
-        grid.carriers.cumulative_power[0].sum(axis=0),
-    )
+    frequencies = grid.carriers.frequencies
+    power = grid.carriers.cumulative_power[0].sum(axis=0)
     # The band that holds the SNR: outside it the reference is too faint to divide by.
     low, high = np.searchsorted(power, power[-1] * np.array([1e-5, 1 - 1e-3])).clip(
         1, len(power) - 1
@@ -183,7 +186,8 @@ def check_accuracy(
 ) -> AccuracyReport:
     """See the likelihood's method of this name. `complete` draws what a sample still lacks."""
     max_samples = read_integer("max_samples", max_samples, 1000, minimum=1)
-    settings, pair = setup.summary.settings, (heterodyned, evaluator.exact.log_likelihood_ratio)
+    settings = setup.summary.settings
+    pair = (heterodyned, evaluator.exact.log_likelihood_ratio)
 
     def compare(these: Result | pd.DataFrame, stored: bool) -> Comparison:
         points = list(map(complete, sampled_points(posterior_table(these), setup)))
@@ -210,5 +214,6 @@ def check_accuracy(
         subject = comparison if these is None or these is samples else compare(these, False)
         return subject.reweighted(np.random.default_rng(settings.seed))
 
-    limit, plots = settings.max_error or DEFAULT_MAX_ERROR, _plot_data(setup, evaluator)
+    limit = settings.max_error or DEFAULT_MAX_ERROR
+    plots = _plot_data(setup, evaluator)
     return AccuracyReport(exact_values, errors, total, limit, **plots, _reweight=reweight)

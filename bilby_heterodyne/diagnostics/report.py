@@ -16,7 +16,8 @@ from .._support.files import replacing, save_figure
 from .._support.types import Complexes, Floats, Stored
 from .plots import diagnostics
 
-FORMAT, FORMAT_VERSION = "bilby_heterodyne accuracy report", 1
+FORMAT = "bilby_heterodyne accuracy report"
+FORMAT_VERSION = 1
 #: Errors of 0.1 at every sample, of either sign, would leave this share effective.
 LEAST_EFFICIENCY = 0.99
 FIGURES = ("passed", "mean_error", "max_error", "reweighting_efficiency", "log_evidence_shift")

@@ -32,7 +32,8 @@ def _distance_integral(
     tree: Floats, phase: bool, distance: float, x: ArrayLike, y: ArrayLike, grid: bool = False
 ) -> Floats:
     """Stands for the spline through Bilby's table, of (d|h) = `x` and (h|h) = `y` at `distance`."""
-    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    x = np.asarray(x, dtype=float)
+    y = np.asarray(y, dtype=float)
     # With time and calibration both, the first axis runs over calibration curves.
     x, y = np.broadcast_arrays(x, y[:, np.newaxis] if (x.ndim, y.ndim) == (2, 1) else y)
     values = marginalize_each((x * distance).ravel(), (y * distance**2).ravel(), phase, tree)
@@ -69,7 +70,8 @@ class ExactTransient(GravitationalWaveTransient):
         twin._marginalized_parameters = [*self.marginalized_parameters, *priors]
         twin.phase_marginalization = self.phase_marginalization or "phase" in priors
         if prior := priors.get("luminosity_distance"):
-            twin.distance_marginalization, twin._ref_dist = True, prior.rescale(0.5)
+            twin.distance_marginalization = True
+            twin._ref_dist = prior.rescale(0.5)
             twin._distance_array = np.linspace(prior.minimum, prior.maximum, 10_000)
             twin.distance_prior_array = prior.prob(twin._distance_array)
         if twin.distance_marginalization:
@@ -87,7 +89,8 @@ class ExactTransient(GravitationalWaveTransient):
         self, interferometers: Sequence[Interferometer], reshape: Reshape | None = None
     ) -> Self:
         twin = copy.copy(self)
-        twin.interferometers, twin.reshape_waveform = list(interferometers), reshape
+        twin.interferometers = list(interferometers)
+        twin.reshape_waveform = reshape
         twin._noise_log_likelihood_value = None
         return twin
 
@@ -121,7 +124,8 @@ class ExactTransient(GravitationalWaveTransient):
 
     @interferometers.setter
     def interferometers(self, interferometers: Sequence[Interferometer]) -> None:
-        self._interferometers, self.updated_noise = InterferometerList(interferometers), None
+        self._interferometers = InterferometerList(interferometers)
+        self.updated_noise = None
 
     def noise_log_likelihood(self) -> float:
         if self.updated_noise:
@@ -164,10 +168,13 @@ class ExactTransient(GravitationalWaveTransient):
         table = self._interp_dist_margd_loglikelihood(x, y)
         with replacing(name) as file:
             np.savez(
-                file, distance_array=self._distance_array, prior_array=self.distance_prior_array,
-                lookup_table=table, reference_distance=self._ref_dist,
+                file,
+                distance_array=self._distance_array,
+                prior_array=self.distance_prior_array,
+                lookup_table=table,
+                reference_distance=self._ref_dist,
                 phase_marginalization=self.phase_marginalization,
-            )  # fmt: skip
+            )
         return name
 
     @cached_lookup_table_filename.setter

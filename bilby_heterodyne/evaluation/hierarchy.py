@@ -125,13 +125,16 @@ class GridHierarchy:
         self, parameters: Parameters, seen: Parameters | None = None
     ) -> Answer | Unanswered:
         """`seen` are the parameters as the detectors take them, where Bilby has made those."""
-        view, delay, time_weights = parameters, 0.0, ONE_TIME
+        view = parameters
+        delay = 0.0
+        time_weights = ONE_TIME
         if times := self.marginalization.times:
             jitter = parameters["time_jitter"] if times.jitter else 0.0
             if abs(jitter) > 2 * times.step:
                 return Unanswered.OUTSIDE_TABLE
             view = {**parameters, "geocent_time": parameters["geocent_time"] + jitter}
-            delay, time_weights = times.first * times.step, times.weights(jitter)
+            delay = times.first * times.step
+            time_weights = times.weights(jitter)
         elif self.marginalization.curves and "recalib_index" in parameters:
             # Like any marginalized parameter's value, it makes no difference.
             view = {key: value for key, value in parameters.items() if key != "recalib_index"}
@@ -176,7 +179,8 @@ class GridHierarchy:
         self, marginalization: Marginalization, signals: GridSignals | None = None
     ) -> "GridHierarchy | None":
         """The same grids for another marginalization, or None if they cannot tabulate its times."""
-        signals, unlimited = signals or self.signals, Budget(None, 0.0)
+        signals = signals or self.signals
+        unlimited = Budget(None, 0.0)
         first = GridHierarchy(signals, self.levels[:1], marginalization, unlimited)
         answers = [first.evaluate(marginalization.as_sampled(point)) for point in self.typical]
         if not (values := [answer[0] for answer in answers if isinstance(answer, tuple)]):

@@ -65,17 +65,23 @@ class GridLevel:
         """The last arguments of `sums.inner_products`."""
         summary = self.summary
         return (
-            summary.d_h_weights[detectors], summary.pairs, summary.h_h_weights[detectors],
+            summary.d_h_weights[detectors],
+            summary.pairs,
+            summary.h_h_weights[detectors],
             self.last_bin[detectors] if marginalization.times else NO_LAST_BIN,
             self.curves[detectors] if marginalization.curves else None,
-        )  # fmt: skip
+        )
 
     def fixed_arguments(self, marginalization: Marginalization) -> tuple:
         """The first arguments of `sums.log_likelihood_ratio`."""
         return (
-            self.grid.demodulation, self.weights(marginalization), self.grid.stencils,
-            float(self.residual.sum()), marginalization.phase, marginalization.tree,
-        )  # fmt: skip
+            self.grid.demodulation,
+            self.weights(marginalization),
+            self.grid.stencils,
+            float(self.residual.sum()),
+            marginalization.phase,
+            marginalization.tree,
+        )
 
     def signal_sums(self, marginalization: Marginalization) -> SignalSums:
         example = NO_LAST_BIN, ONE_TIME, ONE_TIME, 1.0
@@ -86,10 +92,8 @@ class GridLevel:
     ) -> LevelSums:
         if geometry is None:
             return after_response(respond, self.signal_sums(marginalization))
-        strain, fixed = (
-            np.zeros(1, dtype=complex),
-            (self.fixed_arguments(marginalization), geometry),
-        )
+        strain = np.zeros(1, dtype=complex)
+        fixed = (self.fixed_arguments(marginalization), geometry)
         example = strain, strain, 0j, 0j, 0.0, 0.0, 0.0, 0.0, 0.0, ONE_TIME, 1.0
         projected = bound(sums.projected_log_likelihood_ratio, fixed, example)
 
@@ -98,9 +102,18 @@ class GridLevel:
         ) -> tuple[float, float]:
             modes, factors = waveform
             return projected(
-                modes["plus"], modes["cross"], factors["plus"], factors["cross"], view["ra"],
-                view["dec"], view["psi"], view["geocent_time"], delay, times, distance,
-            )  # fmt: skip
+                modes["plus"],
+                modes["cross"],
+                factors["plus"],
+                factors["cross"],
+                view["ra"],
+                view["dec"],
+                view["psi"],
+                view["geocent_time"],
+                delay,
+                times,
+                distance,
+            )
 
         return level_sums
 
@@ -142,10 +155,11 @@ def make_level(
     """The level with no residual yet."""
     curves = marginalization.curves
     return GridLevel(
-        make_summary_data(grid, data), np.zeros(len(data.strain)),
+        make_summary_data(grid, data),
+        np.zeros(len(data.strain)),
         last_bin_weights(grid, data, marginalization.times),
         curves.at(grid.frequencies) if curves else NO_CURVES,
-    )  # fmt: skip
+    )
 
 
 class Level(Protocol):

@@ -47,10 +47,8 @@ class UpdatedLevel:
     @cached_property
     def _weighted(self) -> tuple[GridLevel, Booleans]:
         """The level, and which of its (detectors, rows) are filled."""
-        grid, empty = (
-            replace(self.grid, carriers=self.carriers),
-            np.empty_like(self.base.summary.d_h_weights),
-        )
+        grid = replace(self.grid, carriers=self.carriers)
+        empty = np.empty_like(self.base.summary.d_h_weights)
         summary = SummaryData(grid, empty, *h_h_weights_of(grid, self.data))
         last_bin = last_bin_weights(grid, self.data, self.times)
         return replace(self.base, summary=summary, last_bin=last_bin), np.zeros(
@@ -66,14 +64,16 @@ class UpdatedLevel:
         return level
 
     def _fill(self, detector: int, first: int, count: int) -> None:
-        level, filled = self._weighted[0], self._weighted[1][detector]
+        level = self._weighted[0]
+        filled = self._weighted[1][detector]
         shifts = level.grid.rows.shifts
         central = abs(np.arange(len(shifts)) + level.grid.rows.first) <= CENTRE
         for row in first + np.flatnonzero(~filled[first : first + count]):
             if not filled[row]:
                 rows = np.flatnonzero(~central) if not central[row] else np.array([row])
                 weights = time_weights(level.grid, self.data, shifts[rows], [detector])
-                level.summary.d_h_weights[detector, rows], filled[rows] = weights[0], True
+                level.summary.d_h_weights[detector, rows] = weights[0]
+                filled[rows] = True
 
     def sums(
         self, marginalization: Marginalization, respond: Response, geometry: Floats | None
@@ -94,7 +94,8 @@ def under_noise(
 ) -> GridHierarchy | None:
     """None if the noise reaches frequencies of the `waveform` that the grids do not cover."""
     hierarchy.complete()
-    old, marginalization = hierarchy.levels[0].grid.carriers, hierarchy.marginalization
+    old = hierarchy.levels[0].grid.carriers
+    marginalization = hierarchy.marginalization
     if noise.sees_beyond(old.frequencies, waveform):
         return None
     data = noise.whitened(old.frequencies)

@@ -10,7 +10,9 @@ from .hierarchy import GridHierarchy, Terms, Unanswered
 
 def _time(terms: Terms, curve: int, start: float, rng: np.random.Generator) -> float:
     """`start` is the GPS time at which the waveform was made."""
-    level, times, count = terms.level, terms.marginalization.times, len(terms.time_weights)
+    level = terms.level
+    times = terms.marginalization.times
+    count = len(terms.time_weights)
     phase, tree = terms.marginalization.phase, terms.marginalization.tree
     assert times is not None
     slow = terms.slow * (level.curves[..., curve] if terms.marginalization.curves else 1)
@@ -23,9 +25,14 @@ def _time(terms: Terms, curve: int, start: float, rng: np.random.Generator) -> f
         return marginalize_each(x, np.full(len(x), h_inner_h), phase, tree)
 
     delay = draw_time(
-        weighted * terms.distance, level.grid.frequencies, times.step, log_likelihood, phase,
-        lambda later: times.prior.prob(start + (first + later)), rng,
-    )  # fmt: skip
+        weighted * terms.distance,
+        level.grid.frequencies,
+        times.step,
+        log_likelihood,
+        phase,
+        lambda later: times.prior.prob(start + (first + later)),
+        rng,
+    )
     return start + (first + delay)
 
 
@@ -57,7 +64,8 @@ def reconstruct(
             old = point["luminosity_distance"]
             x = old * (abs(d_inner_h) if phase else d_inner_h.real)
             new = draw_distance(x, h_inner_h * old**2, phase, marginalization.distance_prior, rng)
-            point["luminosity_distance"], d_inner_h = new, d_inner_h * old / new
+            point["luminosity_distance"] = new
+            d_inner_h = d_inner_h * old / new
         if phase:
             point["phase"] = (point["phase"] + draw_phase(d_inner_h, rng)) % (2 * np.pi)
     return point

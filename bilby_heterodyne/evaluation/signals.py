@@ -18,11 +18,19 @@ class GridSignals:
     """
 
     def __init__(
-        self, route: SparseRoute, grids: Sequence[FrequencyGrid], frame: Frame,
-        curves: Curves | None, memory: int = 1,
-    ) -> None:  # fmt: skip
-        self.route, self.grids, self.frame, self.curves = route, list(grids), frame, curves
-        self.memory, self.cache = memory, waveform_cache(memory * len(grids))
+        self,
+        route: SparseRoute,
+        grids: Sequence[FrequencyGrid],
+        frame: Frame,
+        curves: Curves | None,
+        memory: int = 1,
+    ) -> None:
+        self.route = route
+        self.grids = list(grids)
+        self.frame = frame
+        self.curves = curves
+        self.memory = memory
+        self.cache = waveform_cache(memory * len(grids))
         nodes = [grid.harmonic_frequencies for grid in grids]
         self.waveforms = [route.model.at(each, self.cache) for each in nodes]
         self.responses = [with_curves(route.response.at(each), curves, each) for each in nodes]

@@ -12,14 +12,21 @@ from ..marginalization.averages import marginalize_times
 from ..marginalization.calibration import curve_norms
 
 #: Stand for `last_bin` and `curves` where a marginalization has no need of them.
-NO_LAST_BIN, NO_CURVES = np.zeros((0, 0), dtype=complex), np.zeros((0, 0, 0), dtype=complex)
+NO_LAST_BIN = np.zeros((0, 0), dtype=complex)
+NO_CURVES = np.zeros((0, 0, 0), dtype=complex)
 
 
 @compiled
 def inner_products(
-    slow: Complexes, rows: Integers, count: int, d_h_weights: Complexes, pairs: Integers,
-    h_h_weights: Complexes, last_bin: Complexes, curves: Complexes | None,
-) -> tuple[Complexes, Floats]:  # fmt: skip
+    slow: Complexes,
+    rows: Integers,
+    count: int,
+    d_h_weights: Complexes,
+    pairs: Integers,
+    h_h_weights: Complexes,
+    last_bin: Complexes,
+    curves: Complexes | None,
+) -> tuple[Complexes, Floats]:
     """(d|h), (curves, count), and (h|h), (curves,), summed over the detectors.
 
     slow: (detectors, nodes). rows: (detectors,), the first of `count` successive time shifts.
@@ -27,9 +34,11 @@ def inner_products(
         spares compiling the rest.
     """
     size = 1 if curves is None else curves.shape[2]
-    d_inner_h, h_inner_h = np.zeros((size, count), dtype=np.complex128), np.zeros(size)
+    d_inner_h = np.zeros((size, count), dtype=np.complex128)
+    h_inner_h = np.zeros(size)
     for detector in range(len(rows)):
-        terms, first = slow[detector], rows[detector]
+        terms = slow[detector]
+        first = rows[detector]
         if curves is not None:
             weighted = np.empty((len(terms), count), dtype=np.complex128)
             for node in range(len(terms)):
@@ -54,7 +63,8 @@ def inner_products(
 @compiled
 def curve_average(values: Floats) -> float:
     """ln of the mean of the likelihoods of the calibration curves."""
-    top, total = values[0] if len(values) == 1 else values.max(), 0.0
+    top = values[0] if len(values) == 1 else values.max()
+    total = 0.0
     if len(values) == 1 or not math.isfinite(top):
         return top
     for value in values:
@@ -64,9 +74,17 @@ def curve_average(values: Floats) -> float:
 
 @compiled
 def log_likelihood_ratio(
-    demodulation: tuple, weights: tuple, stencils: tuple, residual: float, phase: bool,
-    tree: Floats, strain: Complexes, arrival: Floats, time_weights: Floats, distance: float,
-) -> tuple[float, float]:  # fmt: skip
+    demodulation: tuple,
+    weights: tuple,
+    stencils: tuple,
+    residual: float,
+    phase: bool,
+    tree: Floats,
+    strain: Complexes,
+    arrival: Floats,
+    time_weights: Floats,
+    distance: float,
+) -> tuple[float, float]:
     """ln L, and the squared norm of the waveform's error, which is infinite outside the table.
 
     demodulation, stencils: the `FrequencyGrid`'s. weights: the last arguments of `inner_products`.
@@ -83,10 +101,20 @@ def log_likelihood_ratio(
 
 @compiled
 def projected_log_likelihood_ratio(
-    fixed: tuple, geometry: Floats, plus: Complexes, cross: Complexes, plus_factor: complex,
-    cross_factor: complex, ra: float, dec: float, psi: float, time: float, delay: float,
-    time_weights: Floats, distance: float,
-) -> tuple[float, float]:  # fmt: skip
+    fixed: tuple,
+    geometry: Floats,
+    plus: Complexes,
+    cross: Complexes,
+    plus_factor: complex,
+    cross_factor: complex,
+    ra: float,
+    dec: float,
+    psi: float,
+    time: float,
+    delay: float,
+    time_weights: Floats,
+    distance: float,
+) -> tuple[float, float]:
     """`project` and then `log_likelihood_ratio`, in one trip from Python."""
     strain, arrival = project(geometry, plus, cross, plus_factor, cross_factor, ra, dec, psi, time)
     for detector in range(len(arrival)):

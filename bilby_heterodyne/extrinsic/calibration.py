@@ -1,6 +1,6 @@
 """Integrating over the calibration splines at random, with one informed draw for each binary.
 
-The splines change the signal by a few per cent, so ln L is nearly quadratic in their knots. A first,
+The splines change the signal by a few per cent, so ln L is nearly quadratic in their knots. A
 quick integral gives a signal, and from its residual follow the gradient and the Fisher matrix. The
 knots are drawn from that Gaussian times their prior, and the estimate is divided by the chance of
 the draw. So it is unbiased, however loud the signal is.

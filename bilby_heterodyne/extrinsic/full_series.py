@@ -45,7 +45,8 @@ class FullSeries:
     def harmonics(self, point: Parameters, orders: Integers) -> Complexes | None:
         """(2, harmonics, bins) at zero phase, from the waveform at as many phases as it needs."""
         count = int(np.ptp(orders)) + 1
-        phases, waveforms = np.arange(count) * (TURN / count), []
+        phases = np.arange(count) * (TURN / count)
+        waveforms = []
         for phase in phases.tolist():
             modes = self.generator.frequency_domain_strain(
                 {**point, "phase": phase} if count > 1 else dict(point)

@@ -83,25 +83,29 @@ def locate(
     sky position may be left out.
     """
     sites, origin, sky, bounds, cdfs = network[:5]
-    axes, pivot, span = chart.axes, chart.pivot, chart.latest - chart.earliest
-    time_cdf, polar_cdf, longitude_cdf, psi_cdf = (
-        cdfs[TIME],
-        cdfs[POLAR],
-        cdfs[LONGITUDE],
-        cdfs[PSI],
-    )
-    responses, density = np.empty((len(cube), len(sites), 3)), np.empty(len(cube))
+    axes = chart.axes
+    pivot = chart.pivot
+    span = chart.latest - chart.earliest
+    time_cdf = cdfs[TIME]
+    polar_cdf = cdfs[POLAR]
+    longitude_cdf = cdfs[LONGITUDE]
+    psi_cdf = cdfs[PSI]
+    responses = np.empty((len(cube), len(sites), 3))
+    density = np.empty(len(cube))
     parameters = np.empty((len(cube), 4))
     for n in range(len(cube)):
         inside = 0 <= cube[n, TIME] <= 1 and 0 <= cube[n, POLAR] <= 1
-        prior, polar, longitude = 1.0 if inside else 0.0, 0.0, 0.0
+        prior = 1.0 if inside else 0.0
+        polar = 0.0
+        longitude = 0.0
         if chart.by_delay:
             height = min(max(2 * cube[n, POLAR] - 1, -1.0), 1.0)
             x, y, z = _direction(axes, height, math.sqrt(1 - height * height), cube[n, LONGITUDE])
             if with_angles or not network.isotropic:
                 u = x * sky[0, 0] + y * sky[0, 1] + z * sky[0, 2]
                 v = x * sky[1, 0] + y * sky[1, 1] + z * sky[1, 2]
-                ring, start = math.sqrt(u * u + v * v), bounds[LONGITUDE, 0]
+                ring = math.sqrt(u * u + v * v)
+                start = bounds[LONGITUDE, 0]
                 polar = math.atan2(x * sky[2, 0] + y * sky[2, 1] + z * sky[2, 2], ring)
                 polar = math.pi / 2 - polar if network.zenith else polar
                 longitude = start + (math.atan2(v, u) - start) % TURN
@@ -130,27 +134,26 @@ def locate(
             at_centre = lead + quantile(time_cdf, bounds[TIME, 0], bounds[TIME, 1], cube[n, TIME])
         level = cube[n, PSI] % 1 * (0.5 if network.half_turn else 1.0)
         psi = quantile(psi_cdf, bounds[PSI, 0], bounds[PSI, 1], level)
-        parameters[n, TIME], parameters[n, POLAR] = at_centre - lead, polar
-        parameters[n, LONGITUDE], parameters[n, PSI], density[n] = longitude, psi, prior
+        parameters[n, TIME] = at_centre - lead
+        parameters[n, POLAR] = polar
+        parameters[n, LONGITUDE] = longitude
+        parameters[n, PSI] = psi
+        density[n] = prior
 
         # The polarization tensors at psi = 0, from the unit vectors to the west and to the north.
         ring = max(math.sqrt(x * x + y * y), 1e-300)
-        wx, wy, nx, ny, turned = (
-            y / ring,
-            -x / ring,
-            -z * x / ring,
-            -z * y / ring,
-            phasor(-psi / math.pi),
-        )
+        wx = y / ring
+        wy = -x / ring
+        nx = -z * x / ring
+        ny = -z * y / ring
+        turned = phasor(-psi / math.pi)
         for d in range(len(sites)):
-            xx, yy, zz, xy, xz, yz = (
-                sites[d, 0],
-                sites[d, 1],
-                sites[d, 2],
-                sites[d, 3],
-                sites[d, 4],
-                sites[d, 5],
-            )
+            xx = sites[d, 0]
+            yy = sites[d, 1]
+            zz = sites[d, 2]
+            xy = sites[d, 3]
+            xz = sites[d, 4]
+            yz = sites[d, 5]
             even = xx * (wx * wx - nx * nx) + yy * (wy * wy - ny * ny) - zz * ring * ring
             even += 2 * (xy * (wx * wy - nx * ny) - ring * (xz * nx + yz * ny))
             odd = xx * wx * nx + yy * wy * ny + xy * (wx * ny + wy * nx)

@@ -22,12 +22,15 @@ from .stages import Integral, Stage, adapted_kernels, draw_stage, prepare, summa
 from .tables import LOG_AMPLITUDE, PHASE, PSI
 
 #: Points in the first stage, in each later trial stage, and at least and at most in the last.
-FIRST_POINTS = 96
-TRIAL_POINTS = 56
-FEWEST_POINTS = 24
+FIRST_POINTS = 128
+TRIAL_POINTS = 72
+FEWEST_POINTS = 32
 MOST_POINTS = 16384
+#: The kernels that a stage gives the next: for a rough integral, and for a precise one.
+FEW_KERNELS = 16
+MANY_KERNELS = 48
 #: A trial stage with this many effective points has found the integrand.
-SETTLED = 4.5
+SETTLED = 7.0
 MOST_STAGES = 7
 #: A binary this far in ln L below the typical one gets no further trial stages.
 HOPELESS_DROP = 4.0
@@ -90,6 +93,8 @@ def integrate(
     """
     integral = prepare(series, network)
     kernels = no_kernels()
+    precise = wanted >= FIRST_POINTS
+    centres = MANY_KERNELS if precise else FEW_KERNELS
     count = FIRST_POINTS
     trial = 0
     last = False
@@ -109,13 +114,13 @@ def integrate(
         rise = 0.0 if settled else max(CEILING_MARGIN * integral.ceiling - stage.peaks.max(), 0.0)
         hopeless = value + rise < typical - HOPELESS_DROP
         if trial or not hopeless:
-            kernels = adapted_kernels(integral, stage, not hopeless, rng)
-        last = last or hopeless or (settled and (trial > 0 or wanted < FIRST_POINTS))
+            kernels = adapted_kernels(integral, stage, centres, not hopeless, rng)
+        last = last or hopeless or (settled and (trial > 0 or not precise))
         if last:
             needed = wanted * math.exp(min(value - typical, 0.0) / 2)
             # Kernels from the first stage do about twice as well as it did.
             efficiency = min(max(effective / count * (1 if trial else 2), 0.02), 0.5)
             count = int(min(max(needed / efficiency, FEWEST_POINTS), MOST_POINTS))
         else:
-            count = TRIAL_POINTS << trial // 3
+            count = max(TRIAL_POINTS, int(wanted)) << trial // 3
         trial += 1

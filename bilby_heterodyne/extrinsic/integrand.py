@@ -20,7 +20,8 @@ from .tables import LOG_AMPLITUDE, PHASE, cell_density, quantile
 # Columns of the draws.
 DRAWN_PHASE, DRAWN_SIGN, DRAWN_AMPLITUDE, DRAWN_VALUE = range(4)
 #: Uniform random numbers that a point takes. It also takes one from Student's t.
-UNIFORMS, AMPLITUDE_DEGREES = 4, 7
+UNIFORMS = 4
+AMPLITUDE_DEGREES = 7
 #: The peak of that distribution's density.
 STUDENT_PEAK = 0.38499145083226727
 
@@ -55,9 +56,17 @@ def phase_table(width: float, count: int, orders: Integers) -> Floats:
 
 @compiled
 def _amplitude(
-    x: float, y: float, cdf: Floats, low: float, high: float, nearest: float, farthest: float,
-    share: float, choice: float, student: float,
-) -> tuple[float, float]:  # fmt: skip
+    x: float,
+    y: float,
+    cdf: Floats,
+    low: float,
+    high: float,
+    nearest: float,
+    farthest: float,
+    share: float,
+    choice: float,
+    student: float,
+) -> tuple[float, float]:
     """A draw of the amplitude, and its prior density over its proposal's.
 
     low, high: the bounds of ln a, and `farthest` and `nearest` those of a.
@@ -79,28 +88,44 @@ def _amplitude(
 
 @vectorized
 def integrand(
-    responses: Floats, density: Floats, series: Series, terms: Complexes, table: Floats,
-    network: Network, uniform: Floats, student: Floats,
-) -> tuple[Floats, Floats, Floats]:  # fmt: skip
+    responses: Floats,
+    density: Floats,
+    series: Series,
+    terms: Complexes,
+    table: Floats,
+    network: Network,
+    uniform: Floats,
+    student: Floats,
+) -> tuple[Floats, Floats, Floats]:
     """ln of the estimate times `density`, ln L at the best phase and distance, and the draws.
 
     responses, density: from `locate`. terms: the `fourier_terms`. table: the `phase_table`.
     uniform, student: (points, UNIFORMS) and (points,) random numbers.
     """
-    values, orders, bounds, count = series.d_inner_h, series.orders, network.bounds, table.shape[2]
+    values = series.d_inner_h
+    orders = series.orders
+    bounds = network.bounds
+    count = table.shape[2]
     phase_cdf, cdf = network.cdfs[PHASE], network.cdfs[LOG_AMPLITUDE]
     first_phase, last_phase = bounds[PHASE, 0], bounds[PHASE, 1]
     low, high = bounds[LOG_AMPLITUDE, 0], bounds[LOG_AMPLITUDE, 1]
-    farthest, nearest, signs = math.exp(low), math.exp(high), 2 if network.half_turn else 1
+    farthest = math.exp(low)
+    nearest = math.exp(high)
+    signs = 2 if network.half_turn else 1
     spacing = (last_phase - first_phase) / count
     earliest = series.start + (REACH - 1) * series.step
     latest = series.start + (values.shape[1] - REACH) * series.step
     circle = last_phase - first_phase > TURN - 1e-9
-    logs, peaks = np.full(len(density), -math.inf), np.full(len(density), -math.inf)
+    logs = np.full(len(density), -math.inf)
+    peaks = np.full(len(density), -math.inf)
     draws = np.ones((len(density), 4))
-    x_terms, y_terms = np.empty(len(orders), np.complex128), np.empty(terms.shape[2], np.complex128)
+    x_terms = np.empty(len(orders), np.complex128)
+    y_terms = np.empty(terms.shape[2], np.complex128)
     turns = np.ones(len(table), np.complex128)
-    x, y, best, weight = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    x = np.empty(count)
+    y = np.empty(count)
+    best = np.empty(count)
+    weight = np.empty(count)
     for n in range(len(density)):
         inside = density[n] > 0
         for d in range(len(values)):
@@ -137,7 +162,8 @@ def integrand(
             turns[k] = turns[k - 1] * turn
         constant = y_terms[0].real + 1e-200
         for j in range(count):
-            x[j], y[j] = 0.0, constant
+            x[j] = 0.0
+            y[j] = constant
         for k in range(len(orders)):
             order = np.uint64(orders[k])
             term = x_terms[k] * turns[order]
@@ -151,13 +177,16 @@ def integrand(
             size = abs(x[j]) if signs == 2 else x[j]
             a = min(max(size / y[j], farthest), nearest)
             best[j] = a * (size - 0.5 * a * y[j])
-        top, peak = 0, best[0]
+        top = 0
+        peak = best[0]
         for j in range(count):
             if best[j] > peak:
-                top, peak = j, best[j]
+                top = j
+                peak = best[j]
         peaks[n] = peak
         if count > 2 and (circle or 0 < top < count - 1):  # The top of a parabola is smooth.
-            before, after = best[top - 1], best[top + 1 if top + 1 < count else 0]
+            before = best[top - 1]
+            after = best[top + 1 if top + 1 < count else 0]
             peaks[n] += (after - before) ** 2 / (8 * (2 * peak - before - after) + 1e-9)
 
         # Averaged over distance, L is about exp(best) times the prior mass near the best distance,
@@ -169,7 +198,8 @@ def integrand(
                 cell_density(cdf, low, high, math.log(a)) / a * math.sqrt(TURN / y[top]), 1.0
             )
         unseen = math.exp(min(-0.5 * constant * farthest**2 - peak, 0.0)) if high > low else 0.0
-        floor, total = min(unseen / (mass + 1e-300), 1.0) + 1e-12, 0.0
+        floor = min(unseen / (mass + 1e-300), 1.0) + 1e-12
+        total = 0.0
         for j in range(count):
             value = max(1 + (best[j] - peak) / 256, 0.0)
             for _ in range(8):  # Close to the exponential, and much quicker.
@@ -177,7 +207,9 @@ def integrand(
             weight[j] = value
             total += value
         total += floor * count * signs
-        remaining, chosen, sign = uniform[n, 1] * total, top, 1.0
+        remaining = uniform[n, 1] * total
+        chosen = top
+        sign = 1.0
         for j in range(count):
             remaining -= weight[j] + floor * signs
             if remaining < 0:
@@ -187,12 +219,14 @@ def integrand(
         if signs == 2:
             sign = 1.0 if x[chosen] >= 0 else -1.0
             if uniform[n, 2] * (chance + floor) < floor:
-                sign, chance = -sign, floor
+                sign = -sign
+                chance = floor
         phase = offset + spacing * chosen
         factor = density[n] * total / (chance * count * signs)
         if spacing > 0:
             factor *= cell_density(phase_cdf, first_phase, last_phase, phase) * spacing * count
-        a, overlap = nearest, sign * x[chosen]
+        a = nearest
+        overlap = sign * x[chosen]
         if high > low:
             share = min(max(floor / chance, mass * mass, 0.03), 0.9)
             a, ratio = _amplitude(

@@ -74,9 +74,13 @@ def fisher_factors(
     Each harmonic in each detector is taken to be orthogonal to the rest. It has two parts, along
     the plus polarization and across it, and a delay both turns each and takes it out of itself.
     """
-    gram, moments, orders = series.h_inner_h, series.moments, series.orders
+    gram = series.h_inner_h
+    moments = series.moments
+    orders = series.orders
     factors = np.zeros((4, 4, len(amplitudes)))
-    matrix, slopes, delays = np.empty((6, 6)), np.empty(6, np.complex128), np.empty(4)
+    matrix = np.empty((6, 6))
+    slopes = np.empty(6, np.complex128)
+    delays = np.empty(4)
     for index in range(len(amplitudes)):
         at = 5 * index
         matrix[:] = 0.0
@@ -104,7 +108,8 @@ def fisher_factors(
                         slopes[i] = (moved - value) * (1 / NUDGE) - 1j * moments[d, m, 0] * delays[
                             i
                         ] * value
-                    slopes[4], slopes[5] = 1j * orders[m] * value, value
+                    slopes[4] = 1j * orders[m] * value
+                    slopes[5] = value
                     spread = (value.real**2 + value.imag**2) * moments[d, m, 1] ** 2
                     for i in range(6):
                         for j in range(i + 1):
@@ -166,17 +171,27 @@ def draw_near(cube: Floats, kernels: Kernels, rng: np.random.Generator) -> None:
 @vectorized
 def kernel_density(cube: Floats, kernels: Kernels) -> Floats:
     """(points,), the mixture's density in the cube, where longitude and psi wrap round."""
-    c, f, density = kernels.centres, kernels.factors, np.empty(len(cube))
+    c = kernels.centres
+    f = kernels.factors
+    density = np.empty(len(cube))
     heights = np.empty(c.shape[1])
     for k in range(len(heights)):
         heights[k] = (
             KERNEL_PEAK * kernels.shares[k] * f[0, 0, k] * f[1, 1, k] * f[2, 2, k] * f[3, 3, k]
         )
     for n in range(len(cube)):
-        total, u0, u1, u2, u3 = 0.0, cube[n, 0], cube[n, 1], cube[n, 2], cube[n, 3]
+        total = 0.0
+        u0 = cube[n, 0]
+        u1 = cube[n, 1]
+        u2 = cube[n, 2]
+        u3 = cube[n, 3]
         for k in range(len(heights)):
-            d0, d1, d2, d3 = u0 - c[0, k], u1 - c[1, k], u2 - c[2, k], u3 - c[3, k]
-            d2, d3 = d2 - np.rint(d2), d3 - np.rint(d3)
+            d0 = u0 - c[0, k]
+            d1 = u1 - c[1, k]
+            d2 = u2 - c[2, k]
+            d3 = u3 - c[3, k]
+            d2 = d2 - np.rint(d2)
+            d3 = d3 - np.rint(d3)
             square = (f[0, 0, k] * d0 + f[1, 0, k] * d1 + f[2, 0, k] * d2 + f[3, 0, k] * d3) ** 2
             square += (f[1, 1, k] * d1 + f[2, 1, k] * d2 + f[3, 1, k] * d3) ** 2
             square += (f[2, 2, k] * d2 + f[3, 2, k] * d3) ** 2 + (f[3, 3, k] * d3) ** 2

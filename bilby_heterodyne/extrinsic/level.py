@@ -29,7 +29,10 @@ GUIDE_PRECISION = 5.0
 GUIDE_DEPTH = 25.0
 #: The microseconds of a call at the nodes: at least, for each harmonic, and for each node of a
 #: model with several harmonics. The last is those of a point's features. Only their ratios count.
-CALL_COST, HARMONIC_COST, NODE_COST, FEATURE_COST = 300, 55, 2.2, 130
+CALL_COST = 300
+HARMONIC_COST = 55
+NODE_COST = 2.2
+FEATURE_COST = 130
 #: On the full grid, a call costs about this many times a point's features.
 FULL_GRID_COST = 40.0
 
@@ -40,7 +43,7 @@ class ExtrinsicLevel:
 
     coordinates: of the parameters that stay sampled.
     phases: how the phase is drawn, if it cannot be integrated over otherwise.
-    peak: about the highest value. power: to which the likelihood is raised.
+    peak: about the highest value.
     guide: a cheap model's level, whose value is one of the features.
     """
 
@@ -50,7 +53,6 @@ class ExtrinsicLevel:
     coordinates: BinaryCoordinates
     phases: DrawnPhase | None
     peak: float
-    power: float = 1.0
     guide: "ExtrinsicLevel | None" = None
     failures: list[Point] = field(default_factory=list)
 
@@ -87,13 +89,13 @@ class ExtrinsicLevel:
     ) -> Estimates:
         likelihood = self.likelihood
         estimate = (self.phases or likelihood).estimate
-        typical = np.where(typical > -np.inf, typical, self.power * self.peak - FIRST_DEPTH)
+        typical = np.where(typical > -np.inf, typical, self.peak - FIRST_DEPTH)
         knots = len(likelihood.calibration.keys) if likelihood.calibration else 0
         values = np.full(len(cube), NO_WAVEFORM_VALUE)
         drawn = np.zeros((len(cube), 7 + knots))
         for row, point in enumerate(self.coordinates.points(cube)):
             try:
-                found = estimate(point, rng, precision * self.power, typical[row] / self.power)
+                found = estimate(point, rng, precision, typical[row])
             except (RuntimeError, FloatingPointError) as error:
                 if isinstance(error, RuntimeError) and not is_refusal(
                     likelihood.full.generator, error
@@ -103,7 +105,7 @@ class ExtrinsicLevel:
                 report_failure(point, self.failures, f"The model fails ({error}), so ln L is NaN")
                 continue
             if found:
-                values[row] = max(self.power * found.value, NO_WAVEFORM_VALUE)
+                values[row] = max(found.value, NO_WAVEFORM_VALUE)
                 drawn[row, 0] = found.drawn_value
                 drawn[row, 1:] = found.drawn
         return Estimates(values, drawn)

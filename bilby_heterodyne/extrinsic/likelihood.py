@@ -228,6 +228,16 @@ class ExtrinsicLikelihood:
             return math.nan
         return max(found.value, NO_WAVEFORM_VALUE) if found else NO_WAVEFORM_VALUE
 
+    def tempered(self, power: float) -> Self:
+        """With the likelihood raised to this power before the integral, as by louder noise."""
+        full = self.full
+        scale = math.sqrt(power)
+        data = replace(
+            full.data, strain=scale * full.data.strain, whitening=scale * full.data.whitening
+        )
+        full = replace(full, data=data, power=power * full.power)
+        return replace(self, full=full, snr=scale * self.snr)
+
     def with_peak(self, peak: float) -> Self:
         """With the budget of error measured from this value."""
         nodes = self.nodes and replace(self.nodes, budget=replace(self.nodes.budget, peak=peak))

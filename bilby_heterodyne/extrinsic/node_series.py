@@ -52,16 +52,19 @@ def _time_series(
             end = offsets[harmonic + 1]
             # Two nodes at a time halve the traffic to the sums. An odd one out is paired with zero.
             for node in range(offsets[harmonic], end, 2):
-                other, kept = min(node + 1, end - 1), 1.0 if node + 1 < end else 0.0
-                p, c = np.complex64(slow[0, d, node]), np.complex64(slow[1, d, node])
-                q, e = (
-                    np.complex64(slow[0, d, other] * kept),
-                    np.complex64(slow[1, d, other] * kept),
-                )
+                other = min(node + 1, end - 1)
+                kept = 1.0 if node + 1 < end else 0.0
+                p = np.complex64(slow[0, d, node])
+                c = np.complex64(slow[1, d, node])
+                q = np.complex64(slow[0, d, other] * kept)
+                e = np.complex64(slow[1, d, other] * kept)
                 real, imag = weights[d, node, 0, first:], weights[d, node, 1, first:]
                 next_real, next_imag = weights[d, other, 0, first:], weights[d, other, 1, first:]
                 for row in range(count):
-                    r, i, s, j = real[row], imag[row], next_real[row], next_imag[row]
+                    r = real[row]
+                    i = imag[row]
+                    s = next_real[row]
+                    j = next_imag[row]
                     sums[0, row] += r * p.real - i * p.imag + s * q.real - j * q.imag
                     sums[1, row] += r * p.imag + i * p.real + s * q.imag + j * q.real
                     sums[2, row] += r * c.real - i * c.imag + s * e.real - j * e.imag
@@ -79,18 +82,20 @@ def _harmonic_products(
     """`Series.h_inner_h`. Each row of `blocks` has two harmonics and the range of their pairs."""
     products = np.zeros((slow.shape[1], harmonics, 2, harmonics, 2), dtype=np.complex128)
     for d in range(slow.shape[1]):
-        plus, cross, own = slow[0, d], slow[1, d], weights[d]
+        plus = slow[0, d]
+        cross = slow[1, d]
+        own = weights[d]
         for left, right, start, end in blocks:
             pp = pc = cp = cc = 0j
             for pair in range(np.uint64(start), np.uint64(end)):
-                i, j = np.uint64(pairs[0, pair]), np.uint64(pairs[1, pair])
-                p, c = own[pair] * plus[i].conjugate(), own[pair] * cross[i].conjugate()
-                pp, pc, cp, cc = (
-                    pp + p * plus[j],
-                    pc + p * cross[j],
-                    cp + c * plus[j],
-                    cc + c * cross[j],
-                )
+                i = np.uint64(pairs[0, pair])
+                j = np.uint64(pairs[1, pair])
+                p = own[pair] * plus[i].conjugate()
+                c = own[pair] * cross[i].conjugate()
+                pp = pp + p * plus[j]
+                pc = pc + p * cross[j]
+                cp = cp + c * plus[j]
+                cc = cc + c * cross[j]
             # The weights hold one triangle, doubled.
             for index, total in enumerate((pp, pc, cp, cc)):
                 products[d, left, index // 2, right, index % 2] += total / 2
@@ -103,7 +108,9 @@ def _loudest(
     values: NDArray[np.float32], slow: Complexes, power: Floats, nodes: int, reach: int
 ) -> tuple[int, float, float]:
     """The loudest row, and the detectors' highest ln L, summed, within `reach` and beyond."""
-    squares, row, top = np.zeros(values.shape[:2]), 0, 0.0
+    squares = np.zeros(values.shape[:2])
+    row = 0
+    top = 0.0
     for d in range(len(values)):
         size = 1e-300
         for node in range(nodes):
@@ -113,7 +120,8 @@ def _loudest(
             for column in range(4):
                 squares[d, n] += np.float64(values[d, n, column]) ** 2 / size
             if squares[d, n] > top:
-                row, top = n, squares[d, n]
+                row = n
+                top = squares[d, n]
     inside = outside = 0.0
     for d in range(len(values)):
         near = far = 0.0
@@ -122,7 +130,8 @@ def _loudest(
                 near = max(near, squares[d, n])
             else:
                 far = max(far, squares[d, n])
-        inside, outside = inside + near / 2, outside + far / 2
+        inside = inside + near / 2
+        outside = outside + far / 2
     return row, inside, outside
 
 

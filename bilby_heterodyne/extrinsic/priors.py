@@ -36,7 +36,8 @@ def is_whole_turn(prior: Prior, period: float) -> bool:
 
 def _table(prior: Prior, row: int, epoch: float) -> tuple[Floats, Floats]:
     if row == LOG_AMPLITUDE:
-        nearest, farthest = float(prior.minimum), float(prior.maximum)
+        nearest = float(prior.minimum)
+        farthest = float(prior.maximum)
         farthest = farthest if math.isfinite(farthest) else float(prior.rescale(1 - 1e-12))
         ends = -math.log(farthest), -math.log(max(nearest, 1e-6 * farthest))
         return tabulate(lambda x: prior.prob(np.exp(-x)) * np.exp(-x), *ends)
@@ -108,7 +109,8 @@ class ExtrinsicPriors:
             cosine = (
                 point["cos_theta_jn"] if "cos_theta_jn" in point else math.cos(point["theta_jn"])
             )
-            low, point["phase"] = self.network.bounds[PHASE, 0], values[PHASE] % TURN
+            low = self.network.bounds[PHASE, 0]
+            point["phase"] = values[PHASE] % TURN
             point["delta_phase"] = (
                 low + (values[PHASE] + np.sign(cosine) * point["psi"] - low) % TURN
             )
@@ -117,7 +119,8 @@ class ExtrinsicPriors:
 
 def _sky_axes(frame: Frame, time: float) -> Floats:
     """See `Network`. `time` is the GPS time at which the Earth is held."""
-    sidereal, axes = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(time)), []
+    sidereal = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(time))
+    axes = []
     longitude_key, polar_key = frame.sky_keys
     for longitude, height in ((0.0, 0.0), (math.pi / 2, 0.0), (0.0, math.pi / 2)):
         polar = math.pi / 2 - height if polar_key == "zenith" else height
@@ -151,9 +154,12 @@ def extrinsic_keys(space: Space, frame: Frame) -> tuple[str, ...]:
 
 
 def read_extrinsic_priors(
-    space: Space, frame: Frame, interferometers: InterferometerList,
-    time: float, obstacles: Mapping[int, str],
-) -> ExtrinsicPriors:  # fmt: skip
+    space: Space,
+    frame: Frame,
+    interferometers: InterferometerList,
+    time: float,
+    obstacles: Mapping[int, str],
+) -> ExtrinsicPriors:
     """`obstacles` are the model's, by row. `time` is the GPS time at which the Earth is held."""
     keys = extrinsic_keys(space, frame)
     polar, phase = keys[POLAR], keys[PHASE]
@@ -165,7 +171,8 @@ def read_extrinsic_priors(
         reasons |= {row: reasons[row] or tied for row in (PSI, PHASE) if row in reasons}
     integrated = tuple(row for row in sampled if not reasons[row])
     epoch = _epoch(space, keys[TIME], interferometers)
-    bounds, cdfs = np.zeros((6, 2)), np.tile(np.linspace(0, 1, CELLS + 1), (6, 1))
+    bounds = np.zeros((6, 2))
+    cdfs = np.tile(np.linspace(0, 1, CELLS + 1), (6, 1))
     for row in integrated:
         bounds[row], cdfs[row] = _table(space.priors[keys[row]], row, epoch)
     times = bounds[TIME] + epoch

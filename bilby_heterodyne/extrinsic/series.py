@@ -47,11 +47,16 @@ def frequency_moments(
     moments = np.empty((len(power), len(offsets) - 1, 2))
     for d in range(len(power)):
         for harmonic in range(len(offsets) - 1):
-            total, first, second = 1e-300, 0.0, 0.0
+            total = 1e-300
+            first = 0.0
+            second = 0.0
             for node in range(offsets[harmonic], offsets[harmonic + 1]):
-                z, f = slow[0, d, node], frequencies[node]
+                z = slow[0, d, node]
+                f = frequencies[node]
                 weight = power[d, node] * (z.real * z.real + z.imag * z.imag)
-                total, first, second = total + weight, first + weight * f, second + weight * f * f
+                total = total + weight
+                first = first + weight * f
+                second = second + weight * f * f
             mean = first / total
             moments[d, harmonic, 0] = mean
             moments[d, harmonic, 1] = math.sqrt(max(second / total - mean * mean, 0.0))
@@ -78,7 +83,8 @@ def time_step(frequencies: Floats, power: Floats) -> float:
 def spline_weights(t: float) -> tuple[float, float, float, float, float, float]:
     """Of the six coefficients around a time that is the fraction `t` past the third."""
     s = 1 - t
-    t2, s2 = t * t, s * s
+    t2 = t * t
+    s2 = s * s
     return (
         s2 * s2 * s / 120,
         (1 + s * (5 + s * (10 + s * (10 + s * (5 - 5 * s))))) / 120,
@@ -94,7 +100,9 @@ def interpolated(
     values: NDArray[np.float32], detector: int, row: int, column: int, w: tuple
 ) -> float:
     """The spline with weights `w` of the rows from `row` on."""
-    d, r, c = np.uint64(detector), np.uint64(row), np.uint64(column)
+    d = np.uint64(detector)
+    r = np.uint64(row)
+    c = np.uint64(column)
     low = w[0] * values[d, r, c] + w[1] * values[d, r + np.uint64(1), c]
     middle = w[2] * values[d, r + np.uint64(2), c] + w[3] * values[d, r + np.uint64(3), c]
     return (

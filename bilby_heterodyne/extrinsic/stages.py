@@ -22,9 +22,8 @@ from .series import Series
 from .tables import LOG_AMPLITUDE, PHASE
 from .timing import Timing, draw_timed, highest_log_likelihood, plan, snr_series, timed_density
 
-#: The most kernels, and how many effective points their centres must be drawn from.
-KERNELS = 16
-EFFECTIVE_CENTRES = 6.0
+#: The centres of the kernels are drawn from this many effective points for each.
+EFFECTIVE_PER_CENTRE = 0.35
 #: The shares of the prior and of the timing proposal beside the kernels. They bound the weights.
 PRIOR_SHARE = 1 / 32
 TIMING_SHARE = 3 / 16
@@ -129,23 +128,25 @@ def draw_stage(integral: Integral, count: int, kernels: Kernels, rng: np.random.
 
 
 @compiled
-def _choose_centres(log_weights: Floats, offset: float) -> tuple[Integers, Floats, float]:
+def _choose_centres(
+    log_weights: Floats, most: int, offset: float
+) -> tuple[Integers, Floats, float]:
     """Rows drawn by their flattened weights, each one's share, and the power that flattened."""
     power = 1.0
     _, effective, cdf = summarize(log_weights, power)
-    while effective < EFFECTIVE_CENTRES and power > 1e-4:
+    while effective < EFFECTIVE_PER_CENTRE * most and power > 1e-4:
         power *= 0.6
         _, effective, cdf = summarize(log_weights, power)
-    rows = np.empty(KERNELS, np.int64)
-    shares = np.zeros(KERNELS)
+    rows = np.empty(most, np.int64)
+    shares = np.zeros(most)
     count = row = 0
-    for n in range(KERNELS):
-        while cdf[row] < (n + offset) / KERNELS * cdf[-1]:
+    for n in range(most):
+        while cdf[row] < (n + offset) / most * cdf[-1]:
             row += 1
         if not count or rows[count - 1] != row:
             rows[count] = row
             count += 1
-        shares[count - 1] += 1 / KERNELS
+        shares[count - 1] += 1 / most
     return rows[:count], shares[:count], power
 
 
@@ -190,10 +191,10 @@ def _climb(integral: Integral, centres: Floats, amplitudes: Floats, factors: Flo
 
 @separate
 def adapted_kernels(
-    integral: Integral, stage: Stage, climbing: bool, rng: np.random.Generator
+    integral: Integral, stage: Stage, most: int, climbing: bool, rng: np.random.Generator
 ) -> Kernels:
-    """Kernels about the stage's best points, which may be moved uphill first."""
-    rows, shares, power = _choose_centres(stage.log_weights, rng.random())
+    """At most so many kernels about the stage's best points, which may be moved uphill first."""
+    rows, shares, power = _choose_centres(stage.log_weights, most, rng.random())
     centres = np.empty((len(rows), 4))
     amplitudes = np.empty(len(rows))
     for n, row in enumerate(rows):

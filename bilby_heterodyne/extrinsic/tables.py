@@ -23,7 +23,8 @@ def tabulate(density: Callable[[Floats], Floats], low: float, high: float) -> tu
         (likely,) = np.nonzero(mass >= mass.max() * np.exp(-PRIOR_DEPTH))
         if likely[-1] - likely[0] > CELLS * 0.9:
             break
-        low, high = edges[max(likely[0] - 1, 0)], edges[min(likely[-1] + 2, CELLS)]
+        low = edges[max(likely[0] - 1, 0)]
+        high = edges[min(likely[-1] + 2, CELLS)]
     return edges[[0, -1]], np.r_[0, np.cumsum(mass)] / mass.sum()
 
 
@@ -53,7 +54,8 @@ def quantile(cdf: Floats, low: float, high: float, level: float) -> float:
     cells = len(cdf) - 1
     first = min(max(int(level * cells), 0), cells - 1)
     if not cdf[first] <= level < cdf[first + 1]:  # The guess is right for a uniform prior.
-        first, last = 0, cells
+        first = 0
+        last = cells
         while last - first > 1:
             middle = (first + last) >> 1
             first, last = (middle, last) if cdf[middle] <= level else (first, middle)

@@ -59,7 +59,8 @@ def _inverse_products(series: Series, detector: int) -> tuple[float, float, floa
     """
     products = series.h_inner_h[detector, 0, :, 0, :]
     total = products[0, 0].real + products[1, 1].real + 1e-150
-    plus, cross = products[0, 0].real / total + RIDGE, products[1, 1].real / total + RIDGE
+    plus = products[0, 0].real / total + RIDGE
+    cross = products[1, 1].real / total + RIDGE
     mixed = products[0, 1] / total
     scale = (1 + RIDGE) / (total * (plus * cross - mixed.real**2 - mixed.imag**2))
     return cross * scale, plus * scale, -mixed.real * scale, -mixed.imag * scale
@@ -70,8 +71,10 @@ def _snr_squared(
     values: NDArray[np.float32], detector: int, row: int, w: tuple, inverse: tuple
 ) -> float:
     """Of the best combination of the two polarizations."""
-    a, b = interpolated(values, detector, row, 0, w), interpolated(values, detector, row, 1, w)
-    c, d = interpolated(values, detector, row, 2, w), interpolated(values, detector, row, 3, w)
+    a = interpolated(values, detector, row, 0, w)
+    b = interpolated(values, detector, row, 1, w)
+    c = interpolated(values, detector, row, 2, w)
+    d = interpolated(values, detector, row, 3, w)
     mixed = inverse[2] * (a * c + b * d) - inverse[3] * (b * c - a * d)
     return max(inverse[0] * (a * a + b * b) + inverse[1] * (c * c + d * d) + 2 * mixed, 0.0)
 
@@ -79,7 +82,8 @@ def _snr_squared(
 @vectorized
 def snr_series(series: Series) -> Floats:
     """(detectors, times): the dominant harmonic's squared SNR, wherever the spline is whole."""
-    values, w = series.d_inner_h, spline_weights(0.0)
+    values = series.d_inner_h
+    w = spline_weights(0.0)
     squares = np.empty((len(values), values.shape[1] - 2 * REACH + 1))
     for d in range(len(values)):
         inverse = _inverse_products(series, d)
@@ -93,7 +97,8 @@ def highest_log_likelihood(series: Series, squares: Floats) -> float:
     """About the most that any point can have: the detectors' own best, with all harmonics."""
     total = 0.0
     for d in range(len(squares)):
-        products, power = series.h_inner_h[d], 0.0
+        products = series.h_inner_h[d]
+        power = 0.0
         for k in range(len(products)):
             power += products[k, 0, k, 0].real + products[k, 1, k, 1].real
         dominant = products[0, 0, 0, 0].real + products[0, 1, 0, 1].real + 1e-300
@@ -104,8 +109,10 @@ def highest_log_likelihood(series: Series, squares: Floats) -> float:
 @compiled
 def _weights(series: Series, squares: Floats, detector: int) -> Floats:
     """A zero, and then the proposal's mass in cells about as wide as the peak."""
-    values, own = series.d_inner_h, squares[detector]
-    top, inverse = own.max(), _inverse_products(series, detector)
+    values = series.d_inner_h
+    own = squares[detector]
+    top = own.max()
+    inverse = _inverse_products(series, detector)
     parts = int(min(series.step * TURN * series.moments[detector, 0, 1] * math.sqrt(top) + 1, 32))
     logs = np.full((len(own) - 1) * parts + 1, -math.inf)
     for row in range(len(own) - 1):
@@ -187,10 +194,13 @@ def plan(series: Series, squares: Floats, network: Network) -> tuple[Chart, Timi
         cdf = _accumulated(_weights(series, squares, other))
         if length:
             axes = _axes(axes[2], baseline)
-            third, along, across = cdf, shared, size
+            third = cdf
+            along = shared
+            across = size
             break
         axes = _axes(baseline / size, np.array(OBLIQUE))
-        second, length = cdf, size
+        second = cdf
+        length = size
     offset = _less(pivot, 1.0, network.origin)
     reach = math.sqrt(_dot(offset, offset))
     earliest = max(earliest - reach, low)
@@ -207,13 +217,16 @@ def plan(series: Series, squares: Floats, network: Network) -> tuple[Chart, Timi
 @compiled
 def _axes(pole: Floats, towards: Floats) -> Floats:
     """Orthonormal rows x, y and z, with z the unit vector `pole`, and x leaning `towards`."""
-    axes, lean, size = np.empty((3, 3)), 0.0, 0.0
+    axes = np.empty((3, 3))
+    lean = 0.0
+    size = 0.0
     for i in range(3):
         lean += pole[i] * towards[i]
     for i in range(3):
         size += (towards[i] - lean * pole[i]) ** 2
     for i in range(3):
-        axes[0, i], axes[2, i] = (towards[i] - lean * pole[i]) / math.sqrt(size), pole[i]
+        axes[0, i] = (towards[i] - lean * pole[i]) / math.sqrt(size)
+        axes[2, i] = pole[i]
     for i in range(3):
         axes[1, i] = axes[2, i - 2] * axes[0, i - 1] - axes[2, i - 1] * axes[0, i - 2]
     return axes
@@ -224,10 +237,8 @@ def _between(
     cdf: Floats, low: float, high: float, centre: float, reach: float, level: float
 ) -> float:
     """A draw within `reach` of `centre`, in units of that reach."""
-    below, above = (
-        cumulative(cdf, low, high, centre - reach),
-        cumulative(cdf, low, high, centre + reach),
-    )
+    below = cumulative(cdf, low, high, centre - reach)
+    above = cumulative(cdf, low, high, centre + reach)
     time = quantile(cdf, low, high, below + level * (above - below))
     return min(max((time - centre) / reach, -1.0), 1.0)
 
@@ -268,9 +279,11 @@ def draw_timed(cube: Floats, chart: Chart, timing: Timing) -> None:
 def timed_density(cube: Floats, chart: Chart, timing: Timing) -> Floats:
     """(points,), the proposal's density in the cube."""
     first, second, third, low, high = timing[:5]
-    density, span = np.ones(len(cube)), chart.latest - chart.earliest
+    density = np.ones(len(cube))
+    span = chart.latest - chart.earliest
     for n in range(len(cube) if len(first) else 0):
-        time, height = chart.earliest + span * cube[n, TIME], 2 * cube[n, POLAR] - 1
+        time = chart.earliest + span * cube[n, TIME]
+        height = 2 * cube[n, POLAR] - 1
         density[n] = span * cell_density(first, low, high, time) / first[-1]
         if len(second):
             density[n] *= 2 * _density_between(second, low, high, time, timing.length, height)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._support.types import Floats, Integers
 from .legendre import discrete_legendre
+from .spacing import snapped
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,24 @@ class Bands:
         return self.fit.shape[1] - 1
 
 
-def make_bands(edges: Integers, order: int, samples: int) -> Bands:
-    """Evenly sampled bands. A band with fewer bins than `samples` repeats some of them."""
-    lengths, kind = np.unique(np.diff(edges), return_inverse=True)
-    offsets = np.rint(np.outer(lengths, np.linspace(0, 1, samples))).astype(np.int64)
-    # By SVD: the plain inverse for order + 1 samples, and least squares for more.
-    fit = np.linalg.pinv(discrete_legendre(offsets, lengths[:, np.newaxis], order))
-    bins = edges[:-1, np.newaxis] + offsets[kind]
+def make_bands(edges: Integers, order: int, samples: int, origin: int | None = None) -> Bands:
+    """Evenly sampled bands. A band with fewer bins than `samples` repeats some of them.
+
+    With an `origin`, the inner edges and all the nodes are `snapped`.
+    """
+    if origin is not None:
+        edges = np.r_[edges[0], snapped(edges, origin)[1:-1], edges[-1]]
+    lengths = np.diff(edges)[:, np.newaxis]
+    bins = edges[:-1, np.newaxis] + np.rint(lengths * np.linspace(0, 1, samples)).astype(np.int64)
     nodes, members = np.unique(bins, return_inverse=True)
-    return Bands(edges, nodes, members.reshape(bins.shape), fit[kind].astype(float))
+    members = members.reshape(bins.shape)
+    if origin is not None:
+        nodes = np.where(np.isin(nodes, edges[1:-1]), nodes, snapped(nodes, origin))
+    offsets = nodes[members] - edges[:-1, np.newaxis]
+    kinds, kind = np.unique(np.c_[lengths, offsets], axis=0, return_inverse=True)
+    # By SVD: the plain inverse for order + 1 samples, and least squares for more.
+    fit = np.linalg.pinv(discrete_legendre(kinds[:, 1:], kinds[:, :1], order))
+    return Bands(edges, nodes, members, fit[kind.ravel()].astype(float))
 
 
 def error_stencils(bands: Bands, cumulative_power: Floats) -> tuple[Integers, Floats, Floats]:
@@ -53,7 +63,8 @@ def error_stencils(bands: Bands, cumulative_power: Floats) -> tuple[Integers, Fl
     Returns `nodes` and `values`, (2 bands, samples + 1), and `power`, (detectors, 2 bands).
     Stencils 2b and 2b + 1 look below and above band b.
     """
-    low, length = bands.edges[:-1, np.newaxis], np.diff(bands.edges)[:, np.newaxis]
+    low = bands.edges[:-1, np.newaxis]
+    length = np.diff(bands.edges)[:, np.newaxis]
     sampled = discrete_legendre(bands.nodes[bands.members] - low, length, bands.order + 1)
 
     def fit_and_miss(bins: Floats | Integers) -> tuple[Floats, Floats]:

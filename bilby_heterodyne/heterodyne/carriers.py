@@ -29,7 +29,7 @@ def polar_form(
     harmonics: int,
     chunk: int,
 ) -> tuple[Floats, Floats, Floats]:
-    """The network's amplitudes and its phase steps to the next bin, (harmonics, bins), and arrivals.
+    """The network's amplitudes and phase steps to the next bin, (harmonics, bins), and arrivals.
 
     `signal_at` gives the reference at one array of frequencies a harmonic, `chunk` bins at a time.
     """
@@ -87,7 +87,8 @@ def cumulative_power(carriers: Complexes, whitening: Floats, drift: Floats) -> F
     power = np.empty((len(carriers), len(whitening), carriers.shape[1] + 1))
     for harmonic, carrier in enumerate(carriers):
         for detector, scales in enumerate(whitening):
-            row, total = power[harmonic, detector], 0.0
+            row = power[harmonic, detector]
+            total = 0.0
             row[0] = 0.0
             for k in range(len(carrier)):
                 scale = scales[k] * drift[harmonic, detector, k] if len(drift) else scales[k]

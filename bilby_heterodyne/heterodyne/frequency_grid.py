@@ -45,11 +45,15 @@ class TimeRows:
 
 @dataclass(frozen=True)
 class FrequencyGrid:
-    """Bands for each harmonic. Arrays over nodes run through the harmonics one after another."""
+    """Bands for each harmonic. Arrays over nodes run through the harmonics one after another.
+
+    origin: see `make_bands`.
+    """
 
     carriers: Carriers
     bands: tuple[Bands, ...]
     rows: TimeRows
+    origin: int | None = None
 
     @property
     def edges(self) -> list[Integers]:
@@ -82,7 +86,7 @@ class FrequencyGrid:
         """(detectors, nodes), the carrier's squared SNR in the bins nearest to each node."""
         parts = []
         for cumulative, bands in zip(self.carriers.cumulative_power, self.bands, strict=True):
-            cuts = np.r_[0, (bands.nodes[:-1] + bands.nodes[1:] + 1) // 2, bands.nodes[-1] + 1]
+            cuts = np.r_[0, (bands.nodes[:-1] + bands.nodes[1:] + 1) // 2, bands.edges[-1] + 1]
             parts.append(np.diff(cumulative[:, cuts]))
         return np.ascontiguousarray(np.concatenate(parts, axis=1))
 
@@ -143,7 +147,8 @@ class FrequencyGrid:
 
     def with_edges(self, edges: list[Integers]) -> "FrequencyGrid":
         first = self.bands[0]
-        return make_grid(self.carriers, edges, self.rows, first.order, first.members.shape[1])
+        samples = first.members.shape[1]
+        return make_grid(self.carriers, edges, self.rows, first.order, samples, self.origin)
 
     def halved(self) -> "FrequencyGrid":
         """With every band cut in two."""
@@ -151,6 +156,12 @@ class FrequencyGrid:
 
 
 def make_grid(
-    carriers: Carriers, edges: list[Integers], rows: TimeRows, order: int, samples: int
+    carriers: Carriers,
+    edges: list[Integers],
+    rows: TimeRows,
+    order: int,
+    samples: int,
+    origin: int | None = None,
 ) -> FrequencyGrid:
-    return FrequencyGrid(carriers, tuple(make_bands(each, order, samples) for each in edges), rows)
+    bands = tuple(make_bands(each, order, samples, origin) for each in edges)
+    return FrequencyGrid(carriers, bands, rows, origin)

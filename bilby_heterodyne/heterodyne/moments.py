@@ -19,7 +19,9 @@ def _fill_basis(basis: Floats, centred: int, count: int, rising: Floats, falling
     """The polynomials at `count` successive bins, of which the first has N - 2k = `centred`."""
     basis[0, :count] = 1.0
     for n in range(len(rising)):
-        new, old, older = basis[n + 1], basis[n], basis[max(n - 1, 0)]
+        new = basis[n + 1]
+        old = basis[n]
+        older = basis[max(n - 1, 0)]
         for k in range(count):
             new[k] = rising[n] * (centred - 2.0 * k) * old[k] - falling[n] * older[k]
 
@@ -49,14 +51,19 @@ def time_moments(
     Across a short block of bins, the exponential is a short power series in f t. Summing each
     power once makes the cost bins plus blocks times times, in place of bins times times.
     """
-    size, width = rising.shape[1] + 1, (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
-    centre, span = (times[0] + times[-1]) / 2, times[-1] - times[0]
+    size = rising.shape[1] + 1
+    width = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
+    centre = (times[0] + times[-1]) / 2
+    span = times[-1] - times[0]
     block = int(max(min(BLOCK, 4 / (TURN * width * span)), 1)) if span > 0 else BLOCK
-    reach, terms, remainder = TURN * width * span * (block - 1) / 4, 0, 1.0
+    reach = TURN * width * span * (block - 1) / 4
+    terms = 0
+    remainder = 1.0
     while remainder > 1e-13:
         terms += 1
         remainder *= reach / terms
-    in_frequency, in_time = np.ones((terms, block)), np.ones((terms, len(times)))
+    in_frequency = np.ones((terms, block))
+    in_time = np.ones((terms, len(times)))
     for term in range(1, terms):
         for k in range(block):
             in_frequency[term, k] = in_frequency[term - 1, k] * (k - (block - 1) / 2) / block
@@ -65,24 +72,35 @@ def time_moments(
             in_time[term, row] = in_time[term - 1, row] * angle / term
 
     moments = np.zeros((len(edges) - 1, size, len(times)), dtype=np.complex128)
-    basis, real, imag = np.empty((size, block)), np.empty(block), np.empty(block)
-    real_rows, imag_rows = np.empty(len(times)), np.empty(len(times))
+    basis = np.empty((size, block))
+    real = np.empty(block)
+    imag = np.empty(block)
+    real_rows = np.empty(len(times))
+    imag_rows = np.empty(len(times))
     turns = np.empty(len(times), dtype=np.complex128)
     for band in range(len(edges) - 1):
-        low, high = edges[band], edges[band + 1]
+        low = edges[band]
+        high = edges[band + 1]
         end = high + 1 if band == len(edges) - 2 else high
         for start in range(low, end, block):
-            count, here = min(block, end - start), slice(start, start + block)
+            count = min(block, end - start)
+            here = slice(start, start + block)
             _fill_basis(basis, high + low - 2 * start, count, rising[band], falling[band])
-            d, w, c, f = data[here], whitening[here], carrier[here], frequencies[here]
+            d = data[here]
+            w = whitening[here]
+            c = carrier[here]
+            f = frequencies[here]
             for k in range(count):
                 fast = d[k].conjugate() * c[k] * phasor(f[k] * centre)
-                real[k], imag[k] = fast.real * w[k], fast.imag * w[k]
+                real[k] = fast.real * w[k]
+                imag[k] = fast.imag * w[k]
             middle = frequencies[start] + width * (block - 1) / 2
             for row in range(len(times)):
                 turns[row] = phasor(middle * (times[row] - centre))
             for n in range(size):
-                real_rows[:], imag_rows[:], rotation = 0.0, 0.0, 1 + 0j
+                real_rows[:] = 0.0
+                imag_rows[:] = 0.0
+                rotation = 1 + 0j
                 for term in range(terms):
                     value = rotation * _weighted_sum(
                         real, imag, basis[n], in_frequency[term], count
@@ -112,20 +130,29 @@ def pair_moments(
     """
     size = rising[0].shape[1] + 1
     moments = np.zeros((len(cuts) - 1, size, size), dtype=np.complex128)
-    bases, real, imag = np.empty((2, size, BLOCK)), np.empty(BLOCK), np.empty(BLOCK)
+    bases = np.empty((2, size, BLOCK))
+    real = np.empty(BLOCK)
+    imag = np.empty(BLOCK)
     for segment in range(len(cuts) - 1):
-        low, end = cuts[segment], cuts[segment + 1] + (segment == len(cuts) - 2)
+        low = cuts[segment]
+        end = cuts[segment + 1] + (segment == len(cuts) - 2)
         for start in range(low, end, BLOCK):
-            count, here = min(BLOCK, end - start), slice(start, start + BLOCK)
+            count = min(BLOCK, end - start)
+            here = slice(start, start + BLOCK)
             for side in range(2):
                 position = centred[side][segment] - 2 * (start - low)
-                up, down = rising[side][segment], falling[side][segment]
+                up = rising[side][segment]
+                down = falling[side][segment]
                 _fill_basis(bases[side], position, count, up, down)
-            left, right = carriers[0][here], carriers[1][here]
-            left_scale, right_scale = whitening[0][here], whitening[1][here]
+            left = carriers[0][here]
+            right = carriers[1][here]
+            left_scale = whitening[0][here]
+            right_scale = whitening[1][here]
             for k in range(count):
-                fast, scale = left[k].conjugate() * right[k], left_scale[k] * right_scale[k]
-                real[k], imag[k] = fast.real * scale, fast.imag * scale
+                fast = left[k].conjugate() * right[k]
+                scale = left_scale[k] * right_scale[k]
+                real[k] = fast.real * scale
+                imag[k] = fast.imag * scale
             for n in range(size):
                 for m in range(size):
                     moments[segment, n, m] += _weighted_sum(

@@ -26,7 +26,8 @@ def linear_spacing(bins: Integers, slow_terms: Complexes, tolerance: Floats) -> 
         line = np.outer(slow_terms[:, low], 1 - along) + np.outer(slow_terms[:, high], along)
         return bool(np.all(abs(slow_terms[:, inside] - line) <= tolerance[inside]))
 
-    chosen, last = [0], len(bins) - 1
+    chosen = [0]
+    last = len(bins) - 1
     while (low := chosen[-1]) < last:
         high = low + 1
         while high < last:
@@ -52,6 +53,21 @@ def envelope(linear: Integers, order: int) -> Integers:
             width = min(width, order * spacing[index])
         edges.append(min(low + width, linear[-1]))
     return np.array(edges, dtype=np.int64)
+
+
+def roundest(low: Integers, high: Integers) -> Integers:
+    """In each range, both ends included, the number that has the most factors of 2."""
+    unit = 1 << np.maximum(np.frexp((low - 1).clip(0) ^ high)[1].astype(np.int64) - 1, 0)
+    return high // unit * unit
+
+
+def snapped(bins: Integers, origin: int) -> Integers:
+    """Ascending bins, each moved by under a third of its gaps to the roundest number in reach.
+
+    `origin` is the number of bin 0 among all bins from zero frequency. The ends move only inwards.
+    """
+    reach = np.diff(bins) // 3
+    return roundest(origin + bins - np.r_[0, reach], origin + bins + np.r_[reach, 0]) - origin
 
 
 def split_bands(edges: Integers, chosen: np.ndarray | slice = slice(None)) -> Integers:

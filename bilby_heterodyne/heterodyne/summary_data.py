@@ -30,6 +30,12 @@ class WhitenedData:
     whitening: Floats
     drift: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
+    @property
+    def origin(self) -> int:
+        """The number of the first bin, among all bins from zero frequency."""
+        first, second = self.frequencies[:2]
+        return round(first / (second - first))
+
     def pilot(self, count: int) -> Integers:
         """At most `count` of the bins, evenly spaced in log frequency, both ends among them."""
         first, second = self.frequencies[:2]
@@ -81,9 +87,14 @@ def time_weights(
         members = bands.members + grid.offsets[harmonic]
         for own, detector in zip(d_h_weights, detectors, strict=True):
             moments = time_moments(
-                data.strain[detector], data.scale(harmonic, detector), carriers.strain[harmonic],
-                data.frequencies, carriers.arrival[detector] + shifts, bands.edges, *recursion,
-            )  # fmt: skip
+                data.strain[detector],
+                data.scale(harmonic, detector),
+                carriers.strain[harmonic],
+                data.frequencies,
+                carriers.arrival[detector] + shifts,
+                bands.edges,
+                *recursion,
+            )
             for sample in range(members.shape[1]):
                 weights = np.einsum("bn,bnr->rb", bands.fit[..., sample], moments)
                 _add_columns(own, members[:, sample], weights)
@@ -102,10 +113,15 @@ def _h_h_block(
     """Node indices i and j, (entries,), and their weights, (detectors, entries), unsummed."""
     both = [grid.bands[harmonic] for harmonic in harmonics]
     cuts = np.union1d(both[0].edges, both[1].edges)
-    centred, rising, falling, fits, nodes = [], [], [], [], []
+    centred = []
+    rising = []
+    falling = []
+    fits = []
+    nodes = []
     for harmonic, bands in zip(harmonics, both, strict=True):
         band = np.searchsorted(bands.edges, cuts[:-1], side="right") - 1
-        low, high = bands.edges[band], bands.edges[band + 1]
+        low = bands.edges[band]
+        high = bands.edges[band + 1]
         up, down = recursion_coefficients(high - low, bands.order)
         centred.append(low + high - 2 * cuts[:-1])
         rising.append(up)

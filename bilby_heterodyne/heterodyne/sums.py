@@ -44,7 +44,8 @@ def phasor(turns: float) -> complex:
 def shifted(terms: Complexes, shift: Floats, frequencies: Floats) -> Complexes:
     """Delay (detectors, nodes) `terms` by each detector's `shift`, in place."""
     for detector in range(terms.shape[0]):
-        row, delay = terms[detector], shift[detector]
+        row = terms[detector]
+        delay = shift[detector]
         for node in range(len(row)):
             row[node] *= phasor(frequencies[node] * delay)
     return terms
@@ -63,7 +64,8 @@ def divided(strain: Complexes, inverse_carrier: Complexes) -> Complexes:
 def _angles(real: Floats, imag: Floats) -> None:
     """Overwrite `real` with the arguments in turns, to 1e-7, or with NaN where there is none."""
     for index in range(len(real)):
-        x, y = real[index], imag[index]
+        x = real[index]
+        y = imag[index]
         # The tangent of a quarter of the angle from the real axis is small enough for a series.
         t = y / (math.sqrt(x * x + y * y) + abs(x))
         t /= 1 + math.sqrt(1 + t * t)
@@ -80,16 +82,20 @@ def fitted_delay(
     """The delay that best fits the unwrapped phase of the dominant harmonic's slow terms."""
     count = len(weights) - 1
     work = np.zeros((3, count + 1))
-    angles, imag, phase = work[0, :count], work[1, :count], work[2]
+    angles = work[0, :count]
+    imag = work[1, :count]
+    phase = work[2]
     for row in terms:
         for node in range(count):
             change = row[node + 1] * row[node].conjugate()
             angles[node] += change.real
             imag[node] += change.imag
     _angles(angles, imag)
-    delay, anchor = 0.0, 0
+    delay = 0.0
+    anchor = 0
     for node in range(count):
-        step, back = 0.0, max(lookback[node], anchor)
+        step = 0.0
+        back = max(lookback[node], anchor)
         if back < node:
             ahead = frequencies[node + 1] - frequencies[node]
             step = (phase[node] - phase[back]) * (ahead / (frequencies[node] - frequencies[back]))
@@ -98,7 +104,8 @@ def fitted_delay(
             step = angles[node] + np.rint(miss)
             # An unresolved stretch must not lead the rest astray, so start afresh after it.
             if abs(miss - np.rint(miss)) > 0.2:
-                step, anchor = angles[node] - np.rint(angles[node]), node
+                step = angles[node] - np.rint(angles[node])
+                anchor = node
         phase[node + 1] = phase[node] + step
         delay += weights[node + 1] * phase[node + 1]
     return TURN * delay
@@ -135,7 +142,8 @@ def slow_terms(
         inside = inside and first <= shift / step <= last
         if inside:
             row = min(max(np.rint((shift + delay) / step), first), last)
-        rows[detector], remainder[detector] = int(row) - first, shift - row * step
+        rows[detector] = int(row) - first
+        remainder[detector] = shift - row * step
     return shifted(terms, remainder, frequencies), rows, inside
 
 
@@ -160,7 +168,8 @@ def norm(terms: Complexes, pairs: Integers, h_h_weights: Complexes) -> float:
     """(h|h) in one detector."""
     total = 0.0
     for pair in range(len(h_h_weights)):
-        left, right = _at(terms, pairs[0, pair]), _at(terms, pairs[1, pair])
+        left = _at(terms, pairs[0, pair])
+        right = _at(terms, pairs[1, pair])
         total += (h_h_weights[pair] * left.conjugate() * right).real
     return total
 

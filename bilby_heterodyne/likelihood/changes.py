@@ -28,9 +28,14 @@ FIRST_CALLS = 8
 #: After that, the time between two comparisons is this many times the time that one takes.
 PATIENCE = 200
 GENERATOR_PARTS = (
-    "frequency_domain_source_model", "time_domain_source_model", "parameter_conversion",
-    "frequency_domain_strain", "_calculate_strain", "_strain_from_model", "_format_parameters",
-)  # fmt: skip
+    "frequency_domain_source_model",
+    "time_domain_source_model",
+    "parameter_conversion",
+    "frequency_domain_strain",
+    "_calculate_strain",
+    "_strain_from_model",
+    "_format_parameters",
+)
 DETECTOR_METHODS = ("get_detector_response", "antenna_response", "time_delay_from_geocenter")
 
 
@@ -53,7 +58,8 @@ def _functions(owner: object, names: Sequence[str]) -> list[object]:
 
 
 def _detector_contents(ifo: Interferometer) -> dict[str, object]:
-    data, model = ifo.strain_data, getattr(ifo, "calibration_model", None)
+    data = ifo.strain_data
+    model = getattr(ifo, "calibration_model", None)
     # The public property makes a masked copy, which would cost more than the checksum.
     strain = getattr(data, "_frequency_domain_strain", None)
     geometry = getattr(ifo, "geometry", None)
@@ -64,26 +70,37 @@ def _detector_contents(ifo: Interferometer) -> dict[str, object]:
         "strain": _checksum(data.frequency_domain_strain if strain is None else strain),
         "PSD": _checksum(ifo.power_spectral_density_array),
         "calibration model": (
-            calibration_keys(ifo), _functions(model, ["get_calibration_factor"]),
+            calibration_keys(ifo),
+            _functions(model, ["get_calibration_factor"]),
             [_checksum(each) for each in shape],
         ),
         "response": (
-            getattr(ifo, "reference_time", None), _functions(ifo, DETECTOR_METHODS),
+            getattr(ifo, "reference_time", None),
+            _functions(ifo, DETECTOR_METHODS),
             [_checksum(getattr(geometry, name, 0)) for name in ("vertex", "detector_tensor")],
         ),
-    }  # fmt: skip
+    }
 
 
 class Watch:
     """Watches a generator, lists of detectors, and the priors of marginalized parameters."""
 
     def __init__(
-        self, generator: WaveformGenerator, detectors: Sequence[Sequence[Interferometer]],
-        priors: Mapping[str, Prior], keys: Sequence[str], found: str | None = None,
-    ) -> None:  # fmt: skip
-        self.generator, self.detectors = generator, list(detectors)
-        self.priors, self.keys, self._found = priors, keys, found
-        self._contents, self._calls, self._due = self._read_contents(), 0, 0.0
+        self,
+        generator: WaveformGenerator,
+        detectors: Sequence[Sequence[Interferometer]],
+        priors: Mapping[str, Prior],
+        keys: Sequence[str],
+        found: str | None = None,
+    ) -> None:
+        self.generator = generator
+        self.detectors = list(detectors)
+        self.priors = priors
+        self.keys = keys
+        self._found = found
+        self._contents = self._read_contents()
+        self._calls = 0
+        self._due = 0.0
         self._note_attributes()
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -122,11 +139,12 @@ class Watch:
         contents: dict[str, object] = {
             "waveform_arguments": repr(sorted(generator.waveform_arguments.items())),
             "the waveform generator": (
-                _functions(generator, GENERATOR_PARTS), generator.duration,
+                _functions(generator, GENERATOR_PARTS),
+                generator.duration,
                 generator.sampling_frequency,
             ),
             "the list of detectors": [list(map(id, each)) for each in self.detectors],
-        }  # fmt: skip
+        }
         for key in self.keys:
             prior = self.priors[key]
             contents[f"the {key} prior"] = id(prior), prior.minimum, prior.maximum
@@ -139,7 +157,8 @@ class Watch:
     def _compare_contents(self) -> None:
         if self._found:
             return
-        began, now = perf_counter(), self._read_contents()
+        began = perf_counter()
+        now = self._read_contents()
         changed = (name for name, old in self._contents.items() if now.get(name) != old)
         self._found = next((f"{name} changed" for name in changed), None)
         self._note_attributes()

@@ -11,7 +11,8 @@ from bilby.gw.detector import InterferometerList
 def restoring(priors: PriorDict | None, interferometers: InterferometerList) -> Iterator[None]:
     """On an error, undo what Bilby's set-up did to the caller's objects."""
     priors = {} if priors is None else priors
-    old, models = dict(priors), [getattr(ifo, "calibration_model", None) for ifo in interferometers]
+    old = dict(priors)
+    models = [getattr(ifo, "calibration_model", None) for ifo in interferometers]
     try:
         yield
     except BaseException:

@@ -8,17 +8,28 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 
 #: These only wrap a call or describe it, so the grids can answer beneath them.
 WRAPPERS = {
-    "log_likelihood", "log_likelihood_ratio", "noise_log_likelihood", "meta_data", "lal_version",
-    "lalsimulation_version", "_calculate_noise_log_likelihood", "_check_marginalized_prior_is_set",
+    "log_likelihood",
+    "log_likelihood_ratio",
+    "noise_log_likelihood",
+    "meta_data",
+    "lal_version",
+    "lalsimulation_version",
+    "_calculate_noise_log_likelihood",
+    "_check_marginalized_prior_is_set",
     "_check_set_duration_and_sampling_frequency_of_waveform_generator",
-    "compute_per_detector_log_likelihood", "generate_posterior_sample_from_marginalized_likelihood",
-}  # fmt: skip
+    "compute_per_detector_log_likelihood",
+    "generate_posterior_sample_from_marginalized_likelihood",
+}
 #: These take no part in a call, but Bilby's draws of the marginalized parameters use them.
 DRAW_HOOKS = {
-    "_calculate_inner_products", "_rescale_signal", "get_calibration_log_likelihoods",
-    *(f"generate_{kind}_sample_from_marginalized_likelihood"
-      for kind in ("time", "phase", "distance", "calibration")),
-}  # fmt: skip
+    "_calculate_inner_products",
+    "_rescale_signal",
+    "get_calibration_log_likelihoods",
+    *(
+        f"generate_{kind}_sample_from_marginalized_likelihood"
+        for kind in ("time", "phase", "distance", "calibration")
+    ),
+}
 #: These change the strain or the data on the full grid, for which the nodes cannot stand.
 STRAIN_HOOKS = {"_compute_full_waveform", "interferometers"}
 HOOKS = frozenset(name for name in vars(GravitationalWaveTransient) if not name.startswith("__"))

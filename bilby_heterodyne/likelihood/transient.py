@@ -54,11 +54,20 @@ from .subclasses import HOOKS, Overrides
 
 #: Assigning another value to one of these after set-up outdates the grids.
 SETTINGS = {
-    "time_marginalization", "distance_marginalization", "phase_marginalization", "jitter_time",
-    "calibration_marginalization", "reference_frame", "time_reference", "reference_ifo",
-    "interferometers", "waveform_generator", "calibration_draws", "calibration_abs_draws",
+    "time_marginalization",
+    "distance_marginalization",
+    "phase_marginalization",
+    "jitter_time",
+    "calibration_marginalization",
+    "reference_frame",
+    "time_reference",
+    "reference_ifo",
+    "interferometers",
+    "waveform_generator",
+    "calibration_draws",
+    "calibration_abs_draws",
     "number_of_response_curves",
-}  # fmt: skip
+}
 
 
 class HeterodynedGravitationalWaveTransient(ExactTransient):
@@ -154,9 +163,14 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     ) -> None:
         job = calling_job(type(self))
         settings = read_settings(
-            update_fiducial_parameters, order, tolerance, chi_squared, samples_per_band, max_error,
+            update_fiducial_parameters,
+            order,
+            tolerance,
+            chi_squared,
+            samples_per_band,
+            max_error,
             seed,
-        )  # fmt: skip
+        )
         curves = read_integer("number_of_response_curves", number_of_response_curves, 1000, 1)
         check_size(interferometers, waveform_generator, curves * bool(calibration_marginalization))
         spectra = unwrap(dynamic_spectra) or {}
@@ -280,7 +294,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
 
     def _evaluator(self, thorough: bool = False) -> Evaluator:
         """The likelihood as it is now, with a copy of itself that has no grids as the exact one."""
-        hierarchy, exact = self._grids(thorough), copy.copy(self)
+        hierarchy = self._grids(thorough)
+        exact = copy.copy(self)
         exact._hierarchy = exact._approximate = exact._watch = exact._extrinsic = None
         if self._extrinsic:  # Its flags only tell Bilby's post-processing to give the priors back.
             exact.__dict__.update(dict.fromkeys(prior_flags(self._extrinsic), False))
@@ -445,7 +460,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         parameters: Parameters | None = None,
     ) -> object:
         """Bilby's inner products in one detector, from the nodes if the waveform is unmade."""
-        parameters, hierarchy = self.given(parameters), self._grids()
+        parameters = self.given(parameters)
+        hierarchy = self._grids()
         interferometer = calibrated_for(interferometer, parameters)
         return_array = return_array and not self._extrinsic
         arrays = return_array and (self.time_marginalization or self.calibration_marginalization)
@@ -457,7 +473,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             with contextlib.suppress(KeyError):  # Another detector's calibration is not given.
                 products = hierarchy.detector_products(unmade, parameters, own[0], kept)
             if isinstance(products, tuple):
-                d_inner_h, h_inner_h = products[0].conjugate(), products[1]
+                d_inner_h = products[0].conjugate()
+                h_inner_h = products[1]
                 return self._CalculatedSNRs(
                     d_inner_h=d_inner_h,
                     optimal_snr_squared=h_inner_h,

@@ -49,7 +49,8 @@ def relevant_power(x: float, y: float, tree: Floats) -> float:
 def _interpolated(x: Floats, y: float, phase: bool, tree: Floats, count: int) -> Floats:
     """`fold` at each x, by cubics through `count` evenly spaced values."""
     spacing = LATTICE * math.sqrt(y)
-    start, known = x.min() - spacing, np.empty(count)
+    start = x.min() - spacing
+    known = np.empty(count)
     for index in range(count):
         at = start + index * spacing
         known[index] = marginalize(abs(at) if phase else at, y, phase, tree)
@@ -77,11 +78,15 @@ def marginalize_times(
     d_inner_h: (curves, times). h_inner_h: (curves,). weights: (times,), each time's prior mass.
     distance: with a `tree`, the distance at which the waveform was made.
     """
-    values, power = np.full(len(h_inner_h), -math.inf), 0.0
+    values = np.full(len(h_inner_h), -math.inf)
+    power = 0.0
     work = np.empty((3, len(weights)))
-    x, kept, kept_weights = work[0], work[1], work[2]
+    x = work[0]
+    kept = work[1]
+    kept_weights = work[2]
     for curve in range(len(h_inner_h)):
-        y, best = h_inner_h[curve] * distance**2, -1
+        y = h_inner_h[curve] * distance**2
+        best = -1
         for row in range(len(weights)):
             z = d_inner_h[curve, row] * distance
             x[row] = math.sqrt(z.real * z.real + z.imag * z.imag) if phase else z.real
@@ -101,9 +106,11 @@ def marginalize_times(
             if len(tree):
                 bound = peak_exponent(x[row], y, tree[1, LOW], tree[1, HIGH])
             if row != best and weights[row] > 0 and bound > threshold:
-                kept[count], kept_weights[count] = x[row], weights[row]
+                kept[count] = x[row]
+                kept_weights[count] = weights[row]
                 count += 1
-        total, lattice = weights[best], count
+        total = weights[best]
+        lattice = count
         if len(tree) and count > 4 and y > 0:
             span = (kept[:count].max() - kept[:count].min()) / (LATTICE * math.sqrt(y))
             lattice = int(min(span + 4, count))

@@ -64,11 +64,9 @@ def curve_norms(
     h_inner_h = np.zeros(curves.shape[1])
     for pair in range(len(h_h_weights)):
         i, j = pairs[0, pair], pairs[1, pair]
-        weight, left, right = (
-            h_h_weights[pair] * terms[i].conjugate() * terms[j],
-            curves[i],
-            curves[j],
-        )
+        weight = h_h_weights[pair] * terms[i].conjugate() * terms[j]
+        left = curves[i]
+        right = curves[j]
         for curve in range(len(h_inner_h)):
             h_inner_h[curve] += (weight * (left[curve].conjugate() * right[curve])).real
     return h_inner_h

@@ -20,7 +20,8 @@ LOW, HIGH, LOG_MASS, FIRST_NODE, SECOND_NODE, FIRST_WEIGHT = range(6)
 
 
 def distance_range(prior: Prior) -> tuple[float, float]:
-    nearest, farthest = float(prior.minimum), float(prior.maximum)
+    nearest = float(prior.minimum)
+    farthest = float(prior.maximum)
     if not (math.isfinite(nearest) and math.isfinite(farthest) and farthest > max(nearest, 0)):
         raise ValueError(
             "Distance marginalization needs a luminosity_distance prior with finite bounds, "
@@ -38,7 +39,8 @@ def prior_tree(prior: Prior) -> Floats:
     mass = np.maximum(mass / mass.sum(), 1e-300)
     levels = [np.zeros((1, 6))]
     for depth in range(DEPTH + 1):
-        weight, where = mass.reshape(2**depth, -1), middle.reshape(2**depth, -1)
+        weight = mass.reshape(2**depth, -1)
+        where = middle.reshape(2**depth, -1)
         total = weight.sum(axis=1, keepdims=True)
         weight = weight / total
         mean = (weight * where).sum(axis=1)
@@ -84,20 +86,31 @@ def log_distance_integral(x: float, y: float, phase: bool, tree: Floats) -> floa
     if not (math.isfinite(x) and math.isfinite(y)):
         return math.nan
     stack = np.empty((80, 4))  # Cell, low, high and log mass. Cell 0 is a slice of a leaf.
-    stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3] = 1, tree[1, LOW], tree[1, HIGH], 0.0
-    size, level, total = 1, -math.inf, 0.0
+    stack[0, 0] = 1
+    stack[0, 1] = tree[1, LOW]
+    stack[0, 2] = tree[1, HIGH]
+    stack[0, 3] = 0.0
+    size = 1
+    level = -math.inf
+    total = 0.0
     while size:
         size -= 1
-        cell, low, high, mass = int(stack[size, 0]), stack[size, 1], stack[size, 2], stack[size, 3]
+        cell = int(stack[size, 0])
+        low = stack[size, 1]
+        high = stack[size, 2]
+        mass = stack[size, 3]
         peak = peak_exponent(x, y, low, high)
         if mass + peak < level - 13:
             continue
-        width, middle = high - low, (high + low) / 2
+        width = high - low
+        middle = (high + low) / 2
         smooth = y * width**2 < 1 and abs(x - y * middle) * width < 1.5
         if phase and x * low < 3:
             smooth = smooth and x * width < 1.5
         if smooth or size > 75 or width < 1e-14 * high:
-            first, second, weight = middle - width / 12**0.5, middle + width / 12**0.5, 0.5
+            first = middle - width / 12**0.5
+            second = middle + width / 12**0.5
+            weight = 0.5
             if cell:
                 first, second = tree[cell, FIRST_NODE], tree[cell, SECOND_NODE]
                 weight = tree[cell, FIRST_WEIGHT]
@@ -106,18 +119,22 @@ def log_distance_integral(x: float, y: float, phase: bool, tree: Floats) -> floa
                 share *= scaled_bessel(x * a) if phase else 1.0
                 value += share * math.exp(min(a * (x - y * a / 2) - peak, 5.0))
             if mass + peak > level:
-                total, level = total * math.exp(level - mass - peak), mass + peak
+                total = total * math.exp(level - mass - peak)
+                level = mass + peak
             total += value * math.exp(mass + peak - level)
             continue
-        child, masses = 0, (mass - math.log(2), mass - math.log(2))
+        child = 0
+        masses = (mass - math.log(2), mass - math.log(2))
         if 0 < 2 * cell < len(tree):
             child = 2 * cell
-            middle, masses = tree[child, HIGH], (tree[child, LOG_MASS], tree[child + 1, LOG_MASS])
+            middle = tree[child, HIGH]
+            masses = (tree[child, LOG_MASS], tree[child + 1, LOG_MASS])
         # The more promising half goes on top, so that the other can be dismissed.
         upper = masses[1] + peak_exponent(x, y, middle, high)
         top = int(upper > masses[0] + peak_exponent(x, y, low, middle))
         for side, place in ((1 - top, size), (top, size + 1)):
-            stack[place, 0], stack[place, 3] = child + side if child else 0, masses[side]
+            stack[place, 0] = child + side if child else 0
+            stack[place, 3] = masses[side]
             stack[place, 1], stack[place, 2] = (middle, high) if side else (low, middle)
         size += 2
     return level + math.log(total)

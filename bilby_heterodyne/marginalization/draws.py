@@ -27,7 +27,9 @@ def overlaps_between_rows(
     """The overlap at each of `rows` of (rows, nodes) `weighted`, further shifted by `delays`."""
     d_inner_h = np.empty(len(rows), dtype=np.complex128)
     for index in range(len(rows)):
-        real, imag, terms = 0.0, 0.0, weighted[rows[index]]
+        real = 0.0
+        imag = 0.0
+        terms = weighted[rows[index]]
         for node in range(len(frequencies)):
             term = terms[node] * phasor(frequencies[node] * delays[index])
             real += term.real
@@ -50,7 +52,8 @@ def draw_time(
     weighted: (rows, nodes), whose sum over nodes is the overlap at each row's time.
     log_likelihood: of the overlap's real part, or with `phase` its modulus.
     """
-    times, width = step * np.arange(-0.375, len(weighted) - 0.5, 0.25), step / 4
+    times = step * np.arange(-0.375, len(weighted) - 0.5, 0.25)
+    width = step / 4
     strongest = abs(weighted[abs(weighted.sum(axis=1)).argmax()])
     rate = TURN * np.sqrt(np.average(frequencies**2, weights=strongest + 1e-300))
     while True:
@@ -69,7 +72,8 @@ def draw_time(
         below = np.flatnonzero(values < top - NEGLIGIBLE)
         if len(below):
             kept = x >= trials[below[-1]] - (highest - x.max())
-            times, x = times[kept], x[kept]
+            times = times[kept]
+            x = x[kept]
         if (values[-1] - top < 0.05 and len(times) >= 24) or width < 1e-9 * step:
             break
         width /= 3
@@ -92,7 +96,8 @@ def draw_distance(x: float, y: float, phase: bool, prior: Prior, rng: np.random.
         (kept,) = np.nonzero(log_mass > log_mass.max() - NEGLIGIBLE)
         if len(kept) >= 50:
             break
-        nearest, farthest = cuts[max(kept[0] - 1, 0)], cuts[min(kept[-1] + 2, len(middle))]
+        nearest = cuts[max(kept[0] - 1, 0)]
+        farthest = cuts[min(kept[-1] + 2, len(middle))]
     chosen = draw_index(log_mass, rng)
     return float(rng.uniform(cuts[chosen], cuts[chosen + 1]))
 

@@ -34,9 +34,11 @@ class Marginalization:
         return Marginalization(
             self.phase and "phase" in keys,
             self.tree if "luminosity_distance" in keys else NO_TREE,
-            self.distance_prior, None, None,
+            self.distance_prior,
+            None,
+            None,
             {key: value for key, value in self.stand_ins.items() if key in keys},
-        )  # fmt: skip
+        )
 
     def as_sampled(self, point: Parameters, earth_held: bool = False) -> Point:
         """The point that a sampler would hold for the same signal.
@@ -69,8 +71,11 @@ def read_curves(exact: GravitationalWaveTransient) -> Curves | None:
 
 def read_marginalization(exact: GravitationalWaveTransient) -> Marginalization:
     """What one of Bilby's likelihoods is set to marginalize."""
-    ifos, stand_ins = exact.interferometers, {}
-    tree, distance_prior, times = NO_TREE, None, None
+    ifos = exact.interferometers
+    stand_ins = {}
+    tree = NO_TREE
+    distance_prior = None
+    times = None
     if exact.phase_marginalization:
         stand_ins["phase"] = 0.0
     if exact.distance_marginalization:

@@ -66,7 +66,8 @@ class DynamicSpectrum:
         --------
         >>> spectrum = DynamicSpectrum.from_strain(interferometers[0], time_resolution=1)
         """
-        ifo, widths = interferometer, {"time_resolution": time_resolution}
+        ifo = interferometer
+        widths = {"time_resolution": time_resolution}
         if frequency_resolution is not None:
             widths["frequency_resolution"] = frequency_resolution
         for name, width in widths.items():
@@ -86,7 +87,8 @@ class DynamicSpectrum:
         layer = np.rint(ifo.frequency_array / tiles.frequencies[1]).astype(int)
         filled = (np.bincount(layer, mask) / np.bincount(layer))[1:-1]
         expected = np.broadcast_to(filled, power.shape)
-        step, layer_width = ifo.duration / len(power), tiles.frequencies[1]
+        step = ifo.duration / len(power)
+        layer_width = tiles.frequencies[1]
         sigma = [time_resolution / step / 2.355, (frequency_resolution or 0) / layer_width / 2.355]
         power, expected = (
             gaussian_filter(each, sigma, mode="reflect") for each in (power, expected)
@@ -98,7 +100,8 @@ class DynamicSpectrum:
         seen = expected[0] > 0.05 * expected[0].max()
         drift = power[:, seen] / expected[:, seen]
         count = int(min(4 * ifo.duration / time_resolution, len(power))) + 2
-        times, frequencies = np.linspace(0, ifo.duration, count), ifo.frequency_array[mask]
+        times = np.linspace(0, ifo.duration, count)
+        frequencies = ifo.frequency_array[mask]
         rows = drift[np.rint(times / step).astype(int).clip(0, len(drift) - 1)]
         drift = np.array(
             [np.interp(frequencies, tiles.frequencies[1:-1][seen], row) for row in rows]
@@ -177,7 +180,9 @@ def _checked(ifo: Interferometer, spectrum: DynamicSpectrum) -> tuple[Floats, Fl
         )
     if psd.shape != (len(times), len(frequencies)):
         raise refuse(f"has a psd of shape {psd.shape}, not {(len(times), len(frequencies))}")
-    times, frequencies, psd = times[parts[0]], frequencies[parts[1]], psd[parts[0], parts[1]]
+    times = times[parts[0]]
+    frequencies = frequencies[parts[1]]
+    psd = psd[parts[0], parts[1]]
     # As in a stationary PSD, a frequency that is infinite at all times is left out.
     bad = ~((psd > 0) & (np.isfinite(psd) | np.isinf(psd).all(axis=0)))
     if bad.any():
@@ -233,7 +238,8 @@ def drifting_noise(ifo: Interferometer, spectrum: DynamicSpectrum) -> DriftingNo
         (times, centres), np.add.reduceat(drift, first, axis=1) / counts
     )
 
-    mask, mean_psd = ifo.frequency_mask, np.full(len(ifo.frequency_array), np.inf)
+    mask = ifo.frequency_mask
+    mean_psd = np.full(len(ifo.frequency_array), np.inf)
     with np.errstate(invalid="ignore"):
         between = np.interp(ifo.frequency_array[mask], frequencies, mean)
     mean_psd[mask] = np.nan_to_num(between, nan=np.inf, posinf=np.inf)

@@ -10,16 +10,19 @@ from .._support.types import Floats
 from .spline_lines import SplineLines
 
 #: Knots lie this far apart in ln f, or this many bins if that is wider.
-KNOT_SPACING, KNOT_BINS = 0.15, 24
+KNOT_SPACING = 0.15
+KNOT_BINS = 24
 MOST_LINES = 80
 #: The expected number of lines that pure noise gives at each of the widths searched, in bins.
-FALSE_LINES, LINE_WIDTHS = 0.1, (1, 3, 7, 15)
+FALSE_LINES = 0.1
+LINE_WIDTHS = (1, 3, 7, 15)
 #: Half the width of the prior on each spline coefficient, about its first fit.
 SPLINE_RANGE = 4.0
 
 
 def _knots(frequencies: Floats) -> Floats:
-    logs, chosen = np.log(frequencies), [0]
+    logs = np.log(frequencies)
+    chosen = [0]
     while True:
         wanted = int(np.searchsorted(logs, logs[chosen[-1]] + KNOT_SPACING))
         if (index := max(wanted, chosen[-1] + KNOT_BINS)) >= len(logs) - KNOT_BINS:
@@ -41,12 +44,14 @@ def _first_spline(
 
 def _strongest_excess(ratio: Floats) -> tuple[int, int] | None:
     """The bin and width of the power that the model explains worst, unless noise could make it."""
-    best, found = 1.0, None
+    best = 1.0
+    found = None
     for width in LINE_WIDTHS:
         mean = uniform_filter1d(ratio, width, mode="constant")
         excess = mean * width / gammainccinv(width, FALSE_LINES / len(ratio))
         if excess.max() > best:
-            best, found = excess.max(), (int(excess.argmax()), width)
+            best = excess.max()
+            found = (int(excess.argmax()), width)
     return found
 
 
@@ -67,8 +72,10 @@ def fit_noise(
         peak, bins = found
         near = slice(max(peak - bins // 2, 0), peak + bins // 2 + 1)
         height = np.log(periodogram[near].mean() / (weight * model.unit))
-        centre, width = frequencies[peak], resolution * bins / 4
-        floor, slack = np.log(model.smooth(values)[peak]), resolution * (1 + bins / 2)
+        centre = frequencies[peak]
+        width = resolution * bins / 4
+        floor = np.log(model.smooth(values)[peak])
+        slack = resolution * (1 + bins / 2)
         low = [min(floor, height) - 2, centre - slack, np.log(resolution / 8)]
         high = [height + 5, centre + slack, np.log(8 * width + 2 * resolution)]
         model = replace(model, low=np.r_[model.low, low], high=np.r_[model.high, high])

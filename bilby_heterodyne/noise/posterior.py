@@ -14,13 +14,15 @@ from .._support.files import save_figure
 from .._support.types import Floats, Integers, Stored
 from .spline_lines import SplineLines
 
-NOISE_KEY, FORMAT_VERSION = "noise_posterior", 1
+NOISE_KEY = "noise_posterior"
+FORMAT_VERSION = 1
 MODEL_FIELDS = ("frequencies", "knots", "low", "high")
 
 
 def _current_index(stored: Stored, result: Result) -> Integers:
     """The index for the result's rows as they now are, since reweighting drops some."""
-    index, posterior = np.array(stored["index"], dtype=int), result.posterior
+    index = np.array(stored["index"], dtype=int)
+    posterior = result.posterior
     if (rows := stored.get("rows")) and set(rows) <= set(posterior):
         # Saving as JSON may round the last digits.
         old, new = (
@@ -122,11 +124,14 @@ class NoisePosterior:
             raise ValueError(f"The result {result.label} was made without noise_marginalization")
         if stored["format_version"] > FORMAT_VERSION:
             raise ValueError(f"The result {result.label} is from a later bilby_heterodyne")
-        models, values, periodograms = {}, {}, {}
+        models = {}
+        values = {}
+        periodograms = {}
         for name, own in stored["detectors"].items():
             arrays = {field: np.array(own[field], dtype=float) for field in MODEL_FIELDS}
             models[name] = SplineLines(unit=float(own["unit"]), **arrays)
-            values[name], periodograms[name] = np.array(own["values"]), np.array(own["periodogram"])
+            values[name] = np.array(own["values"])
+            periodograms[name] = np.array(own["periodogram"])
         return cls(models, values, periodograms, _current_index(stored, result))
 
     def plot(self, filename: str | os.PathLike[str] | None = None) -> Figure:

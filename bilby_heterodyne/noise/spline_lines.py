@@ -65,11 +65,13 @@ def _sweep(
     basis: Floats,
 ) -> None:
     """One Metropolis update of each parameter for each row of `jumps`, in place."""
-    knots, trial = len(starts) - 1, np.empty(len(frequencies))
+    knots = len(starts) - 1
+    trial = np.empty(len(frequencies))
     lines = _sum_of_lines(frequencies, values[knots:].reshape(-1, 3))
     for sweep in range(len(jumps)):
         for index in range(len(values)):
-            jump, change = jumps[sweep, index], 0.0
+            jump = jumps[sweep, index]
+            change = 0.0
             if not low[index] <= values[index] + jump <= high[index]:
                 continue
             if index < knots:
@@ -88,8 +90,10 @@ def _sweep(
             old = values[index - part : index - part + 3]
             new = old.copy()
             new[part] += jump
-            before, after = _reach(frequencies, old), _reach(frequencies, new)
-            first, last = min(before[0], after[0]), max(before[1], after[1])
+            before = _reach(frequencies, old)
+            after = _reach(frequencies, new)
+            first = min(before[0], after[0])
+            last = max(before[1], after[1])
             for k in range(first, last):
                 others = max(lines[k] - _line(frequencies[k], old[0], old[1], old[2]), 0.0)
                 trial[k] = others + _line(frequencies[k], new[0], new[1], new[2])
@@ -163,7 +167,8 @@ class SplineLines:
         rng: np.random.Generator,
     ) -> Floats:
         """New values after Metropolis sweeps that leave the posterior unchanged."""
-        basis, values = self.basis, values.copy()
+        basis = self.basis
+        values = values.copy()
         width = np.diff(self.frequencies).min()
         spline = 1 / np.sqrt(np.ravel(basis.multiply(basis).sum(axis=0)) + 0.3)
         scales = np.r_[spline, np.tile([0.6, 0.5 * width, 0.3], len(self.lines(values)))]

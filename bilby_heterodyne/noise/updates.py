@@ -95,8 +95,10 @@ class Noise:
 
     def whitened(self, band: Floats) -> WhitenedData:
         first = int(np.searchsorted(self.frequencies, band[0]))
-        part, shape = slice(first, first + len(band)), (len(self.names), len(band))
-        white, whitening = np.empty(shape, dtype=complex), np.empty(shape)
+        part = slice(first, first + len(band))
+        shape = (len(self.names), len(band))
+        white = np.empty(shape, dtype=complex)
+        whitening = np.empty(shape)
         for index, (strain, psd) in enumerate(zip(self.strain, self.psds, strict=True)):
             _whiten(strain[part], psd[part], self.duration, white[index], whitening[index])
         return WhitenedData(band, white, whitening)

@@ -21,7 +21,8 @@ from .space import Space
 #: The second spin is drawn from this many cells, given the effective spin.
 SPIN_CELLS = 48
 #: The effective spin's quantiles are tabulated at these mass ratios and levels.
-RATIOS, LEVELS = np.linspace(0, 1, 11), np.r_[0, ndtr(np.linspace(-4, 4, 161)), 1]
+RATIOS = np.linspace(0, 1, 11)
+LEVELS = np.r_[0, ndtr(np.linspace(-4, 4, 161)), 1]
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,9 @@ Component: TypeAlias = AlignedComponent | IsotropicComponent
 
 
 def _component(space: Space, body: str) -> Component | None:
-    priors, aligned, size = space.priors, f"chi_{body}", f"a_{body}"
+    priors = space.priors
+    aligned = f"chi_{body}"
+    size = f"a_{body}"
     if aligned in space.keys:
         prior = priors[aligned]
         plain = not (hasattr(prior, "condition_func") or isinstance(prior, JointPrior))
@@ -180,7 +183,8 @@ class BinaryCoordinates:
     def _second_spin(self, total: Floats, q: Floats) -> tuple[Floats, Floats]:
         """The edges of its cells, and (points, cells + 1) its CDF given chi_1 + q chi_2."""
         assert self._spins is not None
-        (levels, spins), second = self._spins[0].quantiles, self._spins[1]
+        levels, spins = self._spins[0].quantiles
+        second = self._spins[1]
         edges = np.interp(np.linspace(0, 1, SPIN_CELLS + 1), *second.quantiles)
         below = np.interp(total[:, np.newaxis] - np.outer(q, edges), spins, levels)
         cdf = np.cumsum(np.maximum(-np.diff(below), 1e-12) / np.diff(edges), axis=1)
@@ -198,12 +202,15 @@ class BinaryCoordinates:
         cube = self._mirror(cube)
         if not self._spins:
             return cube, np.zeros(len(cube))
-        (first, second), rows, (q, sums) = self._spins, np.arange(len(cube)), self._ratios(cube)
+        first, second = self._spins
+        rows = np.arange(len(cube))
+        q, sums = self._ratios(cube)
         level = cube[:, first.column]
         cell = (np.searchsorted(LEVELS, level, side="right") - 1).clip(0, len(LEVELS) - 2)
         slope = (sums[rows, cell + 1] - sums[rows, cell]) / np.diff(LEVELS)[cell]
         total = sums[rows, cell] + slope * (level - LEVELS[cell])
-        (edges, cdf), level = self._second_spin(total, q), cube[:, second.column]
+        edges, cdf = self._second_spin(total, q)
+        level = cube[:, second.column]
         cell = (np.sum(cdf <= level[:, np.newaxis], axis=1) - 1).clip(0, SPIN_CELLS - 1)
         across = np.diff(edges)[cell] / np.maximum(cdf[rows, cell + 1] - cdf[rows, cell], 1e-300)
         spin_2 = edges[cell] + across * (level - cdf[rows, cell])
@@ -217,8 +224,10 @@ class BinaryCoordinates:
         """The inverse of `to_priors`."""
         cube = self._mirror(cube)
         if self._spins:
-            (first, second), (q, sums) = self._spins, self._ratios(cube)
-            spin_1, spin_2 = first.read(cube), second.read(cube)
+            first, second = self._spins
+            q, sums = self._ratios(cube)
+            spin_1 = first.read(cube)
+            spin_2 = second.read(cube)
             edges, cdf = self._second_spin(total := spin_1 + q * spin_2, q)
             cube[:, first.column] = [
                 np.interp(*pair, LEVELS) for pair in zip(total, sums, strict=True)

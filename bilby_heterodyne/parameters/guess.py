@@ -124,7 +124,8 @@ def _in_frame(p: Point, time_key: str, view: View, sky: bool) -> None:
         seen = [view({"zenith": z, "azimuth": a, time_key: p[time_key]}) for z, a in poles]
         axes = np.array([direction(each["ra"], each["dec"]) for each in seen])
         x, y, z = axes @ direction(p["ra"], p["dec"])
-        p["zenith"], p["azimuth"] = math.acos(min(max(z, -1), 1)), math.atan2(y, x) % (2 * np.pi)
+        p["zenith"] = math.acos(min(max(z, -1), 1))
+        p["azimuth"] = math.atan2(y, x) % (2 * np.pi)
 
 
 def translate_guess(
@@ -155,7 +156,8 @@ def translate_guess(
 
 def stand_in_prior(key: str, guess: Parameters) -> Prior:
     """A range around the guess to place probes in, for a parameter that has no prior."""
-    value, body = guess[key], key[-1]
+    value = guess[key]
+    body = key[-1]
     aligned = guess.get(f"a_{body}") == 0 or guess.get(f"tilt_{body}") in (0, np.pi)
     if key in PERIODS:
         return Uniform(0, PERIODS[key], boundary="periodic")

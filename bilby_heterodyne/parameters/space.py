@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, JointPrior
 from numpy.typing import ArrayLike
-from scipy.stats import qmc
+from scipy.linalg import hadamard
 
 from .._support.types import Booleans, Floats, Parameters, Point
 
@@ -63,7 +63,8 @@ class Space:
             # The dictionary's own method returns the last column for every key.
             values = dict(zip(self.keys, columns, strict=True))
             for key in self.priors.sorted_keys_without_fixed_parameters:
-                required, prior = self.priors.get_required_variables(key), self.priors[key]
+                required = self.priors.get_required_variables(key)
+                prior = self.priors[key]
                 values[key] = prior.least_recently_sampled = prior.rescale(values[key], **required)
             return list(values.values())
 
@@ -138,10 +139,13 @@ class Space:
         return np.resize(found, (count, len(self.keys)))
 
     def corners(self, count: int) -> Floats:
-        """At most `count` vectors at the priors' bounds, among which any few keys meet in all ways."""
+        """At most `count` vectors at the priors' bounds. It must be a power of 2.
+
+        Any two among the first `count - 1` keys meet in all four ways.
+        """
         if not self.keys:
             return np.zeros((0, 0))
-        high = qmc.Sobol(len(self.keys), rng=0).random(count) > 0.5
+        high = hadamard(count)[:, 1 + np.arange(len(self.keys)) % (count - 1)] > 0
         return self.within(np.where(high, 1 - CORNER, CORNER))[1]
 
     @cached_property
@@ -150,10 +154,8 @@ class Space:
         stated = np.array([self._stated(key) for key in self.keys]).reshape(-1, 2).T
         draws = self.rescale(np.random.default_rng(0).uniform(size=(300, len(self.keys))))
         width = np.maximum(np.ptp(draws, axis=0), np.finfo(float).tiny)
-        low, high = (
-            np.minimum(stated[0], draws.min(axis=0)),
-            np.maximum(stated[1], draws.max(axis=0)),
-        )
+        low = np.minimum(stated[0], draws.min(axis=0))
+        high = np.maximum(stated[1], draws.max(axis=0))
         return np.array([low + 1e-9 * width, high - 1e-9 * width, width])
 
     def _stated(self, key: str) -> tuple[float, float]:
@@ -184,8 +186,10 @@ class Space:
 
     def wrap(self, vectors: Floats) -> Floats:
         """A copy with the periodic parameters brought into their range."""
-        vectors, where = vectors.copy(), self.periodic
-        low, span = self.low[where], (self.high - self.low)[where]
+        vectors = vectors.copy()
+        where = self.periodic
+        low = self.low[where]
+        span = (self.high - self.low)[where]
         vectors[..., where] = low + (vectors[..., where] - low) % span
         return vectors
 
@@ -194,7 +198,8 @@ class Space:
 
     def difference(self, left: Floats, right: Floats) -> Floats:
         """left - right, the short way round for periodic parameters."""
-        difference, where = left - right, self.periodic
+        difference = left - right
+        where = self.periodic
         span = (self.high - self.low)[where]
         difference[..., where] -= span * np.rint(difference[..., where] / span)
         return difference
@@ -244,7 +249,8 @@ class Space:
         """The points' places in the unit cube. What they lack, or joint priors hide, is random."""
         cube = rng.uniform(size=(len(points), len(self.keys)))
         for key in self.priors.sorted_keys_without_fixed_parameters:
-            prior, column = self.priors[key], self.keys.index(key)
+            prior = self.priors[key]
+            column = self.keys.index(key)
             if isinstance(prior, JointPrior):
                 continue
             required = getattr(prior, "required_variables", [])

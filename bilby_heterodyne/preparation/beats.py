@@ -28,7 +28,8 @@ WIDEST_STEP = 0.03
 PROBES = 24
 #: A call that the grid cannot answer pays for both routes. To be quicker over the prior, the grid
 #: must therefore resolve this share of it, with no more than this share of the bins as nodes.
-LEAST_COVERAGE, MOST_NODES = 0.85, 0.4
+LEAST_COVERAGE = 0.85
+MOST_NODES = 0.4
 NO_GAIN = (
     "for a signal this long, LAL's precession angles and the beats between harmonics would make a "
     "call at the nodes about as slow as one on the full grid"

@@ -71,7 +71,8 @@ class HarmonicWhitening:
     def __call__(
         self, name: str, whole: Mapping[str, Complexes], parameters: Parameters
     ) -> dict[str, Complexes]:
-        band, factors = self._arguments[2], self._arguments[3][name]
+        band = self._arguments[2]
+        factors = self._arguments[3][name]
         parts = self._source(parameters)
         assert parts is not None, "the whole waveform exists, and set-up checked its parts"
         changed = {mode: np.array(strain) for mode, strain in whole.items()}
@@ -86,12 +87,11 @@ def whitened_along_reference(
     exact: ExactTransient, drifts: Drifts, builder: GridBuilder, space: Space, reference: Point
 ) -> tuple[ExactTransient, GridBuilder]:
     """The exact likelihood with its final detectors, and the builder with their data."""
-    carriers, frequencies = builder.carriers(space, reference), builder.data.frequencies
+    carriers = builder.carriers(space, reference)
+    frequencies = builder.data.frequencies
     ifos = list(exact.interferometers)
-    duration, first = (
-        ifos[0].duration,
-        int(np.searchsorted(ifos[0].frequency_array, frequencies[0])),
-    )
+    duration = ifos[0].duration
+    first = int(np.searchsorted(ifos[0].frequency_array, frequencies[0]))
     band = slice(first, first + len(frequencies))
     # With Bilby's Fourier sign, t(f) is minus the phase slope over 2 pi. The data are periodic.
     delays = (
@@ -106,7 +106,8 @@ def whitened_along_reference(
             ifos[index] = _effective(ifo, noise, everywhere)
             drift = noise.drift(times, frequencies)
             factors[:, index] = np.sqrt(drift[0] / drift)
-    data, reshape = whiten(ifos, band), None
+    data = whiten(ifos, band)
+    reshape = None
     if len(delays) > 1 and isinstance(builder.route, SparseRoute):
         by_name = {ifo.name: factors[:, index] for index, ifo in enumerate(ifos)}
         reshape = HarmonicWhitening(builder.route.model, frequencies, band, by_name)

@@ -16,7 +16,7 @@ from .._support.types import (
     Signal,
     View,
 )
-from ..detectors.routes import FullRoute, Route, SparseRoute
+from ..detectors.routes import FullRoute, Route, SparseRoute, needs_even_grids
 from ..heterodyne.carriers import make_carriers, polar_form, smooth_carrier
 from ..heterodyne.frequency_grid import Carriers, FrequencyGrid, TimeRows, make_grid
 from ..heterodyne.refinement import refine
@@ -89,7 +89,8 @@ class GridBuilder:
         return list(filter(self.sampler(ends), points))
 
     def _polar_form(self, point: Parameters, bins: Integers) -> tuple[Floats, Floats, Floats]:
-        frequencies, view = self.data.frequencies, self.view(point)
+        frequencies = self.data.frequencies
+        view = self.view(point)
 
         def signal_at(nodes: list[Floats]) -> Signal:
             signal = self.route.carrier_at(nodes)(point, view) or self.route.at(nodes)(point, view)
@@ -113,7 +114,8 @@ class GridBuilder:
             step = 1e-5 * space.width * np.linspace(1, 2, len(vector))
             vector += np.where(vector + step < space.high, step, -step)
             beside = self._polar_form(space.point(vector), bins)
-            amplitude[faint], steps[faint] = beside[0][faint], beside[1][faint]
+            amplitude[faint] = beside[0][faint]
+            steps[faint] = beside[1][faint]
         strain = np.empty((len(amplitude), len(self.data.frequencies)), dtype=complex)
         for harmonic, row in enumerate(strain):
             row[:] = smooth_carrier(
@@ -125,8 +127,10 @@ class GridBuilder:
         """The times to tabulate about this point, or None if the time is fixed."""
         if self.window or not (columns := space.indices([self.extrinsic.time])):
             return self.window
-        time, width = point[space.keys[columns[0]]], space.width[columns[0]]
-        low, high = space.low[columns[0]], space.high[columns[0]]
+        time = point[space.keys[columns[0]]]
+        width = space.width[columns[0]]
+        low = space.low[columns[0]]
+        high = space.high[columns[0]]
         return low if np.isfinite(low) else time - width, high if np.isfinite(
             high
         ) else time + width
@@ -141,7 +145,8 @@ class GridBuilder:
         last = int(np.ceil((max(high, 0) + margin) / self.step))
         most = int(TABLE_BYTES / (16 * len(self.data.strain) * FEWEST_NODES))
         if last - first >= most:
-            first, last = max(first, -most // 2), min(last, most // 2)
+            first = max(first, -most // 2)
+            last = min(last, most // 2)
         return TimeRows(self.step, first, last)
 
     def affordable_nodes(self, rows: TimeRows) -> int:
@@ -150,7 +155,8 @@ class GridBuilder:
     def starting_grid(self, space: Space, point: Parameters, bands: int) -> FrequencyGrid:
         """Quadratic bands, even in log frequency, with `point` as the reference."""
         edges = [self.data.pilot(bands + 1)] * len(self.route.harmonics)
-        return make_grid(self.carriers(space, point), edges, self.rows(space, point), 2, 3)
+        origin = self.data.origin if needs_even_grids(self.route) else None
+        return make_grid(self.carriers(space, point), edges, self.rows(space, point), 2, 3, origin)
 
     def slow_terms(
         self, grid: FrequencyGrid, points: Sequence[Parameters], demodulate: bool = True

@@ -91,7 +91,8 @@ class Placement:
             own = envelope(linear, settings.order)
             # The error estimate looks from each band into its neighbour.
             edges.append(own if len(own) > 2 else split_bands(own))
-        return make_grid(carriers, edges, rows, settings.order, settings.samples_per_band)
+        origin = self.coarsest.origin
+        return make_grid(carriers, edges, rows, settings.order, settings.samples_per_band, origin)
 
     def _off_the_rows(self, grid: FrequencyGrid) -> tuple[list[Point], Floats]:
         """With time marginalized, the best time is rarely on Bilby's grid. So some probes are moved
@@ -126,7 +127,8 @@ class Placement:
         self, count: int, max_error: float
     ) -> tuple[list[Point], Callable[..., Floats]]:
         """Draws from the prior, and a function from their SNRs to the norms of their errors."""
-        space, rng = self.search_priors.space, self.rng(2)
+        space = self.search_priors.space
+        rng = self.rng(2)
         points = self.with_calibration(list(map(space.point, space.draw(rng, count))), rng)
 
         def allowed(snr: Floats, margin: float = 1.0) -> Floats:

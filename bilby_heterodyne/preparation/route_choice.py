@@ -47,7 +47,7 @@ class NoWaveformError(ValueError):
 def _trial_points(
     exact: ExactTransient, search_priors: SearchPriors, rng: np.random.Generator
 ) -> list[tuple[Point, Modes]]:
-    """Points that have a waveform, with that: in the prior's corners, across it and at the guess."""
+    """Points that have a waveform, with that: in the prior's corners, inside, and the guess."""
     space, calibration = search_priors.space, search_priors.calibration
     corners = space.corners(CORNERS)
     vectors = np.r_[corners, space.draw(rng, 200)]

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from .._support.options import read_flag, read_integer, read_positive, unwrap
 
 #: The paper's choices for ground-based detectors.
-DEFAULT_ORDER, DEFAULT_TOLERANCE, DEFAULT_CHI_SQUARED = 2, 0.01, 50
+DEFAULT_ORDER = 2
+DEFAULT_TOLERANCE = 0.01
+DEFAULT_CHI_SQUARED = 50
 #: The largest error that the paper reports for its neutron-star binary.
 DEFAULT_MAX_ERROR = 0.1
 DEFAULT_SEED = 2021

@@ -41,7 +41,7 @@ class SetupSummary:
         if self.search_coverage >= COVERAGE or self.reference_snr > CLEAR_SNR:
             return None
         return (
-            f"the search covered only {self.search_coverage:.0%} of the lightest part of the prior, "
+            f"the search covered only {self.search_coverage:.0%} of a part of the prior, "
             f"and its best SNR of {self.reference_snr:.1f} may be noise. Narrow the prior of the "
             "chirp mass, or give fiducial_parameters"
         )

@@ -1,1 +1,1 @@
-"""`heterodyne_mcmc`, our sampler. It sees a problem only through `target.protocol`."""
+"""`heterodyne_mcmc`, our sampler. It sees a problem only through `protocol`."""

@@ -62,7 +62,8 @@ class FunctionTarget:
         return self.space.within(cube)[0]
 
     def log_likelihood(self, cube: Floats) -> Floats:
-        (allowed, vectors), values = self.space.within(cube), np.full(len(cube), -np.inf)
+        allowed, vectors = self.space.within(cube)
+        values = np.full(len(cube), -np.inf)
         found = np.array([self.function(self.point(vector)) for vector in vectors], dtype=float)
         for vector in vectors[np.isnan(found)][:1]:
             report_failure(self.point(vector), self.failures)
@@ -89,7 +90,8 @@ def _value_or_lowest(target: FunctionTarget, row: Floats) -> float:
 
 def identity(likelihood: Likelihood, target: FunctionTarget) -> Stored:
     """See `Problem.identity`. `target` has the user's own priors and marginalizations."""
-    space, described = target.space, {}
+    space = target.space
+    described = {}
     cube = np.random.default_rng(0).uniform(size=(3, len(space.keys)))
     if generator := getattr(likelihood, "waveform_generator", None):
         described = dict(getattr(generator, "waveform_arguments", {}))

@@ -14,7 +14,8 @@ from .._support.types import Floats, Stored
 from .protocol import Problem
 from .values import usable
 
-FORMAT, FORMAT_VERSION = "heterodyne_mcmc checkpoint", 3
+FORMAT = "heterodyne_mcmc checkpoint"
+FORMAT_VERSION = 3
 ADVICE = "Move it away, or pass resume=False, to start again"
 #: The exact likelihood gives a stored ln L again to rounding. This allows for another LAL.
 SAME_VALUE = 0.02
@@ -53,7 +54,8 @@ def check_identity(stored: Stored, problem: Problem, wanted: Stored) -> None:
         if key != "likelihood":
             return key == "witnesses" or bool(stored[key] == wanted[key])
         # These are far from the peak, where earlier releases stored values good to 1% of the drop.
-        old, new = usable(np.array(stored[key])), usable(np.array(wanted[key]))
+        old = usable(np.array(stored[key]))
+        new = usable(np.array(wanted[key]))
         return bool(np.allclose(old, new, rtol=0.02, atol=10))
 
     if changed := [key for key in wanted if key in stored and not same(key)]:

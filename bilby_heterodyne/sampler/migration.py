@@ -54,7 +54,8 @@ def _check_unchanged_constraints(state: Stored, target: Target) -> None:
     fresh = fresh[target.allowed(fresh)]
     if len(fresh) > 100 and len(np.unique(archive[-1], axis=0)) > 50:
         for direction in [fresh.mean(axis=0) - archive[-1].mean(axis=0), *np.eye(size)]:
-            old, new = seen @ direction, fresh @ direction
+            old = seen @ direction
+            new = fresh @ direction
             if np.mean((new < old.min()) | (new > old.max())) > NEW_GROUND:
                 raise OtherProblemError("constraints")
 

@@ -171,7 +171,8 @@ class Heterodyne_MCMC(MCMCSampler):
             raise SystemExit(self.exit_code)
 
     def run_sampler(self) -> Result:
-        self._process, self._began = os.getpid(), time.perf_counter()
+        self._process = os.getpid()
+        self._began = time.perf_counter()
         self._earlier_seconds = self._earlier_call_seconds = 0.0
         # Bilby's own wrapper would leave our handler in place after an error.
         with contextlib.ExitStack() as stack:
@@ -270,7 +271,8 @@ class Heterodyne_MCMC(MCMCSampler):
         return None
 
     def _write_page(self, outcome: Outcome) -> None:
-        result, record = self.result, self.result.meta_data["heterodyne_mcmc"]
+        result = self.result
+        record = self.result.meta_data["heterodyne_mcmc"]
         verdict = "converged" if record["converged"] else f"NOT converged ({record['doubts']})"
         heading = (
             f"{self.label}: {verdict}. {len(result.samples)} samples by the {record['method']} "
@@ -286,7 +288,8 @@ class Heterodyne_MCMC(MCMCSampler):
     def _fill_result(
         self, problem: Problem, method: Method, state: RunState, outcome: Outcome
     ) -> None:
-        result, noise = self.result, self.likelihood.noise_log_likelihood()
+        result = self.result
+        noise = self.likelihood.noise_log_likelihood()
         shift = noise if problem.gives_ratio and not self.use_ratio else 0.0
         table = pd.DataFrame(
             outcome.samples.points, columns=self.search_parameter_keys, dtype=float
@@ -294,15 +297,11 @@ class Heterodyne_MCMC(MCMCSampler):
         result.samples = table.to_numpy()
         result.log_likelihood_evaluations = outcome.samples.values + shift
         result.log_prior_evaluations = problem.log_priors(outcome.samples)
-        result.log_evidence, result.log_evidence_err = (
-            outcome.evidence[0] + shift,
-            outcome.evidence[1],
-        )
+        result.log_evidence = outcome.evidence[0] + shift
+        result.log_evidence_err = outcome.evidence[1]
         result.max_autocorrelation_time = int(np.ceil(outcome.record["autocorrelation_time"]))
-        result.nburn, result.num_likelihood_evaluations = (
-            outcome.burn_in,
-            state.calls + outcome.calls,
-        )
+        result.nburn = outcome.burn_in
+        result.num_likelihood_evaluations = state.calls + outcome.calls
         result.sampling_time = datetime.timedelta(seconds=self._seconds)
         result.meta_data["heterodyne_mcmc"] = record = outcome.record | {
             "format_version": FORMAT_VERSION,

@@ -56,7 +56,8 @@ def _run_in_users_pool(parcel: tuple[str, bytes | None, object]) -> object:
     if getattr(_kept, "token", None) != token:
         if pickled is None:
             return None
-        _kept.token, _kept.worker = token, pickle.loads(pickled)
+        _kept.token = token
+        _kept.worker = pickle.loads(pickled)
     return _kept.worker(task)
 
 
@@ -67,9 +68,12 @@ class Workers(Generic[Task, Answer]):
     """
 
     def __init__(self, worker: Callable[[Task], Answer], count: int, pool: UserPool | None) -> None:
-        self._worker, self._pool, self._token = worker, pool, uuid.uuid4().hex
+        self._worker = worker
+        self._pool = pool
+        self._token = uuid.uuid4().hex
         self._pickled = pickle.dumps(worker) if pool is not None else None
-        self._own, self.seconds = None, 0.0
+        self._own = None
+        self.seconds = 0.0
         if pool is None and count > 1:
             self._own = ProcessPoolExecutor(count, initializer=_start_process, initargs=(worker,))
 

@@ -53,7 +53,8 @@ def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome
     """The outcome, corrected so far as it can be. `run_all` applies `problem.errors`."""
     samples = outcome.samples
     count = len(samples.points)
-    errors, checked = np.zeros(count), 0
+    errors = np.zeros(count)
+    checked = 0
     doubts = list(problem.doubts)
     if not samples.own_noise:
         if problem.affordable_checks:

@@ -38,6 +38,7 @@ def log_allowed_share(draw_allowed: Callable[[int], Booleans]) -> Estimate:
     kept = drawn = 0
     while kept < 20_000 and drawn < 1e6:
         allowed = draw_allowed(20_000)
-        kept, drawn = kept + int(allowed.sum()), drawn + len(allowed)
+        kept = kept + int(allowed.sum())
+        drawn = drawn + len(allowed)
     kept = max(kept, 1)
     return float(np.log(kept / drawn)), float(np.sqrt(1 / kept - 1 / drawn))

@@ -22,7 +22,8 @@ CUT_OFF = 0.33
 BREAK_EVEN = 6000
 #: LAL evolves the spins in steps of time, at the nodes as on the full grid. Over this many total
 #: masses for each analysed bin, that is so much of a call that the nodes save less than a quarter.
-LONGEST_EVOLUTION, ASYMMETRIC_LONGEST_EVOLUTION = 35.0, 70.0
+LONGEST_EVOLUTION = 35.0
+ASYMMETRIC_LONGEST_EVOLUTION = 70.0
 
 
 def chirp_times(arguments: Stored, binary: Parameters, frequency: float) -> dict[int, float]:
@@ -30,7 +31,8 @@ def chirp_times(arguments: Stored, binary: Parameters, frequency: float) -> dict
 
     The quadrupole is always among them. `binary` has mass_1 and mass_2, in solar masses.
     """
-    mass_1, mass_2 = binary["mass_1"] * lal.MTSUN_SI, binary["mass_2"] * lal.MTSUN_SI
+    mass_1 = binary["mass_1"] * lal.MTSUN_SI
+    mass_2 = binary["mass_2"] * lal.MTSUN_SI
     chirp_mass = (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
     orders = {2} | {abs(modes[0][1]) for modes in mode_groups(arguments).values()}
     return {

@@ -18,7 +18,8 @@ class DeferredPolarizations(MutableMapping[str, Complexes]):
     def __init__(
         self, make: Callable[[Parameters], dict[str, Complexes]], parameters: Parameters
     ) -> None:
-        self._make, self.parameters = make, dict(parameters)
+        self._make = make
+        self.parameters = dict(parameters)
         self._made: dict[str, Complexes] | None = None
 
     @property

@@ -10,7 +10,7 @@ from bilby.gw.waveform_generator import GWSignalWaveformGenerator
 from ..parameters.space import Space
 from .harmonics import mode_groups
 from .lal_model import STOCK_MODELS, stock_arguments, stock_traits
-from .source_model import is_plain_generator
+from .source_model import SPIN_KEYS, is_plain_generator
 from .traits import traits_of
 
 #: A guide by whether the spins precess, and then for tides, for a quadrupole, and for harmonics.
@@ -21,10 +21,11 @@ GUIDES = {
 #: The model of the search's matched filter.
 SEARCH_MODEL = "IMRPhenomXAS"
 #: A call costs about this many of a guide's: in the frequency domain, the time domain, or gwsignal.
-FREQUENCY_DOMAIN_COST, TIME_DOMAIN_COST, GWSIGNAL_COST = 4, 8, 50
+FREQUENCY_DOMAIN_COST = 4
+TIME_DOMAIN_COST = 8
+GWSIGNAL_COST = 50
 #: What every guide needs of the user's parameter conversion, and what a tidal one needs besides.
 BINARY_KEYS = {"mass_1", "mass_2", "luminosity_distance", "theta_jn", "phase"}
-SPIN_KEYS = {"a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"}
 TIDAL_KEYS = {"lambda_1", "lambda_2"}
 
 

@@ -24,16 +24,20 @@ Call = Callable[[Binary], dict[str, Complexes]]
 
 
 def sequence_call(
-    arguments: Stored, frequencies: Floats, length: int | None = None, face_on: bool = False,
+    arguments: Stored,
+    frequencies: Floats,
+    length: int | None = None,
+    face_on: bool = False,
     first: float | None = None,
-) -> Call:  # fmt: skip
+) -> Call:
     """With `length`, the sequence is filled up to exactly that many frequencies.
 
     With `face_on`, plus stands for cross too, which is -1j times it.
     `first` opens the sequence in place of the minimum frequency, even if it is above the next.
     """
     # Several models take their taper, time origin or spin evolution from the ends of the sequence.
-    lowest, highest = float(arguments["minimum_frequency"]), float(arguments["maximum_frequency"])
+    lowest = float(arguments["minimum_frequency"])
+    highest = float(arguments["maximum_frequency"])
     before = [lowest] if lowest < frequencies[0] else []
     before = before if first is None else [first]
     after = [highest] if highest > frequencies[-1] else []
@@ -55,14 +59,13 @@ def sequence_call(
     approximant = lalsimulation.GetApproximantFromString(arguments["waveform_approximant"])
     reference_frequency = float(arguments["reference_frequency"])
     distance = DISTANCE * 1e6 * lal.PC_SI
-    generate, duplicate = lalsimulation.SimInspiralChooseFDWaveformSequence, lal.DictDuplicate
+    generate = lalsimulation.SimInspiralChooseFDWaveformSequence
+    duplicate = lal.DictDuplicate
 
     tidal = traits_of(arguments).tidal
 
     def call(binary: Binary) -> dict[str, Complexes]:
         phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
-        if mass_1 == mass_2:  # IMRPhenomXPHM would swap the spins, but only on a sequence.
-            mass_2 *= 1 - 1e-12
         # LAL writes derived values into the dictionary, which would leak into the next call.
         # An aligned quadrupole with no tides has none.
         dictionary = (
@@ -72,9 +75,22 @@ def sequence_call(
             lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(dictionary, tide_1)
             lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(dictionary, tide_2)
         plus, cross = generate(
-            phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, reference_frequency, distance, iota,
-            dictionary, approximant, sequence,
-        )  # fmt: skip
+            phase,
+            mass_1,
+            mass_2,
+            x1,
+            y1,
+            z1,
+            x2,
+            y2,
+            z2,
+            reference_frequency,
+            distance,
+            iota,
+            dictionary,
+            approximant,
+            sequence,
+        )
         strain = plus.data.data[inside]
         return {"plus": strain, "cross": strain if face_on else cross.data.data[inside]}
 

@@ -71,7 +71,8 @@ def _carrier_binary(binary: Binary) -> Binary:
     _, mass_1, mass_2, _, _, z1, _, _, z2, _, *tides = binary
     if abs(mass_1 - mass_2) < 2e-3 * mass_1:
         mean = math.sqrt(mass_1 * mass_2)
-        mass_1, mass_2 = mean * 1.001, mean / 1.001
+        mass_1 = mean * 1.001
+        mass_2 = mean / 1.001
     return 0.0, mass_1, mass_2, 0.0, 0.0, z1, 0.0, 0.0, z2, 1.0, *tides
 
 
@@ -106,7 +107,8 @@ class LalModel:
         cache: WaveformCache | None = None,
     ) -> WaveformAtNodes:
         arguments = stock_arguments(self.generator)
-        separable, tidal = self.separable, "lambda_1" in self.generator.source_parameter_keys
+        separable = self.separable
+        tidal = "lambda_1" in self.generator.source_parameter_keys
         settings = (
             self.generator.parameter_conversion,
             tidal,
@@ -122,7 +124,9 @@ class LalModel:
             polarizations = harmonic_calls(arguments, self.groups, frequencies)
         aligned = self.aligned
         remembered = cache or waveform_cache(1)
-        mixed = traits_of(arguments).mixed
+        traits = traits_of(arguments)
+        mixed = traits.mixed
+        swaps_spins = traits.swaps_spins
         heaviest = _heaviest(arguments, max(nodes[-1] for nodes in frequencies))
 
         def source(parameters: Parameters) -> Polarizations | None:
@@ -137,11 +141,14 @@ class LalModel:
                     return None
                 if aligned:
                     binary = _carrier_binary(binary)
+                if swaps_spins and binary[1] == binary[2] and binary[5] != binary[8]:
+                    return None
                 if not separable:
                     scale = complex(DISTANCE / distance)
                     return remembered(polarizations, binary), {"plus": scale, "cross": scale}
                 phase, mass_1, mass_2, x1, y1, z1, x2, y2, z2, iota, tide_1, tide_2 = binary
-                scale, cosine = cmath.rect(DISTANCE / distance, 2 * phase), math.cos(iota)
+                scale = cmath.rect(DISTANCE / distance, 2 * phase)
+                cosine = math.cos(iota)
                 factors = {
                     "plus": scale * (0.5 + 0.5 * cosine * cosine),
                     "cross": -1j * cosine * scale,

@@ -22,15 +22,29 @@ STOCK_CONVERSIONS = (
     conversion.convert_to_lal_binary_black_hole_parameters,
     conversion.convert_to_lal_binary_neutron_star_parameters,
 )
-CHIRP, COMPONENTS = {"chirp_mass", "mass_ratio"}, {"mass_1", "mass_2"}
+CHIRP = {"chirp_mass", "mass_ratio"}
+COMPONENTS = {"mass_1", "mass_2"}
 ALIGNED = {"chi_1", "chi_2"}
 PRECESSING = {"a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"}
 TIDES = {"lambda_1", "lambda_2"}
 #: A name that starts with none of these has no effect on Bilby's conversions.
 CONVERTED = (
-    "mass_", "chirp_mass", "total_mass", "symmetric_mass", "chi_", "a_", "tilt_", "cos_", "phi_",
-    "theta_jn", "phase", "delta_", "lambda_", "eos_", "luminosity_distance",
-)  # fmt: skip
+    "mass_",
+    "chirp_mass",
+    "total_mass",
+    "symmetric_mass",
+    "chi_",
+    "a_",
+    "tilt_",
+    "cos_",
+    "phi_",
+    "theta_jn",
+    "phase",
+    "delta_",
+    "lambda_",
+    "eos_",
+    "luminosity_distance",
+)
 
 
 def _is_usual(keys: Set[str], tidal: bool) -> bool:
@@ -52,8 +66,10 @@ def _is_usual(keys: Set[str], tidal: bool) -> bool:
 
 
 def _direct_reader(keys: Set[str], tidal: bool, reference_frequency: float) -> Reader:
-    chirp, aligned = "mass_1" not in keys, "a_1" not in keys
-    cosine, relative_phase = "theta_jn" not in keys, "phase" not in keys
+    chirp = "mass_1" not in keys
+    aligned = "a_1" not in keys
+    cosine = "theta_jn" not in keys
+    relative_phase = "phase" not in keys
     solar_mass = lal.MSUN_SI
 
     def read(p: Parameters) -> tuple[Binary, float]:
@@ -61,9 +77,11 @@ def _direct_reader(keys: Set[str], tidal: bool, reference_frequency: float) -> R
             ratio = float(p["mass_ratio"])
             heavy = float(p["chirp_mass"]) * math.pow(1 + ratio, 1.2) / math.pow(ratio, 0.6)
             heavy /= 1 + ratio
-            mass_1, mass_2 = heavy * solar_mass, heavy * ratio * solar_mass
+            mass_1 = heavy * solar_mass
+            mass_2 = heavy * ratio * solar_mass
         else:
-            mass_1, mass_2 = float(p["mass_1"]) * solar_mass, float(p["mass_2"]) * solar_mass
+            mass_1 = float(p["mass_1"]) * solar_mass
+            mass_2 = float(p["mass_2"]) * solar_mass
         theta_jn = math.acos(p["cos_theta_jn"]) if cosine else float(p["theta_jn"])
         if relative_phase:
             handedness = math.copysign(1, math.cos(theta_jn))
@@ -71,8 +89,13 @@ def _direct_reader(keys: Set[str], tidal: bool, reference_frequency: float) -> R
         else:
             phase = float(p["phase"])
         if aligned:
-            iota, x1, y1, z1 = theta_jn, 0.0, 0.0, float(p["chi_1"])
-            x2, y2, z2 = 0.0, 0.0, float(p["chi_2"])
+            iota = theta_jn
+            x1 = 0.0
+            y1 = 0.0
+            z1 = float(p["chi_1"])
+            x2 = 0.0
+            y2 = 0.0
+            z2 = float(p["chi_2"])
         else:
             iota, x1, y1, z1, x2, y2, z2 = _spins(
                 p, theta_jn, mass_1, mass_2, reference_frequency, phase
@@ -94,9 +117,18 @@ def _spins(
     if (a_1 == 0 or tilt_1 in (0, math.pi)) and (a_2 == 0 or tilt_2 in (0, math.pi)):
         return theta_jn, 0.0, 0.0, a_1 * math.cos(tilt_1), 0.0, 0.0, a_2 * math.cos(tilt_2)
     return lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(
-        theta_jn, float(p["phi_jl"]), tilt_1, tilt_2, float(p["phi_12"]), a_1, a_2,
-        mass_1, mass_2, frequency, phase,
-    )  # fmt: skip
+        theta_jn,
+        float(p["phi_jl"]),
+        tilt_1,
+        tilt_2,
+        float(p["phi_12"]),
+        a_1,
+        a_2,
+        mass_1,
+        mass_2,
+        frequency,
+        phase,
+    )
 
 
 def make_reader(

@@ -2,17 +2,23 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import partial
+from typing import Self, TypeAlias
 
 import numpy as np
 from bilby.gw import WaveformGenerator
 
 from .._support.overrides import has_stock_methods
-from .._support.types import Complexes, Floats, Parameters
+from .._support.types import Complexes, Floats, Parameters, Stored
+from .harmonics import mode_groups
 from .model import Polarizations, WaveformAtNodes, WaveformCache, waveform_cache
+from .traits import names_approximant
 
 #: One of Bilby's source models: from frequencies and parameters to the polarizations.
 BilbyModel: TypeAlias = Callable[..., Mapping[str, Complexes] | None]
+#: The same at fixed nodes, from all its other arguments.
+ModelAtNodes: TypeAlias = Callable[[Stored], Mapping[str, Complexes] | None]
+SPIN_KEYS = {"a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"}
 
 
 def is_plain_generator(generator: WaveformGenerator) -> bool:
@@ -28,14 +34,25 @@ def padded(frequencies: Floats, full: Floats) -> tuple[Floats, slice]:
 
     Models read the bin width and the band from the ends of their array, and skip f = 0.
     """
-    before, after = full[:2][full[:2] < frequencies[0]], full[-1:][full[-1:] > frequencies[-1]]
+    before = full[:2][full[:2] < frequencies[0]]
+    after = full[-1:][full[-1:] > frequencies[-1]]
     return np.r_[before, frequencies, after], slice(len(before), len(before) + len(frequencies))
 
 
+def _with_modes(model: BilbyModel, modes: list, array: Floats, **arguments: object) -> object:
+    return model(array, **arguments | {"mode_array": modes})
+
+
 def own_harmonics(generator: WaveformGenerator) -> dict[str, BilbyModel]:
-    """The source models that a user's model lists in its attribute `harmonics`."""
+    """The source models that a user's model lists in its attribute `harmonics`.
+
+    Without that, a model that names one of LAL's approximants may pass a `mode_array` on to it.
+    """
     model = generator.frequency_domain_source_model
-    harmonics = getattr(model, "harmonics", {})
+    arguments = generator.waveform_arguments
+    groups = mode_groups(arguments) if model and names_approximant(arguments) else {}
+    implied = {label: partial(_with_modes, model, modes) for label, modes in groups.items()}
+    harmonics = getattr(model, "harmonics", implied)
     if not isinstance(harmonics, Mapping) or not all(map(callable, harmonics.values())):
         raise ValueError(
             f"The attribute harmonics of the source model {getattr(model, '__name__', model)} "
@@ -44,12 +61,28 @@ def own_harmonics(generator: WaveformGenerator) -> dict[str, BilbyModel]:
     return {str(label): part for label, part in harmonics.items()}
 
 
+def _without_precession(arguments: Stored) -> Stored:
+    """A binary that makes smooth carriers, and is inclined so that no harmonic vanishes."""
+    if not SPIN_KEYS | {"theta_jn"} <= set(arguments):
+        return arguments
+    aligned: Stored = {"theta_jn": 1.0}
+    for body in "12":
+        along = np.cos(arguments[f"tilt_{body}"])
+        aligned[f"a_{body}"] = arguments[f"a_{body}"] * abs(along)
+        aligned[f"tilt_{body}"] = np.arccos(np.copysign(1.0, along))
+    return arguments | aligned
+
+
 @dataclass(frozen=True)
 class SourceModel:
-    """The user's source model, or the first `split` of its harmonics, called on the nodes alone."""
+    """The user's source model, or the first `split` of its harmonics, called on the nodes alone.
+
+    aligned: whether each binary is taken without its precession.
+    """
 
     generator: WaveformGenerator
     split: int
+    aligned: bool = False
     name = "the source model at the nodes"
 
     @property
@@ -62,26 +95,36 @@ class SourceModel:
     def harmonics(self) -> tuple[str, ...]:
         return tuple(self._models)
 
+    def _at_nodes(self, model: BilbyModel, nodes: Floats) -> ModelAtNodes:
+        array, inside = padded(nodes, self.generator.frequency_array)
+
+        def evaluate(arguments: Stored) -> dict[str, Complexes] | None:
+            strain = model(array.copy(), **arguments)
+            return None if strain is None else {mode: strain[mode][inside] for mode in strain}
+
+        return evaluate
+
     def at(
         self, frequencies: Sequence[Floats], cache: WaveformCache | None = None
     ) -> WaveformAtNodes:
-        generator, models = self.generator, self._models.values()
-        arrays = [padded(nodes, generator.frequency_array) for nodes in frequencies]
-        ends = np.cumsum([len(nodes) for nodes in frequencies])
-
+        generator = self.generator
+        pairs = zip(self._models.values(), frequencies, strict=True)
+        calls = [self._at_nodes(model, nodes) for model, nodes in pairs]
+        offsets = np.cumsum([0, *map(len, frequencies)])
         keys = sorted(generator.source_parameter_keys)
 
         def evaluate(values: tuple[object, ...]) -> Polarizations | None:
             arguments = dict(zip(keys, values, strict=True)) | generator.waveform_arguments
+            if self.aligned:
+                arguments = _without_precession(arguments)
             modes: dict[str, Complexes] = {}
-            for model, (array, inside), end in zip(models, arrays, ends, strict=True):
-                strain = model(array.copy(), **arguments)
-                if strain is None:
+            for index, call in enumerate(calls):
+                if (strain := call(arguments)) is None:
                     return None
                 for mode in strain:
                     if mode not in modes:
-                        modes[mode] = np.zeros(ends[-1], dtype=complex)
-                    modes[mode][end - (inside.stop - inside.start) : end] = strain[mode][inside]
+                        modes[mode] = np.zeros(offsets[-1], dtype=complex)
+                    modes[mode][offsets[index] : offsets[index + 1]] = strain[mode]
             return modes, dict.fromkeys(modes, 1 + 0j)
 
         remembered = cache or waveform_cache(1)
@@ -95,7 +138,8 @@ class SourceModel:
 
         return source
 
-    carrier_at = at
+    def carrier_at(self, frequencies: Sequence[Floats]) -> WaveformAtNodes:
+        return replace(self, aligned=True).at(frequencies)
 
-    def dominant(self) -> "SourceModel":
+    def dominant(self) -> Self:
         return replace(self, split=min(self.split, 1))

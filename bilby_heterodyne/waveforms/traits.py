@@ -17,9 +17,9 @@ BOTH_SIGNS = (*MODES, *((ell, -m) for ell, m in MODES))
 
 @dataclass(frozen=True)
 class Traits:
-    """How an approximant behaves on a sequence of frequencies. Frequencies are in units of the
-    inverse total mass.
+    """How an approximant behaves on a sequence of frequencies.
 
+    Frequencies are in units of the inverse total mass.
     modes: its (l, m), in the co-precessing frame, if it has several harmonics.
     phenom_x: whether it is of that family, which shares one convention for the phase.
     costly: whether a call takes milliseconds, however few the nodes.
@@ -28,6 +28,7 @@ class Traits:
     asymmetric: whether it smooths its asymmetry over 80 entries of the sequence. That is harmless
         on a dense one, but an error of 1% on nodes.
     matches: whether a sequence can be made to give the angles of the full grid.
+    swaps_spins: whether, at exactly equal masses, only a sequence swaps the aligned spins.
     tidal: whether LAL writes derived tides into its dictionary.
     mixed: whether its first body must be a black hole, which LAL checks on the full grid alone.
     highest_start: LAL's models end between 0.2 and 0.3, and refuse a band that starts above that,
@@ -43,6 +44,7 @@ class Traits:
     evolves_spins: bool = False
     asymmetric: bool = False
     matches: bool = True
+    swaps_spins: bool = False
     tidal: bool = False
     mixed: bool = False
     highest_start: float = 0.15
@@ -51,14 +53,14 @@ class Traits:
 
 
 COSTLY_ANGLES: Stored = {"costly": True, "one_call": True}
+ASYMMETRIC: Stored = {"modes": BOTH_SIGNS, "asymmetric": True, "swaps_spins": True} | COSTLY_ANGLES
 #: Every row whose pattern fits the name applies, in this order.
 TABLE: dict[str, Stored] = {
     "IMRPhenomX*": {"phenom_x": True},
     "IMRPhenomXHM*": {"modes": BOTH_SIGNS},
-    "IMRPhenomXPHM*": {"modes": BOTH_SIGNS},
-    "IMRPhenomXO4a": {"modes": BOTH_SIGNS, "asymmetric": True} | COSTLY_ANGLES,
-    "IMRPhenomXPNR": {"modes": BOTH_SIGNS, "asymmetric": True, "evolves_spins": True}
-    | COSTLY_ANGLES,
+    "IMRPhenomXPHM*": {"modes": BOTH_SIGNS, "swaps_spins": True},
+    "IMRPhenomXO4a": ASYMMETRIC,
+    "IMRPhenomXPNR": ASYMMETRIC | {"evolves_spins": True},
     "IMRPhenomHM": {"modes": (*MODES, (4, 3)), "costly": True},
     "*Taylor*": {"tidal": True},
     "*Tidal*": {"tidal": True, "highest_start": 0.01},
@@ -66,6 +68,12 @@ TABLE: dict[str, Stored] = {
     "IMRPhenomPv2_NRTidal": {"highest_end": 0.199},
     "IMRPhenomPv2_NRTidalv2": {"highest_end": 0.199},
 }
+
+
+def names_approximant(arguments: Stored) -> bool:
+    """Whether these waveform arguments name one that the table lists, and LAL knows."""
+    name = str(arguments.get("waveform_approximant"))
+    return hasattr(lalsimulation, name) and any(fnmatchcase(name, each) for each in TABLE)
 
 
 def traits_of(arguments: Stored) -> Traits:

@@ -84,8 +84,11 @@ def calibrated_run(method, marginalized, nsamples=300):
         **({"ntemps": 3} if method == "tempering" else {}),
     )
     points = result.posterior[list(priors)][:10].to_dict("records")
+    # A run this short has every sample checked, and so gets the exact values.
+    checked = result.meta_data["heterodyne_mcmc"]["checked_samples"] >= len(result.posterior)
+    oracle = likelihood._evaluator().exact if checked else likelihood
     np.testing.assert_allclose(
-        result.posterior.log_likelihood[:10], values(likelihood, points), atol=1e-6
+        result.posterior.log_likelihood[:10], values(oracle, points), atol=1e-6
     )
     return result
 

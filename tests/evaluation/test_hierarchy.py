@@ -35,7 +35,7 @@ def test_grid_usage_counts_every_call(heavy):
 
 
 def test_the_finer_grids_are_the_same_whenever_they_are_made():
-    likelihood = heterodyned(HEAVY)
+    likelihood = heterodyned(HEAVY, max_error=0.01)
     assert len(likelihood.grid_usage) == 2
     stored = pickle.dumps(likelihood)
     points = prior_points(HEAVY.priors())

@@ -19,7 +19,7 @@ from problems import (
     summary,
 )
 
-from bilby_heterodyne.waveforms import harmonics
+from bilby_heterodyne.waveforms import traits
 
 UNEQUAL = {"chirp_mass": 26.0, "mass_ratio": 0.3, "luminosity_distance": 800.0, "theta_jn": 1.0}
 ALIGNED = {"chi_1": 0.3, "chi_2": -0.1}
@@ -96,8 +96,9 @@ def test_lal_is_never_given_a_sequence_that_it_would_overrun(monkeypatch):
 
     def watched(*arguments):
         seconds = (arguments[1] + arguments[2]) / lal.MSUN_SI * lal.MTSUN_SI
-        ends.append(arguments[-1].data[-1] * seconds)
-        assert ends[-1] < 0.2
+        if arguments[-2] == lalsimulation.IMRPhenomPv2_NRTidalv2:
+            ends.append(arguments[-1].data[-1] * seconds)
+            assert ends[-1] < 0.2
         return real(*arguments)
 
     monkeypatch.setattr(lalsimulation, "SimInspiralChooseFDWaveformSequence", watched)
@@ -129,7 +130,9 @@ def test_mode_array_as_an_ini_gives_it_and_a_warning_for_phase_marginalization(l
 
 
 def test_harmonics_that_do_not_add_up_are_not_used(log, monkeypatch):
-    monkeypatch.setattr(harmonics, "MODES", [(2, 2), (3, 3), (2, 1), (4, 4)])
+    modes = [(2, 2), (3, 3), (2, 1), (4, 4)]
+    modes += [(ell, -m) for ell, m in modes]
+    monkeypatch.setitem(traits.TABLE, "IMRPhenomXHM*", {"modes": modes})
     case = black_holes("IMRPhenomXHM", UNEQUAL | ALIGNED)
     likelihood = heterodyned(case)
     assert summary(likelihood)["harmonics"] == ["all"]

@@ -135,7 +135,8 @@ def _fill(
         scores = np.r_[scores, own.scores(templates)]
     if not cubes:
         return [], 1.0, 0
-    cube, shape = np.concatenate(cubes), np.concatenate(shapes)
+    cube = np.concatenate(cubes)
+    shape = np.concatenate(shapes)
     candidates: list[Candidate] = []
     left = scores.copy()
     while len(candidates) < CANDIDATES and left.max() >= RIVAL * scores.max():

@@ -8,7 +8,8 @@ from .objective import FIRST_STEP, Objective, finite_steps
 
 def _bounded_step(gradient: Floats, matrix: Floats, below: Floats, above: Floats) -> Floats:
     """Newton's step. Parameters that reach a bound stay there, and the rest make up for it."""
-    step, loose = np.zeros(len(gradient)), np.ones(len(gradient), dtype=bool)
+    step = np.zeros(len(gradient))
+    loose = np.ones(len(gradient), dtype=bool)
     while loose.any():
         pull = gradient[loose] - matrix[np.ix_(loose, ~loose)] @ step[~loose]
         scale = np.sqrt(np.diag(matrix)[loose])
@@ -18,7 +19,8 @@ def _bounded_step(gradient: Floats, matrix: Floats, below: Floats, above: Floats
         if beyond.max() <= 0:
             break
         worst = beyond.argmax()
-        step[worst], loose[worst] = np.clip(step[worst], below[worst], above[worst]), False
+        step[worst] = np.clip(step[worst], below[worst], above[worst])
+        loose[worst] = False
     return step
 
 
@@ -27,13 +29,17 @@ def climb(
 ) -> tuple[Floats, float]:
     """The best vector found by moving the `free` parameters, and its ln L."""
     space = objective.space
-    value, damping = objective.value(vector), 30.0
-    steps, width, slow = np.full(len(free), FIRST_STEP), space.width[free], 0
+    value = objective.value(vector)
+    damping = 30.0
+    steps = np.full(len(free), FIRST_STEP)
+    width = space.width[free]
+    slow = 0
     for _ in range(iterations if free else 0):
         if (found := objective.linearize(vector, free, steps)) is None:
             break
         gradient, fisher, snr = found
-        steps, before = finite_steps(fisher, snr), value
+        steps = finite_steps(fisher, snr)
+        before = value
         below, above = (
             np.where(space.periodic, sign * np.inf, bound - vector)[free] / width
             for sign, bound in ((-1, space.low), (1, space.high))
@@ -48,7 +54,8 @@ def climb(
                 trials = [trial, objective.align(trial)[0]]
                 values = [objective.value(each) for each in trials]
                 if max(values) > value:
-                    vector, value = trials[int(np.argmax(values))], max(values)
+                    vector = trials[int(np.argmax(values))]
+                    value = max(values)
                     damping = max(damping / 4, 0.1)
                     break
             damping *= 6

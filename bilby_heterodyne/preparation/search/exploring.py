@@ -37,6 +37,8 @@ PROJECTED = ("ra", "dec", "zenith", "azimuth", "psi", "phase", "delta_phase")
 #: lacks precession and harmonics. Each later level then raises that by at most this factor.
 HANDOVER = 30.0
 STRIDE = 16.0
+#: No level's is higher than this, since the integral's cost grows with the SNR.
+SHARPEST = 5000.0
 #: A level is left once it has this many effective points, or after this many calls.
 EFFECTIVE = 60
 MOST_CALLS = 6000
@@ -141,9 +143,13 @@ def rough_nodes(builder: GridBuilder, space: Space, points: list[Point], accurac
 
 @dataclass(frozen=True)
 class Explored:
-    """The last level, its points, and those as the sampler will take them."""
+    """The last level, its points, and those as the sampler will take them.
+
+    power: to which that level raises the likelihood. It is below 1 for a very loud signal.
+    """
 
     level: ExtrinsicLevel
+    power: float
     population: Population
     spreads: list[Spread]
 
@@ -151,7 +157,7 @@ class Explored:
         """Distinct whole points that reach a little beyond the posterior, and their ln L."""
         cube, drawn, values = map(self.population.joined, ("cube", "drawn", "values"))
         rows = resample(inclusion(self.population.log_weights() - values / 4, count), rng)
-        return self.level.whole_points(cube[rows], drawn[rows]), drawn[rows, 0]
+        return self.level.whole_points(cube[rows], drawn[rows]), drawn[rows, 0] / self.power
 
 
 def explore(
@@ -164,11 +170,12 @@ def explore(
 ) -> Explored:
     """With the extrinsic parameters integrated out. It may raise a `NotIntegrableError`."""
     peak = max(found.snr**2 / 2, HANDOVER)
-    levels = max(math.ceil(math.log(peak / HANDOVER, STRIDE)), 1)
+    last = min(peak, SHARPEST)
+    levels = max(math.ceil(math.log(last / HANDOVER, STRIDE)), 1)
     spreads = found.spreads
     best = found.best[0]
     likelihood = None
-    for power in np.geomspace(HANDOVER / peak, 1, levels + 1)[1:].tolist():
+    for power in np.geomspace(HANDOVER / peak, last / peak, levels + 1)[1:].tolist():
         # A grid about the best point so far, which is as good as this level needs.
         points = [best, *(best | each for each in spreads[0].points)] if spreads else [best]
         nodes = rough_nodes(builder, space, points, ROUGH_ERROR / math.sqrt(2 * power * peak))
@@ -177,10 +184,8 @@ def explore(
             coordinates = sampled_coordinates(likelihood, space)
             if TIME not in likelihood.priors.integrated or not coordinates.space.keys:
                 raise NotIntegrableError("the time is not integrated out, or nothing else is left")
-        likelihood = replace(likelihood, nodes=nodes)
-        level = replace(
-            make_level(likelihood, coordinates, points[:1], 0.9 * peak - 15), power=power
-        )
+        tempered = replace(likelihood, nodes=nodes).tempered(power)
+        level = make_level(tempered, coordinates, points[:1], 0.9 * power * peak - 15)
         population = enter(coordinates, [each.cloud(coordinates) for each in spreads], rng)
         with Workers(Worker([level]), npool, None) as run_all:
             population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
@@ -189,4 +194,4 @@ def explore(
         (best,) = level.whole_points(
             population.joined("cube")[top], population.joined("drawn")[top]
         )
-    return Explored(level, population, spreads)
+    return Explored(level, power, population, spreads)

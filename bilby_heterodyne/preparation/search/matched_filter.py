@@ -86,7 +86,8 @@ def _trimmed(builder: GridBuilder, points: Sequence[Point]) -> GridBuilder:
         power = np.sum(abs(strain[:, : len(pilot)] * data.whitening[:, pilot]) ** 2, axis=0)
         shares += np.cumsum(power * np.gradient(pilot)) / (power @ np.gradient(pilot) + 1e-300)
     ends = np.searchsorted(shares, shares[-1] * np.array([LEFT_OUT, 1 - LEFT_OUT]))
-    first, last = pilot[max(ends[0] - 1, 0)], pilot[min(ends[1] + 1, len(pilot) - 1)]
+    first = pilot[max(ends[0] - 1, 0)]
+    last = pilot[min(ends[1] + 1, len(pilot) - 1)]
     band = slice(first, last + 1) if last - first > 16 else slice(None)
     data = WhitenedData(data.frequencies[band], data.strain[:, band], data.whitening[:, band])
     step = max(1 / (TIMES_PER_CYCLE * data.frequencies[-1]), builder.step)
@@ -96,7 +97,7 @@ def _trimmed(builder: GridBuilder, points: Sequence[Point]) -> GridBuilder:
 def make_filter(
     builder: GridBuilder, space: Space, low: Floats, high: Floats, points: Sequence[Point]
 ) -> MatchedFilter | None:
-    """For a part of the prior, from some of its `points`. None if the model fails at all of them."""
+    """For a part of the prior, from some of its `points`. None if the model fails at them all."""
     builder = _trimmed(builder, points)
     if not (points := builder.with_waveforms(points)):
         return None

@@ -20,7 +20,8 @@ def _peak_of_envelope(
     weighted: Complexes, frequencies: Floats, earliest: float, latest: float
 ) -> tuple[float, complex]:
     """Newton's method for the delay that maximizes |sum(weighted exp(-2j pi f t))|, and the sum."""
-    delay, value = 0.0, 0j
+    delay = 0.0
+    value = 0j
     for iteration in range(4):
         value = slope = curvature = 0j
         for node, frequency in enumerate(frequencies):
@@ -42,7 +43,9 @@ class Objective:
         self, builder: GridBuilder, space: Space, summary: SummaryData, anchor: Floats
     ) -> None:
         """`anchor` is a vector that fits the data, whose loudest detector keeps the time."""
-        self.space, self.summary, self.grid = space, summary, summary.grid
+        self.space = space
+        self.summary = summary
+        self.grid = summary.grid
         level = GridLevel(summary, np.zeros(1), NO_LAST_BIN, NO_CURVES)
         self._sums = level.signal_sums(NOTHING_MARGINALIZED)
         self._sample = builder.sampler(self.grid.harmonic_frequencies)
@@ -56,7 +59,8 @@ class Objective:
         if (found := self.terms(anchor)) is not None:
             power = power * abs(found[0]) ** 2 + 1e-300
         self.loudest = int(power.sum(axis=1).argmax())
-        frequencies, spectrum = self.grid.frequencies, power.sum(axis=0)
+        frequencies = self.grid.frequencies
+        spectrum = power.sum(axis=0)
         self._frequency = np.average(frequencies, weights=spectrum)
         bandwidth = np.sqrt(np.average((frequencies - self._frequency) ** 2, weights=spectrum))
         self._reach = min(1.5 / (TURN * bandwidth + 1e-300), 64 * builder.step) + 4 * builder.step
@@ -90,7 +94,9 @@ class Objective:
 
     def align(self, vector: Floats) -> tuple[Floats, float]:
         """The vector at its best time, phase and distance, and the ln L predicted there."""
-        space, grid, step = self.space, self.grid, self.grid.rows.step
+        space = self.space
+        grid = self.grid
+        step = self.grid.rows.step
         if (signal := self._sample(space.point(vector))) is None:
             return vector, -np.inf
         earliest = latest = 0.0
@@ -105,7 +111,8 @@ class Objective:
         if not inside:
             return vector, -np.inf
         series, norms = self.summary.series(terms, rows, count)
-        row, h_inner_h = int(abs(series.sum(axis=0)).argmax()), norms.sum()
+        row = int(abs(series.sum(axis=0)).argmax())
+        h_inner_h = norms.sum()
         shift = start + row * step
         weighted = (self.summary.row_weights(rows + row) * terms).sum(axis=0)
         bounds = max(earliest - shift, -step), min(latest - shift, step)
@@ -122,7 +129,8 @@ class Objective:
             vector[self._time] += shift + delay
         scale = 1.0
         if self._distance is not None and h_inner_h > 0:
-            old, index = vector[self._distance], self._distance
+            old = vector[self._distance]
+            index = self._distance
             wanted = old * h_inner_h / max(d_inner_h.real, 1e-6 * h_inner_h)
             vector[index] = min(max(wanted, space.low[index]), space.high[index])
             scale = old / vector[index]
@@ -141,7 +149,8 @@ class Objective:
         stack = np.zeros((len(free) + 1, *terms.shape), dtype=complex)
         stack[-1] = terms
         for derivative, index, step in zip(stack, free, steps, strict=False):
-            width, value = self.space.width[index], vector[index]
+            width = self.space.width[index]
+            value = vector[index]
             # A GPS time is coarse, so divide by the step that it could really take.
             step = max(step * width, 4 * np.spacing(abs(value)))
             moved = vector.copy()
@@ -155,10 +164,12 @@ class Objective:
     def fisher(self, vector: Floats) -> Floats:
         """The Fisher matrix of all parameters, in units of the priors' widths."""
         free = list(range(len(vector)))
-        steps, matrix = np.full(len(free), FIRST_STEP), np.zeros((len(free), len(free)))
+        steps = np.full(len(free), FIRST_STEP)
+        matrix = np.zeros((len(free), len(free)))
         for _ in range(2):
             if (found := self.linearize(vector, free, steps)) is not None:
-                matrix, steps = found[1], finite_steps(*found[1:])
+                matrix = found[1]
+                steps = finite_steps(*found[1:])
         return matrix
 
 

@@ -14,7 +14,8 @@ def fisher_probes(
 
     A direction that the data barely constrain stops at the edge of the prior instead.
     """
-    space, found = objective.space, objective.terms(reference)
+    space = objective.space
+    found = objective.terms(reference)
     if found is None or not len(reference):
         return reference[np.newaxis]
 
@@ -27,7 +28,9 @@ def fisher_probes(
     values, vectors = np.linalg.eigh(fisher)
     probes = []
     for value, direction in zip(np.repeat(values, 2), np.kron(vectors.T, [[1], [-1]]), strict=True):
-        short, long, length = 0.0, 1.0, min(np.sqrt(chi_squared / max(value, 1e-300)), 0.5)
+        short = 0.0
+        long = 1.0
+        length = min(np.sqrt(chi_squared / max(value, 1e-300)), 0.5)
         for attempt in range(20):
             probe = space.confine(reference + length * direction * space.width)
             reached = distance(probe)
@@ -52,11 +55,13 @@ def wander(
     Time, phase and distance are put at their best after each jump, which straightens the valleys
     that the walk must follow. So these points spread like a posterior, but are no sample of one.
     """
-    space, walkers = objective.space, starts.copy()
+    space = objective.space
+    walkers = starts.copy()
     count, size = walkers.shape
     values = np.array([objective.value(walker) for walker in walkers])
     priors = space.log_prior(walkers)
-    chain, record = np.tile(walkers, (steps, 1, 1)), np.tile(values, (steps, 1))
+    chain = np.tile(walkers, (steps, 1, 1))
+    record = np.tile(values, (steps, 1))
     if not size:
         return chain, record
     curvature, directions = np.linalg.eigh(objective.fisher(walkers[0]))
@@ -82,7 +87,9 @@ def wander(
             needed = values + temperature * (priors - trial_priors - rng.exponential(size=count))
         for index in np.flatnonzero(predicted > needed):
             if (value := objective.value(trials[index])) > needed[index]:
-                walkers[index], values[index] = trials[index], value
+                walkers[index] = trials[index]
+                values[index] = value
                 priors[index] = trial_priors[index]
-        chain[step], record[step] = walkers, values
+        chain[step] = walkers
+        record[step] = values
     return chain, record

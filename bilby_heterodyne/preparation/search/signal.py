@@ -98,6 +98,11 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         starts = [pilot[row] for row in np.argsort(-values)]
         peaks = _climbed(builder, space, starts[:CLIMBS] + pilot[:12], CLIMBS)
     drops = values.max() + 1 - values[: len(pilot)]
+    if explored.power < 1 and not models.is_guided:  # The points are too widely spread to probe.
+        tops = np.array(list(map(space.vector, peaks[:1])))
+        best, vectors, drops = walked(builder, space, tops, PILOT_POINTS, rng)
+        peaks = [space.point(best)]
+        pilot = list(map(space.point, vectors))
     return Found(peaks[:1], pilot, drops, explored.spreads, surveyed.snr, surveyed.bank.coverage)
 
 

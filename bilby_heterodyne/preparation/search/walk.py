@@ -50,7 +50,7 @@ def _snr_series(found: Survey) -> tuple[Floats, Floats]:
 
 
 def _loose_columns(space: Space, found: Survey, rng: np.random.Generator) -> list[int]:
-    """Of parameters with unknown names that hardly matter to the matched filter, as angles don't."""
+    """Of parameters with unknown names that, like angles, hardly matter to the matched filter."""
     level = found.level
     own = level.coordinates.space
     loose = []
@@ -67,7 +67,8 @@ def _sky_positions(
 ) -> Floats:
     """The survey's best template, at the sky positions whose delays suit its arrival times."""
     snr_squared, arrivals = _snr_series(found)
-    sky, time = space.indices(SKY), space.indices([builder.extrinsic.time])
+    sky = space.indices(SKY)
+    time = space.indices([builder.extrinsic.time])
     kept = builder.scaled(160, 8)
     count = builder.scaled(6000, 40) if sky and builder.light_time else kept
     vectors = np.tile(space.vector(found.best[0]), (count, 1))
@@ -95,7 +96,8 @@ def _orientations(
     objective: Objective, vectors: Floats, angles: list[int], tries: int, rng: np.random.Generator
 ) -> Peaks:
     """For each vector, the best of some random orientations, coherently in all detectors."""
-    space, results = objective.space, []
+    space = objective.space
+    results = []
     for vector in progress(list(vectors), "Searching the sky"):
         trials = np.tile(vector, (tries, 1))
         trials[:, angles] = space.draw(rng, tries)[:, angles]

@@ -52,7 +52,7 @@ EMPTY_ROUNDS = 100
 
 
 def enter(domain: Domain, clouds: Sequence[Cloud], rng: np.random.Generator) -> Population:
-    """A level that starts from the prior and, in equal shares, from each of these sets of points."""
+    """A level that starts from the prior and, in equal shares, from each of these clouds."""
     fits = [fit_cloud(cloud, domain, TUNING_EVENNESS, rng) for cloud in clouds]
     shares = np.full(len(fits), (1 - PRIOR_SHARE) / max(len(fits), 1))
     return Population(Proposal(fits, np.r_[shares, 1 - shares.sum()]))

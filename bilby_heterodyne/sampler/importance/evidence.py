@@ -22,14 +22,15 @@ class Evidence(NamedTuple):
 
 
 def evidence(population: Population) -> Evidence:
-    """A run that was stopped before any round counted has only its last one to go by.
+    """A run that was stopped before any round counted goes by all the rounds together.
 
     One point in a hole of a proposal can outweigh all the others, and only a run many times as long
     would dilute it. So the largest weights are smoothed. Later proposals fill the hole, and if
     that shows it to hold real weight, the error grows to cover it.
     """
-    rounds = [each for each in population.rounds if each.counted] or population.rounds[-1:]
-    logs = population.counted_log_weights() if rounds[0].counted else rounds[0].log_weights
+    counted = [each for each in population.rounds if each.counted]
+    rounds = counted or population.rounds
+    logs = population.counted_log_weights() if counted else population.log_weights()
     tail = pareto_tail(logs)
     value = float(logsumexp(tail.log_weights))
     effective = max(effective_size(tail.log_weights), 1.0)

@@ -165,6 +165,8 @@ class ImportanceSampling:
         logs = population.log_weights()
         effective = effective_size(logs)
         count = self._count if state.done >= 1 else int(np.clip(effective, 1, self._count))
+        if state.settled:  # It has no correction to come.
+            count = math.ceil(SPARE * self.nsamples)
         rows = resample(softmax(logs) * count, rng)
         level = self._level(state, run_all)
         cube, drawn, calls = parted(population, rows, self.ladder.domain, level, rng)

@@ -42,7 +42,9 @@ def parted(
         priors = np.full(len(moving), -np.inf)
         priors[inside] = domain.log_prior(trials[inside]) if inside.any() else 0.0
         allowed = priors > -np.inf
-        moving, trials, priors = moving[allowed], trials[allowed], priors[allowed]
+        moving = moving[allowed]
+        trials = trials[allowed]
+        priors = priors[allowed]
         found = level.estimate(trials, np.full(len(trials), typical), PRECISION, rng)
         calls += len(trials)
         gain = usable(found.values) + priors - values[moving] - log_prior[moving]

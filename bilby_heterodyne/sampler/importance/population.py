@@ -28,8 +28,8 @@ from .weights import effective_size
 
 #: The share of each later round's draws that still comes from the level's start.
 START_SHARE = 0.12
-#: The warm points that a level hands on are weighted for this beta.
-WARM_BETA = 0.3
+#: A level hands on its points weighted for each of these betas.
+HANDED_BETAS = (1.0, 0.3, 0.06)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Population:
 
     def clouds(self) -> list[Cloud]:
         """Its points for the next level: as the posterior, and warm in case that lacks a mode."""
-        return [Cloud(self.joined("cube"), self.log_weights(beta)) for beta in (1.0, WARM_BETA)]
+        return [Cloud(self.joined("cube"), self.log_weights(beta)) for beta in HANDED_BETAS]
 
     def counted_log_weights(self) -> Floats:
         """Of the points that give the evidence, to which they add up."""

@@ -22,7 +22,8 @@ FITS = ((0.27, 1.06, False), (0.27, 1.12, False), (0.26, 1.15, True), (0.2, 1.7,
 #: No component is widened beyond this many times the prior's width.
 WIDEST = 1.15
 #: The components in each. Too few would leave a small mode without one.
-FEWEST_COMPONENTS, MOST_COMPONENTS = 6, 12
+FEWEST_COMPONENTS = 6
+MOST_COMPONENTS = 12
 #: In a fit no point counts for more than this many effective ones.
 HEAVIEST = 8.0
 #: Nor does it have more than one part in this many of the weight, or it would take over a round.
@@ -32,7 +33,8 @@ POINTS_PER_PARAMETER = 1.5
 #: The most points that a fit takes.
 MOST_POINTS = 2500
 #: Trends are polynomials of this degree, held level beyond this many standard deviations.
-TREND_DEGREE, TREND_REACH = 3, 3.5
+TREND_DEGREE = 3
+TREND_REACH = 3.5
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,8 @@ def _fit_trend(x: Floats, weights: Floats, column: int, causes: list[int]) -> Tr
     centre = np.average(cube, axis=0, weights=weights)
     scale = np.sqrt(np.average((cube - centre) ** 2, axis=0, weights=weights)) + 1e-12
     trend = Trend(column, causes, centre, scale, np.zeros(0))
-    terms, mean = trend.terms(x), np.average(x[:, column], weights=weights)
+    terms = trend.terms(x)
+    mean = np.average(x[:, column], weights=weights)
     matrix = terms.T @ (terms * weights[:, np.newaxis]) + np.eye(terms.shape[1])
     coefficients = np.linalg.solve(matrix, terms.T @ (weights * (x[:, column] - mean)))
     return replace(trend, coefficients=coefficients.astype(float))

@@ -12,7 +12,8 @@ from ..protocol import Target
 from ..values import evaluate
 
 #: Enough particles to keep a mode of 1% weight, and enough moves to part most copies.
-PARTICLES, MOVES = 1500, 8
+PARTICLES = 1500
+MOVES = 8
 #: Each fall in temperature leaves this share of the particles effective.
 SURVIVAL = 0.4
 
@@ -32,12 +33,14 @@ def anneal(
     target: Target, cube: Floats, values: Floats, rng: np.random.Generator
 ) -> tuple[Floats, list[tuple[Floats, Floats]]]:
     """From draws of the prior to inverse temperatures, 1 to 0, and the cube and ln L at each."""
-    betas, stages = [0.0], [(cube, values)]
+    betas = [0.0]
+    stages = [(cube, values)]
     while betas[-1] < 1:
         betas.append(beta := _next_beta(values, betas[-1]))
         weights = softmax((beta - betas[-2]) * (values - values.max()))
         kept = rng.choice(len(cube), PARTICLES, p=weights)
-        cube, values = cube[kept], values[kept]
+        cube = cube[kept]
+        values = values[kept]
         for _ in range(MOVES):
             one, other = cube[rng.integers(PARTICLES, size=(2, PARTICLES))]
             scale = 2 / np.sqrt(cube.shape[1]) * 10 ** rng.uniform(-1, 0, (PARTICLES, 1))
@@ -45,6 +48,7 @@ def anneal(
             trials = np.where(target.periodic, trials % 1, trials)
             found = evaluate(target, trials)
             moved = beta * (found - values) > -rng.exponential(size=PARTICLES)
-            cube[moved], values[moved] = trials[moved], found[moved]
+            cube[moved] = trials[moved]
+            values[moved] = found[moved]
         stages.append((cube, values))
     return np.array(betas[::-1]), stages[::-1]

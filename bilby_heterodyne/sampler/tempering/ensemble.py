@@ -11,7 +11,8 @@ from ..values import usable
 from .mixtures import Mixtures
 
 #: Walkers at the posterior's own temperature, and at each of the others.
-COLD, HOT = 24, 3
+COLD = 24
+HOT = 3
 #: Hot walkers' places only serve to tune proposals, and are kept at every so many steps.
 HOT_STRIDE = 3
 #: The local moves, and their chances for each kind of block.
@@ -76,7 +77,8 @@ def parameter_blocks(target: Target) -> list[list[int]]:
 
     The first is all but calibration. The extrinsic ones, if any, are the second.
     """
-    everything, hints = range(len(target.periodic)), target.hints
+    everything = range(len(target.periodic))
+    hints = target.hints
     source = [index for index in everything if index not in hints.calibration]
     intrinsic = [index for index in source if index not in hints.extrinsic]
     split = [hints.extrinsic, intrinsic] if hints.extrinsic and intrinsic else []
@@ -94,19 +96,23 @@ class Stepper:
     def __init__(
         self, target: Target, tuning: Tuning, ensemble: Ensemble, rng: np.random.Generator
     ) -> None:
-        self.target, self.tuning, self.rng = target, tuning, rng
-        self.cube, self.values = ensemble.cube.copy(), ensemble.values.copy()
+        self.target = target
+        self.tuning = tuning
+        self.rng = rng
+        self.cube = ensemble.cube.copy()
+        self.values = ensemble.values.copy()
         self.levels = walker_levels(len(tuning.betas))
-        self.blocks, self.jump = parameter_blocks(target), target.hints.jump
-        self.swaps, self.mixture = (
-            np.zeros(len(tuning.betas) - 1),
-            np.zeros((2, *tuning.acceptance.shape)),
-        )
+        self.blocks = parameter_blocks(target)
+        self.jump = target.hints.jump
+        self.swaps = np.zeros(len(tuning.betas) - 1)
+        self.mixture = np.zeros((2, *tuning.acceptance.shape))
         self.calls = self.not_a_number = 0
 
     def _differential(self, levels: NDArray, subset: NDArray) -> Floats:
         """Jumps along the difference of two past samples, within each row's `subset` of keys."""
-        archive, rng, count = self.tuning.archive, self.rng, len(levels)
+        archive = self.tuning.archive
+        rng = self.rng
+        count = len(levels)
         pair = archive[levels, rng.integers(archive.shape[1], size=(2, count))]
         difference = pair[0] - pair[1]
         repeats = self.tuning.repeats
@@ -134,25 +140,28 @@ class Stepper:
         with np.errstate(invalid="ignore"):
             gain = self.tuning.betas[self.levels] * (values - self.values) + log_factor
         accepted = np.isfinite(values) & (gain > -self.rng.exponential(size=len(values)))
-        self.cube[accepted], self.values[accepted] = trials[accepted], values[accepted]
+        self.cube[accepted] = trials[accepted]
+        self.values[accepted] = values[accepted]
         return accepted
 
     def _from_mixture(self, block: int, rows: NDArray) -> tuple[Floats, Floats]:
         """The walkers with one block drawn afresh, and ln of the Hastings factors."""
-        mixtures, columns, levels = (
-            self.tuning.mixtures[block],
-            self.blocks[block],
-            self.levels[rows],
-        )
+        mixtures = self.tuning.mixtures[block]
+        columns = self.blocks[block]
+        levels = self.levels[rows]
         trials = self.cube[rows]
-        old, new = trials[:, columns], mixtures.draw(levels, self.rng)
+        old = trials[:, columns]
+        new = mixtures.draw(levels, self.rng)
         trials[:, columns] = new
         both = mixtures.log_density(np.concatenate([old, new]), np.concatenate([levels, levels]))
         return trials, both[: len(rows)] - both[len(rows) :]
 
     def _local(self, kind: int, rows: NDArray, columns: list[int]) -> tuple[Floats, Floats]:
         """A local move. Differential evolution and the prior keep to `columns`."""
-        rng, trials, levels, count = self.rng, self.cube[rows], self.levels[rows], len(rows)
+        rng = self.rng
+        trials = self.cube[rows]
+        levels = self.levels[rows]
+        count = len(rows)
         if kind == MODES and self.jump:
             return self.jump(trials, rng)
         if kind == FISHER:
@@ -177,7 +186,8 @@ class Stepper:
         Each step has one block and one kind of local move, since NumPy's cost is by the call.
         """
         rng, levels = self.rng, self.levels
-        trials, log_factor = self.cube.copy(), np.zeros(len(levels))
+        trials = self.cube.copy()
+        log_factor = np.zeros(len(levels))
         drawn = np.zeros(len(levels), dtype=bool)
         if blocks:
             odds = self.tuning.acceptance[blocks, 0] + 0.02
@@ -199,7 +209,8 @@ class Stepper:
 
     def step(self) -> None:
         """A move that needs new waveforms, the cheap ones that do not, and swaps."""
-        hints, count = self.target.hints, len(self.blocks)
+        hints = self.target.hints
+        count = len(self.blocks)
         if count == 1:
             self.move([0], GENERAL_MOVES, self.blocks[0])
         else:
@@ -211,7 +222,8 @@ class Stepper:
 
     def swap(self) -> None:
         """Exchanges between neighbouring temperatures: the even pairs, then the odd ones."""
-        betas, rng = self.tuning.betas, self.rng
+        betas = self.tuning.betas
+        rng = self.rng
         for parity in range(2):
             pairs = np.arange(parity, len(betas) - 1, 2)
             hotter = COLD + HOT * pairs[:, np.newaxis] + rng.permutation(HOT)
@@ -222,22 +234,23 @@ class Stepper:
             chance = np.exp(np.minimum(gain, 0))
             self.swaps[pairs] += chance.mean(axis=1)
             accepted = rng.uniform(size=chance.shape) < chance
-            there, back = (
-                np.r_[hotter[accepted], colder[accepted]],
-                np.r_[colder[accepted], hotter[accepted]],
-            )
-            self.cube[there], self.values[there] = self.cube[back], self.values[back]
+            there = np.r_[hotter[accepted], colder[accepted]]
+            back = np.r_[colder[accepted], hotter[accepted]]
+            self.cube[there] = self.cube[back]
+            self.values[there] = self.values[back]
 
 
 def advance(
     target: Target, tuning: Tuning, ensemble: Ensemble, steps: int, rng: np.random.Generator
 ) -> tuple[Ensemble, Record]:
     stepper = Stepper(target, tuning, ensemble, rng)
-    cube, values = np.empty((steps, *ensemble.cube.shape)), np.empty((steps, len(ensemble.cube)))
+    cube = np.empty((steps, *ensemble.cube.shape))
+    values = np.empty((steps, len(ensemble.cube)))
     for step in range(steps):
         stepper.step()
         cube[step], values[step] = stepper.cube, stepper.values
-    cold, hot = cube[:, :COLD].copy(), cube[HOT_STRIDE - 1 :: HOT_STRIDE].copy()
+    cold = cube[:, :COLD].copy()
+    hot = cube[HOT_STRIDE - 1 :: HOT_STRIDE].copy()
     record = Record(
         cold,
         hot,

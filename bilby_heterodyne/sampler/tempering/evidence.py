@@ -39,7 +39,8 @@ def _integral_between(colder: Floats, hotter: Floats, gap: float) -> float:
         )
 
     ends = logsumexp(gap * hotter) - np.log(len(hotter)), gap * colder.mean()
-    low, high = min(ends) - 50, max(*ends, gap * colder.max()) + 50
+    low = min(ends) - 50
+    high = max(*ends, gap * colder.max()) + 50
     low = max(low, gap * colder.max() - 1e9)
     return float(brentq(imbalance, low, high)) if imbalance(low) < 0 else low
 
@@ -62,8 +63,10 @@ def from_mixture(
     `cube`, (steps, walkers, keys), and `values` are the cold chain's. `mixtures` is that of the
     target's first block, and must not have been fitted to these samples.
     """
-    columns, cold = parameter_blocks(target)[0], np.zeros(DRAWS, dtype=int)
-    posterior, proposed = [], []
+    columns = parameter_blocks(target)[0]
+    cold = np.zeros(DRAWS, dtype=int)
+    posterior = []
+    proposed = []
     for points, found in zip(
         np.array_split(cube, BATCHES), np.array_split(values, BATCHES), strict=True
     ):

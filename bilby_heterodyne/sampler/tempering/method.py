@@ -42,7 +42,8 @@ class Tempering:
     default_max_calls = 50_000_000
 
     def start(self, seed: int) -> TemperingState:
-        rng, noise = np.random.default_rng(seed), self.worker.noise
+        rng = np.random.default_rng(seed)
+        noise = self.worker.noise
         tuning, ensembles = start(self.worker.target, self.ensembles, self.goal.temperatures, rng)
         ensembles = [replace(each, noise=noise.first_values if noise else {}) for each in ensembles]
         return TemperingState(seed, 0, 1, 0.0, tuning, ensembles, [], [], 0, 0)
@@ -63,7 +64,8 @@ class Tempering:
     def finish(self, state: TemperingState, run_all: RunAll) -> Outcome:
         while not state.records:  # It was stopped between two rounds.
             state = self.step(state, run_all)
-        chains, noise = Chains.of(state), self.worker.noise
+        chains = Chains.of(state)
+        noise = self.worker.noise
         tau = float(chains.autocorrelation_times(noise is not None).max())
         spacing = min(tau, len(chains.cube))
         samples = self._independent_samples(state, chains, spacing)
@@ -93,7 +95,8 @@ class Tempering:
 
     def _independent_samples(self, state: TemperingState, chains: Chains, tau: float) -> Samples:
         """Cold walkers `tau` steps apart. Each one's origin is the index of its record."""
-        count, length = len(state.ensembles), len(chains.cube)
+        count = len(state.ensembles)
+        length = len(chains.cube)
         steps = length - 1 - np.rint(tau * np.arange(int(length / tau))[::-1]).astype(int)
         step, walker = (
             each.ravel() for each in np.meshgrid(steps, range(count * COLD), indexing="ij")
@@ -101,9 +104,11 @@ class Tempering:
         most = math.ceil(MOST_RETURNED * self.goal.nsamples)
         if len(step) > most and not state.keeps_all:
             kept = np.sort(np.random.default_rng(state.seed).choice(len(step), most, replace=False))
-            step, walker = step[kept], walker[kept]
+            step = step[kept]
+            walker = walker[kept]
         records = step // SEGMENT * count + walker // COLD
-        rng, parts = np.random.default_rng([state.seed, 0, 0, 1]), []
+        rng = np.random.default_rng([state.seed, 0, 0, 1])
+        parts = []
         for index in progress(np.unique(records).tolist(), "Drawing the marginalized parameters"):
             target = self.worker.under({k: v[-1] for k, v in state.records[index].noise.items()})
             rows = step[records == index], walker[records == index]

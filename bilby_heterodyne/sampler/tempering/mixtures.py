@@ -14,11 +14,13 @@ from ..._support.types import Floats, Integers
 from ..normal import seam_offsets, to_normal
 
 #: More cost more to evaluate than they gain in acceptance.
-MOST_COMPONENTS, MOST_HOT_COMPONENTS = 20, 8
+MOST_COMPONENTS = 20
+MOST_HOT_COMPONENTS = 8
 #: A little wider than the samples, since a proposal that is too narrow traps walkers in its tails.
 WIDENING = 1.08
 #: What each temperature borrows: enough to cross between them, at a small loss of acceptance.
-NEIGHBOUR_SHARE, PRIOR_SHARE = 0.08, 0.02
+NEIGHBOUR_SHARE = 0.08
+PRIOR_SHARE = 0.02
 #: Samples are of separate modes if this share of one parameter's range is empty between them.
 GAP = 0.3
 
@@ -106,8 +108,10 @@ def _fit_mode(x: Floats, independent: float, most: int, rng: np.random.Generator
     from sklearn.mixture import GaussianMixture
 
     unique = len(np.unique(x, axis=0))
-    size, distinct = x.shape[1], min(unique, 2 * independent)
-    centre, scale = x.mean(axis=0), x.std(axis=0) + 1e-12
+    size = x.shape[1]
+    distinct = min(unique, 2 * independent)
+    centre = x.mean(axis=0)
+    scale = x.std(axis=0) + 1e-12
     if unique < 3 * size:
         return np.ones(1), centre[np.newaxis], np.diag(scale)[np.newaxis]
     components = int(np.clip(distinct // (size * (size + 3) + 10), 1, most))
@@ -135,7 +139,8 @@ def fit_mixtures(
     `independent` is how many independent samples each set is worth.
     """
     archive = [cube * repeats % 1 for cube in archive]
-    size, offset = len(periodic), seam_offsets(archive[0], periodic)
+    size = len(periodic)
+    offset = seam_offsets(archive[0], periodic)
     fits = [
         _fit(
             to_normal(cube, offset),

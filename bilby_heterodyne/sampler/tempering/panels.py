@@ -9,7 +9,8 @@ from .state import TemperingState
 
 def tempering_panels(state: TemperingState, chains: Chains, tau: float, count: int) -> list[Panel]:
     """Of the last round. `tau` is its autocorrelation time, and `count` the samples returned."""
-    values, rates = chains.cold_values, swap_rates(state)
+    values = chains.cold_values
+    rates = swap_rates(state)
     steps = np.arange(1.0, len(values) + 1)
     ensembles = np.split(values, len(state.ensembles), axis=1)
     means = {f"Ensemble {n}": (steps, each.mean(axis=1)) for n, each in enumerate(ensembles[:6], 1)}

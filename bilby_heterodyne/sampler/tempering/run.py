@@ -26,7 +26,8 @@ FIRST_SAMPLING_ROUND = 3
 #: A round that has come this far by its end goes on, since a new one would take longer.
 GOOD_ENOUGH = 0.45
 #: The round whose samples are kept must span this many autocorrelation times, and steps.
-SPAN, FEWEST_STEPS = 25, 240
+SPAN = 25
+FEWEST_STEPS = 240
 #: Temperatures that swap less often than this overlap too little to integrate from the prior.
 LEAST_SWAP_RATE = 0.05
 
@@ -45,7 +46,9 @@ class Worker:
 
     def __call__(self, task: Task) -> tuple[Ensemble, Record]:
         tuning, ensemble, seed = task
-        rng, target, draws = np.random.default_rng(seed), self.target, {}
+        rng = np.random.default_rng(seed)
+        target = self.target
+        draws = {}
         if self.noise:  # New PSDs for the whole ensemble, given one cold walker's residual.
             draws = self.noise.draws(ensemble.noise, ensemble.cube[rng.integers(COLD)], rng)
             values = {name: each[-1] for name, each in draws.items()}
@@ -65,7 +68,8 @@ class Chains:
 
     @classmethod
     def of(cls, state: TemperingState) -> "Chains":
-        count, records = len(state.ensembles), state.records
+        count = len(state.ensembles)
+        records = state.records
         cube = [np.concatenate([each.cold for each in records[i::count]]) for i in range(count)]
         values = [np.concatenate([each.values for each in records[i::count]]) for i in range(count)]
         levels = np.tile(walker_levels(len(state.tuning.betas)), count)
@@ -106,11 +110,13 @@ def final_evidences(
     state: TemperingState, chains: Chains, target: Target
 ) -> tuple[Estimate, Estimate]:
     """ln Z from the prior, which is NaN with too few temperatures, and from the mixture."""
-    rng, mixtures = np.random.default_rng([state.seed, 0, 0, 2]), state.tuning.mixtures[0]
+    rng = np.random.default_rng([state.seed, 0, 0, 2])
+    mixtures = state.tuning.mixtures[0]
     by_mixture = from_mixture(target, mixtures, chains.cube, chains.cold_values, rng)
     if len(figures := _figures(state, chains, False)) < 2:
         return (np.nan, np.nan), by_mixture
-    (value, error), before = figures[1], [*state.previous, figures[1]][1]
+    value, error = figures[1]
+    before = [*state.previous, figures[1]][1]
     # Drifts slower than a round show only in the difference from the round before.
     return (value, float(np.hypot(error, (value - before[0]) / 2))), by_mixture
 
@@ -118,7 +124,8 @@ def final_evidences(
 def _review(state: TemperingState, target: Target, goal: Goal) -> TemperingState:
     """Measure the round so far. If it is far from enough at its end, tune again and start anew."""
     chains = Chains.of(state)
-    (steps, walkers, _), taus = chains.cube.shape, chains.autocorrelation_times(goal.noise)
+    steps, walkers, _ = chains.cube.shape
+    taus = chains.autocorrelation_times(goal.noise)
     tau = taus.max()
     done = min(int(steps / tau) * walkers / goal.nsamples, steps / max(SPAN * tau, FEWEST_STEPS))
     if state.round < FIRST_SAMPLING_ROUND:
@@ -172,10 +179,13 @@ def run_segment(
     ]
     ensembles, records = map(list, zip(*run_all(tasks), strict=True))
     state = replace(
-        state, segments=state.segments + 1, ensembles=ensembles, records=state.records + records,
+        state,
+        segments=state.segments + 1,
+        ensembles=ensembles,
+        records=state.records + records,
         calls=state.calls + sum(record.calls for record in records),
         not_a_number=state.not_a_number + sum(record.not_a_number for record in records),
-    )  # fmt: skip
+    )
     # Measuring a long chain takes time too.
     if len(state.records) // len(ensembles) % max(2, (1 << state.round) // 8) == 0:
         return _review(state, target, goal)

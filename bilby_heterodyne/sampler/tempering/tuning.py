@@ -12,9 +12,11 @@ from .ensemble import HOT_STRIDE, Ensemble, Record, Tuning, parameter_blocks, wa
 from .mixtures import fit_mixtures
 
 #: Temperatures are spaced so that this share of swaps is refused.
-REJECTION, MOST_TEMPERATURES = 0.55, 48
+REJECTION = 0.55
+MOST_TEMPERATURES = 48
 #: Past samples kept for the posterior's temperature, and for each of the others.
-COLD_ARCHIVE, HOT_ARCHIVE = 6000, 1200
+COLD_ARCHIVE = 6000
+HOT_ARCHIVE = 1200
 #: Values of ln L that differ by less are the same to a proposal.
 SAME = 0.3
 
@@ -66,7 +68,8 @@ def _tuning(
 def _prior_draws(target: Target, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Points of the cube that meet the constraints, and their ln L."""
     size = len(target.periodic)
-    cube, values = np.empty((0, size)), np.empty(0)
+    cube = np.empty((0, size))
+    values = np.empty(0)
     for _ in range(200):  # Constraints may leave little of the cube.
         more = rng.uniform(size=(count, size))
         found = evaluate(target, more)
@@ -84,10 +87,12 @@ def _from_reference(
     """Like `anneal`, but cold stages lie where set-up found the posterior."""
     size = len(target.periodic)
     far, far_values = _prior_draws(target, 400, rng)
-    cube, values = np.r_[near, far], np.r_[evaluate(target, near), far_values]
+    cube = np.r_[near, far]
+    values = np.r_[evaluate(target, near), far_values]
     depth = max(values.max() - np.median(far_values[far_values > HOPELESS]), 4.0)
     count = int(np.clip(np.log(depth) * np.sqrt(size / 2) / 1.3 + 3, 4, MOST_TEMPERATURES))
-    betas, stages = np.r_[np.geomspace(1, 1 / depth, count - 1), 0.0], []
+    betas = np.r_[np.geomspace(1, 1 / depth, count - 1), 0.0]
+    stages = []
     # The posterior fills about exp(-2 size) of the prior.
     room = np.where(values > -np.inf, -2.0 * size * (np.arange(len(cube)) < len(near)), -np.inf)
     for beta in betas:
@@ -107,7 +112,8 @@ def start(
         betas, stages = _from_reference(target, near, rng)
     count = min(temperatures or MOST_TEMPERATURES, len(betas))
     kept = np.r_[: count - 1, -1]  # As in `retune`, too few keep close to the posterior.
-    betas, stages = betas[kept], [stages[index] for index in kept]
+    betas = betas[kept]
+    stages = [stages[index] for index in kept]
     shape = len(parameter_blocks(target)), count
     worth = np.full(shape, PARTICLES / 4 * (near is None))
     tuning = _tuning(target, betas, [cube for cube, _ in stages], worth, np.full(shape, 0.05), rng)
@@ -134,7 +140,8 @@ def retune(
 
     `taus` are the round's autocorrelation times, one for each parameter.
     """
-    old, levels = tuning.betas, walker_levels(len(tuning.betas))
+    old = tuning.betas
+    levels = walker_levels(len(tuning.betas))
     refused = np.maximum(1 - np.mean([record.swaps for record in records], axis=0), 0.02)
     barrier = np.r_[0, np.cumsum(refused)]
     count = temperatures or int(np.clip(np.ceil(barrier[-1] / REJECTION) + 1, 3, MOST_TEMPERATURES))
