@@ -32,7 +32,7 @@ GUIDE_DEPTH = 25.0
 CALL_COST = 300
 HARMONIC_COST = 55
 NODE_COST = 2.2
-FEATURE_COST = 130
+FEATURE_COST = 90
 #: On the full grid, a call costs about this many times a point's features.
 FULL_GRID_COST = 40.0
 

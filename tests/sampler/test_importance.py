@@ -33,6 +33,14 @@ def test_chances_add_up_and_give_distinct_rows(seed, count):
     assert len(set(weights.resample(chances, rng))) == count
 
 
+@given(seeds)
+def test_truncated_weights_have_no_larger_share(seed):
+    logs = 4 * np.random.default_rng(seed).normal(size=500)
+    cut = weights.truncated(logs, 0.04)
+    assert np.exp(cut.max() - logsumexp(cut)) == pytest.approx(0.04)
+    assert (cut == logs).sum() > 475
+
+
 def test_a_proposal_has_the_density_that_it_draws_from():
     rng = np.random.default_rng(0)
     cube = rng.random((6000, 5))

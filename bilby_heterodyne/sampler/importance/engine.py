@@ -42,7 +42,7 @@ PRIOR_SHARE = 0.1
 #: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below
 #: this share of the mean chance. That bounds the harm that the emulator can do.
 SOFTENING = 0.75
-LEAST_CHANCE = 0.25
+LEAST_CHANCE = 0.5
 #: The mean chance is this, divided by the root of the level's cost.
 CHANCE = 0.75
 #: A level is emulated if a call costs at least this many times as much as a draw's features.

@@ -6,10 +6,14 @@ from typing import NamedTuple
 from scipy.special import logsumexp
 
 from .population import Population
-from .weights import effective_size, pareto_tail
+from .weights import effective_size, pareto_tail, truncated
 
 #: Weights whose tail has a Pareto shape above this understate their own variance.
 HEAVIEST_TAIL = 0.7
+#: No point may give more than this share of the evidence.
+LARGEST_SHARE = 0.04
+#: The error in ln Z from ridges so thin that a run meets none of them, as seen between seeds.
+UNSEEN = 0.04
 
 
 class Evidence(NamedTuple):
@@ -25,17 +29,20 @@ def evidence(population: Population) -> Evidence:
     """A run that was stopped before any round counted goes by all the rounds together.
 
     One point in a hole of a proposal can outweigh all the others, and only a run many times as long
-    would dilute it. So the largest weights are smoothed. Later proposals fill the hole, and if
+    would dilute it. So the largest weights are smoothed and cut. Later proposals fill the hole, and if
     that shows it to hold real weight, the error grows to cover it.
     """
     counted = [each for each in population.rounds if each.counted]
     rounds = counted or population.rounds
     logs = population.counted_log_weights() if counted else population.log_weights()
     tail = pareto_tail(logs)
-    value = float(logsumexp(tail.log_weights))
-    effective = max(effective_size(tail.log_weights), 1.0)
+    kept = truncated(tail.log_weights, LARGEST_SHARE)
+    value = float(logsumexp(kept))
+    effective = max(effective_size(kept), 1.0)
     variance = max(1 / effective - 1 / sum(each.size for each in rounds), 0)
     if tail.shape > HEAVIEST_TAIL:
         variance *= 2
     missed = max(population.log_evidence(1.0) - value, 0.0)
-    return Evidence(value, math.sqrt(variance + missed**2), effective / len(logs), tail.shape)
+    return Evidence(
+        value, math.sqrt(variance + missed**2 + UNSEEN**2), effective / len(logs), tail.shape
+    )

@@ -24,7 +24,7 @@ GUIDE_EFFECTIVE = 500
 #: Rounds count in the evidence once the last level has this many effective points for each column.
 READY_PER_COLUMN = 30
 #: The error in ln Z that a run must reach.
-EVIDENCE_ERROR = 0.08
+EVIDENCE_ERROR = 0.09
 #: The effective number of points must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
 #: The share of the samples that may be copies before they are moved.

@@ -28,6 +28,11 @@ MOST_COMPONENTS = 12
 HEAVIEST = 8.0
 #: Nor does it have more than one part in this many of the weight, or it would take over a round.
 FEWEST_POINTS = 40
+#: A point with more than this share of the weight lies in a hole. It gets a component of its own,
+#: with at most the second share, and this many times the width of the one nearest to it.
+HOLE = 0.02
+HOLE_SHARE = 0.08
+HOLE_WIDTH = 0.5
 #: A component needs this many effective points for each of its parameters.
 POINTS_PER_PARAMETER = 1.5
 #: The most points that a fit takes.
@@ -175,8 +180,18 @@ def fit_cloud(
         shares, means, factors = fit_gaussians(x[rows], weights, count, rng)
         shares = share * softmax(evenness * np.log(shares))
         parts.append((shares, means, _widened(factors, widening)))
+    parts.append(_about_holes(x, cloud.log_weights, parts[0]))
     shares, means, factors = map(np.concatenate, zip(*parts, strict=True))
     return Fit(offset, trends, (shares / shares.sum(), means, factors))
+
+
+def _about_holes(x: Floats, log_weights: Floats, fitted: Gaussians) -> Gaussians:
+    """Their draws show whether each heavy point stands for a mode, or only for a speck."""
+    weights = softmax(log_weights)
+    rows = np.argsort(-weights)[:3]
+    rows = rows[weights[rows] > HOLE]
+    nearest = component_logs(x[rows], fitted).argmax(axis=1)
+    return np.minimum(weights[rows], HOLE_SHARE), x[rows], HOLE_WIDTH * fitted[2][nearest]
 
 
 def _widened(factors: Floats, widening: float) -> Floats:

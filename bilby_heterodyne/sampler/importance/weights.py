@@ -79,6 +79,16 @@ def inclusion(log_weights: Floats, count: int) -> Floats:
     return np.minimum(weights / ceilings[uncut[0]], 1)
 
 
+def truncated(log_weights: Floats, share: float) -> Floats:
+    """With the largest cut down to a common ceiling, which is this share of the new total."""
+    chances = inclusion(log_weights, round(1 / share))
+    uncut = (chances > 0) & (chances < 1)
+    if not uncut.any():
+        return log_weights
+    row = np.argmax(np.where(uncut, chances, 0))
+    return np.minimum(log_weights, log_weights[row] - np.log(chances[row]))
+
+
 def resample(chances: Floats, rng: np.random.Generator) -> Integers:
     """Rows in random order, each `chances` times on average, rounded up or down."""
     order = rng.permutation(len(chances))
