@@ -38,6 +38,9 @@ def make_bands(edges: Integers, order: int, samples: int, origin: int | None = N
     With an `origin`, the inner edges and all the nodes are `snapped`.
     """
     if origin is not None:
+        # A sliver at the end would have no round numbers.
+        if len(edges) > 3 and 4 * (edges[-1] - edges[-2]) < edges[-2] - edges[-3]:
+            edges = np.delete(edges, -2)
         edges = np.r_[edges[0], snapped(edges, origin)[1:-1], edges[-1]]
     lengths = np.diff(edges)[:, np.newaxis]
     bins = edges[:-1, np.newaxis] + np.rint(lengths * np.linspace(0, 1, samples)).astype(np.int64)

@@ -65,9 +65,11 @@ def snapped(bins: Integers, origin: int) -> Integers:
     """Ascending bins, each moved by under a third of its gaps to the roundest number in reach.
 
     `origin` is the number of bin 0 among all bins from zero frequency. The ends move only inwards.
+    The last one always does if it can, since LAL leaves modes out of a band's very last bin.
     """
     reach = np.diff(bins) // 3
-    return roundest(origin + bins - np.r_[0, reach], origin + bins + np.r_[reach, 0]) - origin
+    above = np.r_[reach, -np.sign(reach[-1])]
+    return roundest(origin + bins - np.r_[0, reach], origin + bins + above) - origin
 
 
 def split_bands(edges: Integers, chosen: np.ndarray | slice = slice(None)) -> Integers:

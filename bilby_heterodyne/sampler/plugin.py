@@ -164,10 +164,18 @@ class Heterodyne_MCMC(MCMCSampler):
             write_checkpoint(self._header | state, self._checkpoint)
 
     def write_current_state_and_exit(self, signum: int | None = None, frame: object = None) -> None:
+        """The exit waits for the end of the current task, unless the signal is a second one.
+
+        An exception that lands in a compiled call can be swallowed, or can crash the process.
+        """
         if os.getpid() == self._process:  # A process just forked still has this handler.
-            self._signalled = True
+            self._exit_if_signalled()
             self._log_interruption(signum=signum)
             self.write_current_state()
+            self._signalled = True
+
+    def _exit_if_signalled(self) -> None:
+        if self._signalled:
             raise SystemExit(self.exit_code)
 
     def run_sampler(self) -> Result:
@@ -182,12 +190,8 @@ class Heterodyne_MCMC(MCMCSampler):
                     stack.callback(signal.signal, number, old)
             try:
                 result = self._run()
-            except Exception:
-                # Compiled code turns the handler's SystemExit into other errors, or swallows it.
-                if not self._signalled:
-                    raise
-        if self._signalled:
-            raise SystemExit(self.exit_code)
+            finally:
+                self._exit_if_signalled()
         return result
 
     def _run(self) -> Result:
@@ -202,11 +206,11 @@ class Heterodyne_MCMC(MCMCSampler):
             raise ValueError(
                 f"The checkpoint {self._checkpoint} is of a run with other {error}. {ADVICE}"
             ) from None
-        self._workers = Workers(method.worker, npool, self._users_pool)
+        self._workers = Workers(method.worker, npool, self._users_pool, self._exit_if_signalled)
         with self._workers as run_all:
             state = self._sample(method, state, options, run_all)
             outcome = method.finish(state, run_all)
-        with Workers(problem.errors, npool, self._users_pool) as compare:
+        with Workers(problem.errors, npool, self._users_pool, self._exit_if_signalled) as compare:
             outcome = self_checked(outcome, problem, compare)
         if state.done < 1:
             limit = options.max_calls or method.default_max_calls
@@ -226,8 +230,7 @@ class Heterodyne_MCMC(MCMCSampler):
         limit = options.max_calls or method.default_max_calls
         with Progress("heterodyne_mcmc", options.nsamples) as report:
             while state.done < 1 and state.calls < limit:
-                if self._signalled:
-                    raise SystemExit(self.exit_code)
+                self._exit_if_signalled()
                 self._state = state = method.step(state, run_all)
                 note = f"samples; {method.stage(state)}; {state.calls} calls"
                 report.reach(int(state.done * options.nsamples), note)

@@ -64,10 +64,18 @@ def _run_in_users_pool(parcel: tuple[str, bytes | None, object]) -> object:
 class Workers(Generic[Task, Answer]):
     """Applies `worker` to lists of tasks. A user's pool is used and left open.
 
+    after_task: is called after each answer, and may raise to abandon the rest.
     seconds: how long it has spent on them, by the clock.
     """
 
-    def __init__(self, worker: Callable[[Task], Answer], count: int, pool: UserPool | None) -> None:
+    def __init__(
+        self,
+        worker: Callable[[Task], Answer],
+        count: int,
+        pool: UserPool | None,
+        after_task: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._after_task = after_task
         self._worker = worker
         self._pool = pool
         self._token = uuid.uuid4().hex
@@ -79,15 +87,18 @@ class Workers(Generic[Task, Answer]):
 
     def __call__(self, tasks: Sequence[Task]) -> list[Answer]:
         began = time.perf_counter()
-        answers = self._map(tasks)
+        answers = []
+        for answer in self._map(tasks):
+            answers.append(answer)
+            self._after_task()
         self.seconds += time.perf_counter() - began
         return answers
 
-    def _map(self, tasks: Sequence[Task]) -> list[Answer]:
+    def _map(self, tasks: Sequence[Task]) -> Iterable[Answer]:
         if self._own:
-            return list(self._own.map(_run_in_own_process, tasks))  # type: ignore[arg-type]
+            return self._own.map(_run_in_own_process, tasks)  # type: ignore[arg-type]
         if self._pool is None:
-            return list(map(self._worker, tasks))
+            return map(self._worker, tasks)
         answers = list(self._pool.map(_run_in_users_pool, [(self._token, None, t) for t in tasks]))
         if again := [index for index, answer in enumerate(answers) if answer is None]:
             parcels = [(self._token, self._pickled, tasks[index]) for index in again]

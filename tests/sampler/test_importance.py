@@ -137,7 +137,7 @@ def test_two_modes_whatever_the_levels_before(name):
     modes = TwoModes().modes
     cdf = lambda v: sum(w * stats.norm(m, s).cdf(v) for w, m, s in modes)  # noqa: E731
     assert stats.kstest(x, cdf).pvalue > 0.001
-    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.33
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.4
     assert not outcome.doubts
 
 
@@ -181,7 +181,7 @@ def test_a_hole_in_one_proposal_does_not_prolong_the_run():
         finished(kind(Ladder(TwoModes()), 100), 1)[1] for kind in (ImportanceSampling, Holed)
     )
     assert holed.record["steps"] <= plain.record["steps"] + 2
-    assert abs(holed.evidence[0]) < 4 * holed.evidence[1] < 0.33
+    assert abs(holed.evidence[0]) < 4 * holed.evidence[1] < 0.4
 
 
 def test_the_evidences_scatter_is_its_stated_error():

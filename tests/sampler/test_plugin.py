@@ -124,23 +124,22 @@ def test_a_signal_to_the_whole_process_group_checkpoints_and_exits():
     assert job.returncode == 77
 
 
-@pytest.mark.parametrize("ending", [SystemError, None])
-def test_a_signal_that_compiled_code_mangles_still_gives_the_exit_code(ending):
+def test_a_signal_raises_nothing_inside_a_call_and_still_gives_the_exit_code():
+    """An exception that lands in compiled code can be swallowed, or crash the process."""
     calls = []
 
     def signalled(x, y):
         calls.append(x)
         if len(calls) == 25_000:
-            try:
-                signal.raise_signal(signal.SIGALRM)
-            except SystemExit:
-                if ending:
-                    raise ending from None
+            signal.raise_signal(signal.SIGALRM)
+            calls.append("went on")
         return bell(x, y)
 
     with pytest.raises(SystemExit) as stopped:
         sample(Function(signalled), square(), nsamples=10**6, ntemps=3, exit_code=77)
     assert stopped.value.code == 77
+    assert "went on" in calls
+    assert len(calls) < 50_000
 
 
 def test_a_run_that_is_evicted_in_post_processing_is_kept_under_a_new_seed():

@@ -29,7 +29,7 @@ def evidence(population: Population) -> Evidence:
     """A run that was stopped before any round counted goes by all the rounds together.
 
     One point in a hole of a proposal can outweigh all the others, and only a run many times as long
-    would dilute it. So the largest weights are smoothed and cut. Later proposals fill the hole, and if
+    would dilute it. So the largest weights are cut down. Later proposals fill the hole, and if
     that shows it to hold real weight, the error grows to cover it.
     """
     counted = [each for each in population.rounds if each.counted]
