@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from bilby.core.prior import Uniform
 from bilby.gw import prior as gw_prior
+from scipy.special import softmax
 
 
 def read_event(path: Path, model: str) -> tuple[Any, Any, Any]:
@@ -98,8 +99,9 @@ def with_nautilus(likelihood: Any, priors: Any) -> tuple[pd.DataFrame, dict]:
         seed=1,
     )
     sampler.run(n_eff=1500, discard_exploration=True)
-    cube, _, _, drawn = sampler.posterior(equal_weight=True, return_blobs=True)
-    samples = pd.DataFrame(level.whole_points(cube, np.array(drawn.tolist())))
+    cube, log_weights, _, drawn = sampler.posterior(return_blobs=True)
+    rows = rng.choice(len(cube), round(sampler.n_eff), p=softmax(log_weights))
+    samples = pd.DataFrame(level.whole_points(cube[rows], np.array(drawn[rows].tolist())))
     share = ladder.domain.allowed_draws(100_000, rng).mean()
     return samples, {
         "calls": sampler.n_like,

@@ -32,6 +32,8 @@ MANY_KERNELS = 48
 #: A trial stage with this many effective points has found the integrand.
 SETTLED = 7.0
 MOST_STAGES = 7
+#: An integral that is asked for fewer effective points than this has all those scaled down.
+FULL_EFFORT = 14.0
 #: A binary this far in ln L below the typical one gets no further trial stages.
 HOPELESS_DROP = 4.0
 #: Harmonics that add in phase can lift ln L above `highest_log_likelihood`, by up to 8% in trials.
@@ -95,7 +97,9 @@ def integrate(
     kernels = no_kernels()
     precise = wanted >= FIRST_POINTS
     centres = MANY_KERNELS if precise else FEW_KERNELS
-    count = FIRST_POINTS
+    effort = min(max(wanted / FULL_EFFORT, 0.5), 1.0)
+    fewest = effort * FEWEST_POINTS
+    count = int(effort * FIRST_POINTS)
     trial = 0
     last = False
     while True:
@@ -110,7 +114,7 @@ def integrate(
             trial += 1
             continue
         # Until the weights settle, the value may yet rise as far as the best point can.
-        settled = effective >= SETTLED
+        settled = effective >= effort * SETTLED
         rise = 0.0 if settled else max(CEILING_MARGIN * integral.ceiling - stage.peaks.max(), 0.0)
         hopeless = value + rise < typical - HOPELESS_DROP
         if trial or not hopeless:
@@ -120,7 +124,7 @@ def integrate(
             needed = wanted * math.exp(min(value - typical, 0.0) / 2)
             # Kernels from the first stage do about twice as well as it did.
             efficiency = min(max(effective / count * (1 if trial else 2), 0.02), 0.5)
-            count = int(min(max(needed / efficiency, FEWEST_POINTS), MOST_POINTS))
+            count = int(min(max(needed / efficiency, fewest), MOST_POINTS))
         else:
-            count = max(TRIAL_POINTS, int(wanted)) << trial // 3
+            count = int(max(effort * TRIAL_POINTS, wanted)) << trial // 3
         trial += 1

@@ -8,7 +8,6 @@ puts a small error right. If that leaves too few samples, the run says that it h
 from dataclasses import replace
 
 import numpy as np
-from bilby.core.utils import logger
 from scipy.special import logsumexp
 
 from .._support.types import Floats
@@ -18,8 +17,8 @@ from .method import Outcome, RunAll
 from .protocol import Problem, Samples
 
 #: The worst error among all samples is taken to be this many times the worst among those that were
-#: checked, or this many times their root mean square.
-WORST_FACTOR = 1.4
+#: checked, or less once those are many. Or else it is this many times their root mean square.
+WORST_FACTOR = 2.2
 RMS_FACTOR = 4.0
 #: The share of the weight that may be lost by giving each sample at most one place.
 CUT_WEIGHT = 0.02
@@ -37,16 +36,18 @@ def _errors(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Floats
         return np.concatenate(run_all(tasks))
 
     count = len(samples.points)
-    first = np.random.default_rng(0).permutation(count)[: problem.affordable_checks]
+    order = np.random.default_rng(0).permutation(count)
     errors = np.zeros(count)
-    errors[first] = seen = measured(samples.taken(first))
-    worst = max(WORST_FACTOR * abs(seen).max(), RMS_FACTOR * np.sqrt(np.mean(seen**2)))
-    if worst <= problem.max_error:
-        return errors, len(first)
-    logger.info(f"The error in ln L may reach {worst:.2g}, so every sample gets its exact value")
-    rest = np.setdiff1d(np.arange(count), first)
-    errors[rest] = measured(samples.taken(rest))
-    return errors, count
+    checked = 0
+    while checked < count:
+        rows = order[checked : max(2 * checked, problem.affordable_checks)]
+        errors[rows] = measured(samples.taken(rows))
+        checked += len(rows)
+        seen = abs(errors[order[:checked]])
+        factor = min(WORST_FACTOR, np.sqrt(count / checked))
+        if max(factor * seen.max(), RMS_FACTOR * np.sqrt(np.mean(seen**2))) <= problem.max_error:
+            break
+    return errors, checked
 
 
 def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome:

@@ -40,7 +40,7 @@ STRIDE = 16.0
 #: No level's is higher than this, since the integral's cost grows with the SNR.
 SHARPEST = 5000.0
 #: A level is left once it has this many effective points, or after this many calls.
-EFFECTIVE = 60
+EFFECTIVE = 30
 MOST_CALLS = 6000
 #: The error that a level's grid may make in its tempered ln L, and the most nodes that it may have.
 ROUGH_ERROR = 0.3
@@ -65,7 +65,7 @@ class Spread:
 
 def _spreads(population: Population, coordinates: BinaryCoordinates) -> list[Spread]:
     spreads = []
-    for cube, logs in population.clouds():
+    for cube, logs in population.clouds()[:2]:  # The hottest is about where this level began.
         chances = inclusion(logs, CLOUD_POINTS)
         rows = resample(chances, np.random.default_rng(0))
         keys = coordinates.space.keys

@@ -34,15 +34,15 @@ COUNTED_EVENNESS = 0.85
 #: Part of each proposal is fitted to the likelihood raised to this power, and so follows the
 #: posterior's ridges beyond the points that have been found on them.
 WARMTH = 0.6
-#: Effective points asked of each estimate of ln L, while beta is below 1 and afterwards.
+#: Effective points asked of each estimate of ln L, while a level is being found and afterwards.
 ROUGH_PRECISION = 5.0
-PRECISION = 14.0
+PRECISION = 10.0
 #: The share of the prior in a level's start.
 PRIOR_SHARE = 0.1
 #: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below
 #: this share of the mean chance. That bounds the harm that the emulator can do.
 SOFTENING = 0.75
-LEAST_CHANCE = 0.5
+LEAST_CHANCE = 0.33
 #: The mean chance is this, divided by the root of the level's cost.
 CHANCE = 0.75
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
@@ -153,9 +153,8 @@ def advance(
         new = replace(new, **rows)
         typical = typical[passed] + (new.log_passed - math.log(rate)) / beta
 
-    values, drawn = level.estimate(
-        new.cube, typical, PRECISION if beta == 1 else ROUGH_PRECISION, rng
-    )
+    precision = PRECISION if population.effective >= TEMPERING_EFFECTIVE else ROUGH_PRECISION
+    values, drawn = level.estimate(new.cube, typical, precision, rng)
     usable_values = np.maximum(usable(values), HOPELESS)
     new = replace(new, counted=float(calls * counted), values=usable_values, drawn=drawn)
     population = replace(

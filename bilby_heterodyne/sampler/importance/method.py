@@ -28,7 +28,7 @@ EVIDENCE_ERROR = 0.09
 #: The effective number of points must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
 #: The share of the samples that may be copies before they are moved.
-REPEATS = 0.07
+REPEATS = 0.12
 #: Bilby drops a few samples when it merges runs, so this many times `nsamples` are returned.
 SPARE = 1.06
 #: A run has not converged if its Pareto shape is too high by this many of its standard errors.

@@ -9,7 +9,7 @@ from .engine import PRECISION
 from .population import Population
 
 #: Every copy takes this many steps. One that has still not moved goes on, up to the second number.
-STEPS = 6
+STEPS = 4
 MOST_STEPS = 60
 #: A step is the difference of two samples, times a factor whose logarithm lies in this range.
 LOG_SCALES = (-1.3, -0.4)
