@@ -54,6 +54,13 @@ class SplineLinesSampler:
     first_values: NoiseValues
     periodograms: NoiseValues
 
+    def allows(self, values: NoiseValues) -> bool:
+        return all(
+            values[name].shape == model.low.shape
+            and np.all((model.low <= values[name]) & (values[name] <= model.high))
+            for name, model in self.models.items()
+        )
+
     def target(self, values: NoiseValues) -> HeterodynedTarget:
         grid = self.source.users.exact.interferometers.frequency_array
         psds = {name: model.on_grid(values[name], grid) for name, model in self.models.items()}

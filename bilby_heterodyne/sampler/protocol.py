@@ -192,6 +192,9 @@ class NoiseSampler(Protocol):
     @property
     def first_values(self) -> NoiseValues: ...
 
+    def allows(self, values: NoiseValues) -> bool:
+        """Whether they are within the models' priors, which another set-up may have placed."""
+
     def target(self, values: NoiseValues) -> Target:
         """The source's likelihood under these PSDs."""
 

@@ -1,6 +1,7 @@
 """Files that released versions wrote still open, and their runs still finish."""
 
 import json
+import lzma
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from bilby.core.prior import Constraint, PriorDict
 from problems import Exact, values
 from released.write import OPTIONS, problem
+from released.write_noise_checkpoint import NOISY
 from released.write_version_2 import COMMON, METHODS
 from scipy import stats
 
@@ -140,3 +142,13 @@ def test_a_checkpoint_of_version_2(analysis, method, ending, log):
         assert stats.ks_2samp(masses, old["chirp_mass"]).pvalue > 0.001
         error = np.hypot(result.log_evidence_err, old["log_evidence_err"])
         assert result.log_evidence == pytest.approx(old["log_evidence"], abs=4 * error)
+
+
+def test_a_checkpoint_with_sampled_psds(analysis):
+    Path("outdir").mkdir()
+    packed = (HERE / "f8b4a56" / "noise_resume.pickle.xz").read_bytes()
+    Path("outdir/noise_resume.pickle").write_bytes(lzma.decompress(packed))
+    result = bilby.run_sampler(*analysis, **NOISY)
+    old = json.loads((HERE / "f8b4a56" / "noise_masses.json").read_text())
+    np.testing.assert_allclose(result.posterior.chirp_mass, old)
+    assert len(NoisePosterior.from_result(result).index) == len(old)

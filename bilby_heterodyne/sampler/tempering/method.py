@@ -53,7 +53,12 @@ class Tempering:
         target = self.worker.target
         if state.tuning.repeats.shape != target.periodic.shape:
             raise OtherProblemError("likelihood, in which other parameters can be integrated out")
-        return resumed(realigned(state, self.worker, self.tolerance), target, self.goal)
+        state = resumed(realigned(state, self.worker, self.tolerance), target, self.goal)
+        noise = self.worker.noise
+        if noise and state.done < 1 and not all(noise.allows(e.noise) for e in state.ensembles):
+            logger.warning("The checkpoint's noise model has other lines, so its run starts again")
+            return self.start(state.seed)
+        return state
 
     def stage(self, state: TemperingState) -> str:
         return f"tempering, in round {state.round}"

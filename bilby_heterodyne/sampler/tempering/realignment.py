@@ -17,6 +17,9 @@ from .ensemble import COLD, parameter_blocks
 from .run import Worker
 from .state import TemperingState
 
+#: The unit of a sampled PSD is fitted to the reference's residual, and may move by this share.
+NOISE_UNIT_ERROR = 0.02
+
 
 def _turned(cube: Floats, shift: Floats) -> Floats:
     return np.where(shift != 0, (cube + shift) % 1, cube)
@@ -77,5 +80,7 @@ def realigned(state: TemperingState, worker: Worker, tolerance: float) -> Temper
             for halves in product((0, 0.5), repeat=len(hints.aligned))
         ]
         found = values(min(fits, key=lambda fit: fit.cost).x)
+    if worker.noise:
+        tolerance += NOISE_UNIT_ERROR * abs(stored).max()
     check_values(stored, found, tolerance)
     return _shifted(state, worker, shift)
