@@ -54,7 +54,7 @@ def plot(intervals: dict[str, dict[str, dict]], filename: Path) -> None:
             for place, (name, points) in enumerate(analyses.items()):
                 colour, spread = ["k", "C0", "C1"][place], np.diff(points[key])[:, np.newaxis]
                 axes.errorbar(points[key][1], -place, xerr=spread, fmt="o", c=colour, label=name)
-            axes.set(yticks=[], ylim=(-2.7, 0.7))
+            axes.set(yticks=[], ylim=(0.3 - len(analyses), 0.7))
     for axes, label in zip(grid[-1], SHOWN.values(), strict=True):
         axes.set_xlabel(label)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
@@ -64,6 +64,7 @@ def plot(intervals: dict[str, dict[str, dict]], filename: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--models", nargs="+", default=MODELS, choices=MODELS)
     parser.add_argument("--outdir", type=Path, default=Path("outdir_published"))
     parser.add_argument("--figures", type=Path, default=common.FIGURES)
     arguments = parser.parse_args()
@@ -71,7 +72,7 @@ def main() -> None:
     for event in sorted(arguments.folder.glob("*.npz")):
         published = {key: np.load(event)[f"published_{key}"] for key in SHOWN}
         intervals[event.stem] = {"GWTC-3": published}
-        for model in MODELS:
+        for model in arguments.models:
             run = analysed(event, model, arguments.outdir)
             intervals[event.stem][model] = points = run["points"]
             shift = max(abs(points[k][1] - own[1]) / np.ptp(own) for k, own in published.items())
