@@ -19,7 +19,7 @@ from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.calibration import signal_with_curves
 from ..marginalization.marginalized import NOTHING_MARGINALIZED
 from ..parameters.frames import Frame
-from ..waveforms.generators import uninterpolated
+from ..waveforms.generators import interpolates
 from .nodes import Placement
 
 #: The exact likelihood is called on about this many bins, times harmonics, in all. That is at no
@@ -212,12 +212,6 @@ def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy |
     return hierarchy, []
 
 
-def _interpolates(exact: ExactTransient) -> bool:
-    generator = exact.waveform_generator
-    plain = uninterpolated(generator)
-    return plain is not None and plain.waveform_arguments != generator.waveform_arguments
-
-
 def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
     """Weight the grid, refine it if the check points ask for that, and judge it."""
     placement = checks.placement
@@ -241,7 +235,7 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
         )
         return Verdict(errors, [unresolved])
     worst = (errors / checks.allowed(max_error)).max(initial=0.0) if max_error else 0.0
-    interpolated = _interpolates(checks.exact)
+    interpolated = interpolates(checks.exact.waveform_generator)
     cause = CAUSE if interpolated else ""
     if worst > 1:
         missed = (

@@ -7,7 +7,10 @@ from bilby.gw import WaveformGenerator
 
 from .._support.types import Stored
 from .harmonics import mode_groups
-from .lal_model import STOCK_MODELS, stock_arguments, stock_traits
+from .lal_model import STOCK_MODELS
+from .traits import names_approximant, traits_of
+
+NO_MULTIBANDING = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
 
 
 def changed_generator(
@@ -23,15 +26,19 @@ def changed_generator(
     return twin
 
 
+def interpolates(generator: WaveformGenerator) -> bool:
+    """Whether it names one of the IMRPhenomX models that LAL multibands, and leaves that on."""
+    arguments = generator.waveform_arguments
+    if not (names_approximant(arguments) and traits_of(arguments).phenom_x):
+        return False
+    return bool(mode_groups(arguments)) and arguments != arguments | NO_MULTIBANDING
+
+
 def uninterpolated(generator: WaveformGenerator) -> WaveformGenerator | None:
-    """The generator without LAL's multibanding of the IMRPhenomX models, if it has that."""
-    if generator.frequency_domain_source_model not in STOCK_MODELS:
-        return None
-    arguments = stock_arguments(generator)
-    if not (stock_traits(generator).phenom_x and mode_groups(arguments)):
-        return None
-    off = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
-    return changed_generator(generator, generator.waveform_arguments | off)
+    """A stock model's generator without LAL's multibanding, if it has that."""
+    if generator.frequency_domain_source_model in STOCK_MODELS and interpolates(generator):
+        return changed_generator(generator, generator.waveform_arguments | NO_MULTIBANDING)
+    return None
 
 
 def is_refusal(generator: WaveformGenerator, error: RuntimeError) -> bool:

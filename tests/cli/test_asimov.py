@@ -35,6 +35,12 @@ scheduler: {{accounting group: ligo.dev.o4.cbc.pe.bilby}}
 priors:
   chirp mass: {{minimum: 25, maximum: 40}}
   mass ratio: {{minimum: 0.25, maximum: 1}}
+  spin 1: {{minimum: 0, maximum: 0.8}}
+  spin 2: {{minimum: 0, maximum: 0.8}}
+  tilt 1: {{}}
+  tilt 2: {{}}
+  phi 12: {{}}
+  phi jl: {{}}
   luminosity distance: {{minimum: 100, maximum: 5000, type: PowerLaw, alpha: 2}}
 """
 

@@ -26,6 +26,7 @@ from bilby_heterodyne.heterodyne.bands import make_bands
 from bilby_heterodyne.heterodyne.legendre import discrete_legendre
 from bilby_heterodyne.heterodyne.spacing import roundest
 from bilby_heterodyne.waveforms.even_grids import covering_grids
+from bilby_heterodyne.waveforms.generators import NO_MULTIBANDING
 
 SOURCE = {"chirp_mass": 10.0, "mass_ratio": 0.4, "luminosity_distance": 700.0} | SPINS
 LIGHT = replace(
@@ -78,8 +79,8 @@ def dispersed(
 dispersed.lengths = []
 
 
-def with_model(case, model):
-    stock = case.generator()
+def with_model(case, model, **arguments):
+    stock = case.generator(**arguments)
     return bilby.gw.WaveformGenerator(
         stock.duration,
         stock.sampling_frequency,
@@ -90,18 +91,18 @@ def with_model(case, model):
     )
 
 
-def checked(case, model, extra):
+def checked(case, model, extra, **arguments):
     """Our likelihood, once it has agreed with Bilby's near the peak and over the prior."""
     priors = few_priors(case)
     priors.update(extra)
     free = {key: 0.0 for key, prior in extra.items() if isinstance(prior, Uniform)}
     likelihood = heterodyned(
         case,
-        generator=with_model(case, model),
+        generator=with_model(case, model, **arguments),
         priors=priors,
         fiducial_parameters=case.injection | free,
     )
-    exact = Exact(case.interferometers(), with_model(case, model))
+    exact = Exact(case.interferometers(), with_model(case, model, **arguments))
     assert_agrees(likelihood, exact, near_points(likelihood, 10) + prior_points(priors, 5))
     return likelihood
 
@@ -156,5 +157,7 @@ def test_the_source_models_of_bilby_tgr(test):
     model = getattr(source, name)
     others = with_model(case, model).source_parameter_keys - case.generator().source_parameter_keys
     extra = {each: bilby.core.prior.DeltaFunction(0.0) for each in others}
-    likelihood = checked(case, model, extra | {key: Uniform(-reach, reach)})
+    # With LAL's interpolation on, its own error sends this case to the exact route.
+    arguments = NO_MULTIBANDING if test == "ssb" else {}
+    likelihood = checked(case, model, extra | {key: Uniform(-reach, reach)}, **arguments)
     assert "coarser even grids" in summary(likelihood)["route_description"]
