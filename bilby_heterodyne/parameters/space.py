@@ -20,6 +20,8 @@ PERIODS = {"psi": np.pi} | dict.fromkeys(
 SHARPEST = 300
 #: The corners of the priors are tried this far from their bounds, as a share of the prior.
 CORNER = 0.02
+#: A value that holds more than this share of a prior is a spike.
+SPIKE = 1e-3
 #: The draws at which the constraints are tried, to find what they depend on.
 CONSTRAINT_TRIALS = 4000
 
@@ -255,7 +257,8 @@ class Space:
                 continue
             required = getattr(prior, "required_variables", [])
             if not required and all(key in point for point in points):
-                cube[:, column] = prior.cdf(np.array([point[key] for point in points], dtype=float))
+                values = np.array([point[key] for point in points], dtype=float)
+                cube[:, column] = _levels(prior, values, cube[:, column])
                 continue
             for row, point in zip(cube, points, strict=True):
                 if all(name in point for name in [key, *required]):
@@ -267,6 +270,12 @@ class Space:
         priors = dict(self.priors) | {key: DeltaFunction(value) for key, value in values.items()}
         space = make_space(priors, self.priors.conversion_function)
         return Space(space.priors, space.keys, self.fixed | space.fixed)
+
+
+def _levels(prior: Prior, values: Floats, uniform: Floats) -> Floats:
+    """The prior's CDF. A spike is a whole step of it, over which its values are spread."""
+    below, above = (np.asarray(prior.cdf(np.nextafter(values, end))) for end in (-np.inf, np.inf))
+    return np.where(above - below > SPIKE, below + uniform * (above - below), prior.cdf(values))
 
 
 def make_space(priors: Parameters, conversion: Callable[[Point], Point] | None = None) -> Space:

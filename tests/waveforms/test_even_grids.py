@@ -108,7 +108,8 @@ def checked(case, model, extra, **arguments):
 
 
 def test_a_wrapped_model_gets_its_harmonics_and_few_frequencies(log):
-    likelihood = checked(LIGHT, dispersed, {"delay": Uniform(-3, 3)})
+    # With LAL's interpolation on, its own error of 0.13 sends this case to the exact route.
+    likelihood = checked(LIGHT, dispersed, {"delay": Uniform(-3, 3)}, **NO_MULTIBANDING)
     assert "coarser even grids" in summary(likelihood)["route_description"]
     assert len(summary(likelihood)["harmonics"]) == 4
     assert not [text for level, text in log if level == "WARNING"]

@@ -74,7 +74,7 @@ def fit_gaussians(x: Floats, weights: Floats, count: int, rng: np.random.Generat
         scatter -= np.einsum("c,ci,cj->cij", masses, means, means)
         typical = scatter.sum(axis=0) / masses.sum() + 1e-6 * np.diag(np.diag(spread))
         covariances = _smoothed(scatter, owned, typical)
-        gaussians = masses / masses.sum(), means, np.linalg.cholesky(covariances)
+        gaussians = masses / masses.sum(), means, np.linalg.cholesky(covariances).astype(float)
         if iteration < ITERATIONS - 1:
             owners = softmax(component_logs(x, gaussians), axis=1)
     return gaussians[0], gaussians[1] + centre, gaussians[2]
