@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, JointPrior
+from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, JointPrior, Prior
 from numpy.typing import ArrayLike
 from scipy.linalg import hadamard
 
