@@ -92,7 +92,10 @@ def compiled(function: Function) -> Function:
 
 
 def separate(function: Function) -> Function:
-    """Like `compiled`, for a function so large that inlining it would slow the compiler."""
+    """Like `compiled`, for a function so large that inlining it would slow the compiler.
+
+    It must call nothing that is `vectorized`, or its two copies would round differently.
+    """
     return _compile(function, set(), inline=False)
 
 

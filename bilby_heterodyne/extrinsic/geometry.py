@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.compiling import compiled, vectorized
+from .._support.compiling import compiled
 from .._support.types import Floats
 from ..heterodyne.sums import TURN, phasor
 from .tables import LONGITUDE, POLAR, PSI, TIME, cell_density, quantile
@@ -73,7 +73,7 @@ def _direction(
     )
 
 
-@vectorized
+@compiled
 def locate(
     cube: Floats, network: Network, chart: Chart, with_angles: bool
 ) -> tuple[Floats, Floats, Floats]:

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._support.compiling import compiled, vectorized
+from .._support.compiling import compiled
 from .._support.types import Complexes, Floats, Integers
 from ..heterodyne.sums import TURN, phasor
 from .geometry import ARRIVAL, F_CROSS, F_PLUS, Network
@@ -86,7 +86,7 @@ def _amplitude(
     return a, prior / (share * prior + (1 - share) * STUDENT_PEAK / width * (base * base) ** 2)
 
 
-@vectorized
+@compiled
 def integrand(
     responses: Floats,
     density: Floats,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.compiling import compiled, vectorized
+from .._support.compiling import compiled
 from .._support.types import Floats, Integers
 from ..heterodyne.sums import TURN
 from .geometry import ARRIVAL, F_CROSS, F_PLUS
@@ -65,7 +65,7 @@ def _cholesky(matrix: Floats, factors: Floats, index: int) -> None:
             )
 
 
-@vectorized
+@compiled
 def fisher_factors(
     responses: Floats, amplitudes: Floats, series: Series, free_phase: bool, free_distance: bool
 ) -> Floats:
@@ -168,7 +168,7 @@ def draw_near(cube: Floats, kernels: Kernels, rng: np.random.Generator) -> None:
             cube[n, TIME] = -1.0
 
 
-@vectorized
+@compiled
 def kernel_density(cube: Floats, kernels: Kernels) -> Floats:
     """(points,), the mixture's density in the cube, where longitude and psi wrap round."""
     c = kernels.centres

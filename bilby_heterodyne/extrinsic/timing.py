@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.compiling import compiled, vectorized
+from .._support.compiling import compiled
 from .._support.types import Floats
 from ..heterodyne.sums import TURN, phasor
 from .geometry import POSITION, Chart, Network
@@ -79,7 +79,7 @@ def _snr_squared(
     return max(inverse[0] * (a * a + b * b) + inverse[1] * (c * c + d * d) + 2 * mixed, 0.0)
 
 
-@vectorized
+@compiled
 def snr_series(series: Series) -> Floats:
     """(detectors, times): the dominant harmonic's squared SNR, wherever the spline is whole."""
     values = series.d_inner_h

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from numba.core.dispatcher import Dispatcher
 
 HEADER = "from compiling import compiled\n"
 CALL = "import caller; print(caller.outer(1.0), len(caller.outer.stats.cache_hits))"
@@ -50,3 +51,21 @@ def test_a_damaged_cache_is_mended(suffix):
 
 def test_a_full_disk():
     assert run(FULL) == (3, False)
+
+
+def reached(dispatcher):
+    yield dispatcher
+    function = dispatcher.py_func
+    for name in function.__code__.co_names:
+        if isinstance(callee := function.__globals__.get(name), Dispatcher):
+            yield from reached(callee)
+
+
+def test_functions_that_are_not_inlined_keep_their_arithmetic_in_order():
+    """Or else a process that compiles would round differently from one that reads the cache."""
+    modules = [each for name, each in sys.modules.items() if name.startswith("bilby_heterodyne")]
+    functions = [f for each in modules for f in vars(each).values() if isinstance(f, Dispatcher)]
+    separate = [each for each in functions if not each.targetoptions["forceinline"]]
+    assert separate
+    for function in separate:
+        assert not [each for each in reached(function) if each.targetoptions["fastmath"]]
