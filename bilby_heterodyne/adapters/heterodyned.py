@@ -19,7 +19,7 @@ from ..preparation.set_up import SetupResult
 from ..preparation.settings import DEFAULT_MAX_ERROR
 from ..sampler.any_likelihood import FunctionTarget, identity, log_priors
 from ..sampler.protocol import Ladder, NoiseSampler, Samples, Target
-from .kept_draws import keep_draws
+from .kept_draws import KeptDraws, keep_draws
 from .ladder import make_ladder
 from .noise_sampling import fit_noise_sampler
 from .railing import railing
@@ -44,9 +44,10 @@ class HeterodynedProblem:
     approximate: Evaluator
     setup: SetupResult
     priors: PriorDict
-    with_draws: Callable[[Callable[[Parameters], Point | None]], Likelihood]
+    with_draws: Callable[[KeptDraws], Likelihood]
     extrinsic: ExtrinsicLikelihood | None
     gives_ratio = True
+    evidence_shift = 0.0, 0.0
 
     @property
     def set_up_seconds(self) -> float:
@@ -59,7 +60,7 @@ class HeterodynedProblem:
     @property
     def affordable_checks(self) -> int:
         if self.approximate.hierarchy is None:
-            return 0
+            return FEWEST_CHECKS
         curves = len(self.setup.marginalization.curves or [0])
         return max(int(CHECK_BINS / self.setup.summary.frequency_bins / curves), FEWEST_CHECKS)
 
@@ -113,12 +114,13 @@ class HeterodynedProblem:
         assert self.extrinsic is not None
         return samples.drawn or list(map(self.extrinsic.completed, samples.points))
 
-    def errors(self, samples: Samples) -> Floats:
+    def exactly(self, samples: Samples) -> Samples:
         if not self.extrinsic:
-            return self.exact_values(samples.points) - samples.values
+            return samples.corrected(self.exact_values(samples.points) - samples.values)
         # An integral is judged through its integrand.
         points = self._whole_points(samples)
-        return self.exact_values(points) - list(map(self.approximate.log_likelihood_ratio, points))
+        own = list(map(self.approximate.log_likelihood_ratio, points))
+        return samples.corrected(self.exact_values(points) - own)
 
     def log_priors(self, samples: Samples) -> Floats:
         logs = log_priors(self.space, samples.points)
@@ -155,5 +157,5 @@ class HeterodynedProblem:
 
     def keep_draws(self, result: Result, samples: Samples) -> None:
         marginalized = self.evaluator.exact.marginalized_parameters
-        if samples.drawn and marginalized and not self.extrinsic:
+        if samples.drawn and not self.extrinsic:
             keep_draws(result, samples, marginalized, self.with_draws)

@@ -12,11 +12,11 @@ from ..detectors.projection import EARTH_ROTATION
 from ..detectors.routes import is_one_call, is_slow
 from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
-from ..evaluation.hierarchy import Terms
 from ..extrinsic.calibration import calibration_draw
 from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
 from ..extrinsic.level import ExtrinsicLevel, measured_level, sampled_coordinates
 from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes
+from ..extrinsic.series import LOG_LIKELIHOOD
 from ..extrinsic.tables import LONGITUDE, POLAR, TIME
 from ..marginalization.marginalized import NOTHING_MARGINALIZED, Marginalization
 from ..parameters.coordinates import BinaryCoordinates
@@ -39,6 +39,7 @@ KNOWN_POINTS = 12
 class HeterodynedLadder:
     """See `protocol.Ladder`.
 
+    is_coarser: whether the last level's grid is coarser than the likelihood's own.
     plain: the likelihood with nothing marginalized. marginalization: the user's.
     function: the user's own ln L ratio, and `held` the values at which that holds parameters.
     """
@@ -47,6 +48,7 @@ class HeterodynedLadder:
     clouds: list[Cloud]
     scatter: float
     knot_columns: list[int]
+    is_coarser: bool
     plain: Evaluator
     marginalization: Marginalization
     function: LogLikelihood
@@ -60,8 +62,12 @@ class HeterodynedLadder:
     def integrated(self) -> list[str]:
         return list(self.levels[-1].likelihood.priors.stand_ins)
 
-    def _plain_value(self, point: Point) -> float:
-        """ln L at a whole point, in the conventions of the user's marginalizations."""
+    @property
+    def detectors(self) -> int:
+        return len(self.plain.exact.interferometers)
+
+    def _own_products(self, point: Point) -> Floats:
+        """The likelihood's at a whole point, in the conventions of the user's marginalizations."""
         turn = 1 + 0j
         if self.marginalization.phase:
             turn = cmath.exp(2j * point["phase"])
@@ -69,26 +75,29 @@ class HeterodynedLadder:
         if self.marginalization.times and "ra" in point:
             elapsed = point["geocent_time"] - self.marginalization.stand_ins["geocent_time"]
             point = point | {"ra": point["ra"] + EARTH_ROTATION * elapsed}
-        terms = self.plain.hierarchy and self.plain.hierarchy.terms(point)
-        residual = terms.level.residual.sum() if isinstance(terms, Terms) else 0.0
-        exact = self.plain.exact
-        found = terms.inner_products() if isinstance(terms, Terms) else exact.inner_products(point)
-        if found is None:
-            return -np.inf
-        return float((turn * found[0].sum()).real - found[1].sum() / 2 + residual)
+        if (found := self.plain.inner_products(point)) is None:
+            return np.tile([-np.inf, 0.0, 0.0], (self.detectors, 1))
+        overlaps = turn * found[0]
+        return np.column_stack([overlaps.real, overlaps.imag, found[1]])
 
     def samples(self, cube: Floats, drawn: Floats) -> Samples:
         marginalization = self.marginalization
-        marginalized = bool(marginalization.stand_ins or marginalization.curves or self.held)
-        wholes = self.levels[-1].whole_points(cube, drawn)
+        level = self.levels[-1]
+        wholes = level.whole_points(cube, drawn)
         points = [marginalization.as_sampled(each, earth_held=True) | self.held for each in wholes]
-        values = np.empty((len(points), 2))
-        for row, point, whole in zip(values, points, wholes, strict=True):
-            row[0] = self.function(point)
-            row[1] = self._plain_value(whole) if marginalized else row[0]
-        # An old checkpoint does not have the ln L at its drawn points.
-        gains = np.where(np.isnan(drawn[:, 0]), 0.0, values[:, 1] - drawn[:, 0])
-        return replace(Samples.of(points, values[:, 0], wholes), log_weights=gains)
+        products = level.products(drawn)
+        # An old checkpoint does not have the products.
+        if self.is_coarser or np.isnan(products).any():
+            products = np.array(list(map(self._own_products, wholes)))
+        totals = products.sum(axis=1)
+        gains = np.nan_to_num(totals @ LOG_LIKELIHOOD - level.drawn_values(drawn), neginf=-np.inf)
+        if marginalization.times or marginalization.curves or self.held:
+            values = list(map(self.function, points))
+            products = products[:, :0]
+        else:
+            values = list(map(marginalization.value, totals, wholes))
+        samples = Samples.of(points, np.array(values), wholes)
+        return replace(samples, log_weights=gains, products=products)
 
 
 def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
@@ -178,10 +187,13 @@ def make_ladder(
     every_key = sampled_coordinates(replace(likelihood, calibration=None), space).space
     error = setup.verdict.errors.mean() if hierarchy and setup.verdict else 0.0
     plain = hierarchy and hierarchy.marginalizing(NOTHING_MARGINALIZED)
+    nodes = likelihood.nodes
+    is_coarser = bool(nodes and hierarchy and nodes.grid is not hierarchy.levels[0].grid)
     return HeterodynedLadder(
         levels=[first, last] if first else [last],
         clouds=[each.cloud(coordinates) for each in setup.findings.spreads],
-        scatter=float(np.hypot(LEVEL_SCATTER, 1.25 * error)),
+        scatter=float(np.hypot(LEVEL_SCATTER * is_coarser, 1.25 * error)),
+        is_coarser=is_coarser,
         knot_columns=every_key.indices(knots),
         plain=Evaluator(evaluator.exact.unmarginalized(), plain),
         marginalization=setup.marginalization,

@@ -7,12 +7,12 @@ import numpy as np
 from bilby.core.prior import Prior
 from bilby.gw.likelihood import GravitationalWaveTransient
 
-from .._support.types import Floats, Parameters, Point
+from .._support.types import Complexes, Floats, Parameters, Point
 from ..detectors.routes import waveform_range
 from ..marginalization.marginalized import read_marginalization
 from ..noise.updates import Noise, read_psds
 from .exact import ExactTransient
-from .hierarchy import GridHierarchy, Unanswered
+from .hierarchy import GridHierarchy, Terms, Unanswered
 from .psd_update import under_noise
 from .reconstruction import reconstruct
 
@@ -30,6 +30,14 @@ class Evaluator:
     def log_likelihood_ratio(self, parameters: Parameters) -> float:
         value = self.hierarchy and self.hierarchy.log_likelihood_ratio(parameters)
         return value if isinstance(value, float) else self.exact.exact_ratio(parameters)
+
+    def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
+        """See `ExactTransient.inner_products`. The hierarchy must marginalize nothing."""
+        if not isinstance(terms := self.hierarchy and self.hierarchy.terms(point), Terms):
+            return self.exact.inner_products(point)
+        pairs = [terms.inner_products(slice(d, d + 1)) for d in range(len(terms.slow))]
+        overlaps, powers = (np.ravel(each) for each in zip(*pairs, strict=True))
+        return overlaps + terms.level.residual, powers
 
     def draw_marginalized(self, parameters: Parameters, rng: np.random.Generator) -> Point:
         """The sample with its marginalized parameters drawn. On the exact route Bilby draws."""

@@ -3,9 +3,9 @@
 import contextlib
 import copy
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 from bilby.core.prior import Prior, Uniform
@@ -19,11 +19,10 @@ from .._support.overrides import has_stock_methods
 from .._support.types import Complexes, Floats, Parameters, Point
 from ..marginalization.averages import marginalize_each
 from ..marginalization.distance import prior_tree
+from ..noise.harmonic_whitening import HarmonicWhitening
 from ..noise.updates import Noise
 from ..parameters.frames import Frame
 
-#: From a detector's name, the polarizations and the parameters to other polarizations.
-Reshape: TypeAlias = Callable[[str, Mapping[str, Complexes], Parameters], Mapping[str, Complexes]]
 #: A subclass that replaces one of these wants Bilby's own distance table.
 TABLE_HOOKS = ("_create_lookup_table", "load_lookup_table", "cache_lookup_table")
 
@@ -44,7 +43,7 @@ class ExactTransient(GravitationalWaveTransient):
     """The oracle of set-up, and the answer wherever no grid is good enough."""
 
     #: What drifting noise does to a waveform, if anything.
-    reshape_waveform: Reshape | None = None
+    reshape_waveform: HarmonicWhitening | None = None
     #: The PSDs from `update_noise`, if any.
     updated_noise: Noise | None = None
 
@@ -56,8 +55,9 @@ class ExactTransient(GravitationalWaveTransient):
     ) -> Complexes:
         parameters = self.given(parameters)
         if self.reshape_waveform:
-            signal_polarizations = self.reshape_waveform(
-                interferometer.name, signal_polarizations, parameters
+            index = [ifo.name for ifo in self.interferometers].index(interferometer.name)
+            signal_polarizations = self.reshape_waveform.seen_by(
+                index, signal_polarizations, parameters
             )
         return super()._compute_full_waveform(
             signal_polarizations, interferometer, parameters=parameters
@@ -86,7 +86,7 @@ class ExactTransient(GravitationalWaveTransient):
         return whole
 
     def with_interferometers(
-        self, interferometers: Sequence[Interferometer], reshape: Reshape | None = None
+        self, interferometers: Sequence[Interferometer], reshape: HarmonicWhitening | None = None
     ) -> Self:
         twin = copy.copy(self)
         twin.interferometers = list(interferometers)

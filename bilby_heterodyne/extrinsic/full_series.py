@@ -13,10 +13,15 @@ from scipy import fft
 from .._support.types import Complexes, Floats, Integers, Parameters
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN, shifted
+from ..noise.harmonic_whitening import HarmonicWhitening
+from ..waveforms.time_domain import ORDERS, ModeWaveform
 from .calibration import Residuals
 from .integral import ExtrinsicEstimate
 from .series import Series, frequency_moments, sharpening, time_step
 from .tables import PHASE
+
+#: A harmonic of the modes is left out if its own SNR is below this.
+NEGLIGIBLE_SNR = 0.003
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,8 @@ class FullSeries:
 
     power: (bins,), the reference's squared SNR in each.
     size: the length of the FFT, and so the number of arrival times in the data's duration.
+    modes: the model's, if its harmonics come from those.
+    reshape: what drifting noise does to a waveform in each detector, if anything.
     """
 
     generator: WaveformGenerator
@@ -32,6 +39,8 @@ class FullSeries:
     power: Floats
     band: slice
     size: int
+    modes: ModeWaveform | None = None
+    reshape: HarmonicWhitening | None = None
 
     @property
     def step(self) -> float:
@@ -42,29 +51,52 @@ class FullSeries:
         """(detectors, bins), what a whitened waveform is multiplied by before its FFT."""
         return self.data.strain.conj() * sharpening(self.data.frequencies, self.step)
 
-    def harmonics(self, point: Parameters, orders: Integers) -> Complexes | None:
-        """(2, harmonics, bins) at zero phase, from the waveform at as many phases as it needs."""
+    def whitened(self, point: Parameters) -> Complexes | None:
+        """(2, detectors, bins), or None where the model has no waveform."""
+        if (whole := self.generator.frequency_domain_strain(dict(point))) is None:
+            return None
+        seen = [whole]
+        if self.reshape:
+            seen = [self.reshape.seen_by(d, whole, point) for d in range(len(self.data.strain))]
+        strain = np.array([[each[name][self.band] for each in seen] for name in ("plus", "cross")])
+        return strain * self.data.whitening
+
+    def _from_phases(self, point: Parameters, orders: Integers) -> Complexes | None:
+        """`FullTerms.white`, from the waveform at as many phases as it needs."""
         count = int(np.ptp(orders)) + 1
         phases = np.arange(count) * (TURN / count)
         waveforms = []
         for phase in phases.tolist():
-            modes = self.generator.frequency_domain_strain(
-                {**point, "phase": phase} if count > 1 else dict(point)
-            )
-            if modes is None:
+            waveforms.append(self.whitened({**point, "phase": phase} if count > 1 else point))
+            if waveforms[-1] is None:
                 return None
-            waveforms.append([modes[name][self.band] for name in ("plus", "cross")])
-        return np.exp(-1j * np.outer(orders, phases)) / count @ np.array(waveforms).swapaxes(0, 1)
+        return np.exp(-1j * np.outer(orders, phases)) / count @ np.stack(waveforms, axis=2)
+
+    def _from_modes(
+        self, modes: ModeWaveform, point: Parameters
+    ) -> tuple[Complexes, Integers] | None:
+        """`FullTerms.white` and its orders, without those that are negligible."""
+        if (harmonics := modes.harmonics(point)) is None:
+            # The generator says what Bilby makes of a failure.
+            if self.whitened(point) is None:
+                return None
+            raise FloatingPointError("it has a waveform, but no modes")
+        harmonics = harmonics[..., self.band]
+        power = np.sum(abs(harmonics) ** 2, axis=0) @ np.sum(self.data.whitening**2, axis=0)
+        count = np.sum(power * self.power.sum() > NEGLIGIBLE_SNR**2 * power.sum())
+        rows = np.argsort(-power)[: max(count, 1)]
+        return harmonics[:, np.newaxis, rows] * self.data.whitening[:, np.newaxis], ORDERS[rows]
 
     def terms(
         self, point: Parameters, window: tuple[float, float], orders: Integers
     ) -> "FullTerms | None":
         """For the arrival times within `window`. None where the model has no waveform."""
+        if self.modes:
+            found = self._from_modes(self.modes, point)
+            return found and FullTerms(self, found[0], window, found[1])
         orders = orders[:1] if np.ptp(orders) == 0 else orders
-        if (harmonics := self.harmonics(point, orders)) is None:
-            return None
-        white = harmonics[:, np.newaxis] * self.data.whitening[:, np.newaxis]
-        return FullTerms(self, white, window, orders)
+        white = self._from_phases(point, orders)
+        return None if white is None else FullTerms(self, white, window, orders)
 
 
 @dataclass(frozen=True)
@@ -117,7 +149,13 @@ class FullTerms:
         return Residuals(self.frequencies, overlaps, abs(signal) ** 2)
 
 
-def make_full_series(generator: WaveformGenerator, data: WhitenedData, power: Floats) -> FullSeries:
+def make_full_series(
+    generator: WaveformGenerator,
+    data: WhitenedData,
+    power: Floats,
+    reshape: HarmonicWhitening | None,
+) -> FullSeries:
     first = int(np.searchsorted(generator.frequency_array, data.frequencies[0]))
+    band = slice(first, first + len(data.frequencies))
     size = fft.next_fast_len(math.ceil(generator.duration / time_step(data.frequencies, power)))
-    return FullSeries(generator, data, power, slice(first, first + len(data.frequencies)), size)
+    return FullSeries(generator, data, power, band, size, None, reshape)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,10 +17,18 @@ from ..marginalization.marginalized import read_curves
 from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..parameters.space import Space
+from ..waveforms.time_domain import ORDERS, ModeWaveform, mode_waveform
 from .full_series import FullSeries, make_full_series
 from .likelihood import ExtrinsicLikelihood, Nodes
-from .priors import extrinsic_keys, is_whole_turn, read_extrinsic_priors
-from .symmetries import Trial, depends_on, phase_orders, scales_with_distance
+from .priors import extrinsic_keys, is_isotropic, is_whole_turn, read_extrinsic_priors
+from .symmetries import (
+    TRIAL_PHASES,
+    Trial,
+    depends_on,
+    phase_orders,
+    relative_miss,
+    scales_with_distance,
+)
 from .tables import LOG_AMPLITUDE, PHASE
 
 #: The error in ln L that a model's departure from pure harmonics may cause.
@@ -27,6 +36,8 @@ HARMONIC_ERROR = 0.02
 #: As shares of the norm: LAL's own rounding in that, and the departure allowed far from the peak.
 ROUNDING = 3e-4
 FAR_DEPARTURE = 0.01
+#: The error that a sum of modes may cause. The sampler's last check corrects for it.
+MODE_ERROR = 0.3
 #: The model is tried at this many corners of the priors.
 CORNERS = 16
 
@@ -40,8 +51,6 @@ def check_detectors(exact: ExactTransient) -> None:
     for ifo in exact.interferometers:
         if not is_stock_detector(ifo) or ifo.reference_time is not None:
             raise NotIntegrableError(f"{ifo.name} has its own response or a reference_time")
-    if exact.reshape_waveform:
-        raise NotIntegrableError("the noise drifts, and the waveform has higher harmonics")
 
 
 def _trial_at_nodes(nodes: Nodes) -> Trial:
@@ -62,8 +71,8 @@ def _trial_at_nodes(nodes: Nodes) -> Trial:
 def _trial_on_full_grid(full: FullSeries) -> Trial:
     def trial(point: Parameters) -> Complexes | None:
         with contextlib.suppress(*DOMAIN_ERRORS):
-            if (whole := full.harmonics(point, np.zeros(1, dtype=np.int64))) is not None:
-                return (whole * full.data.whitening.sum(axis=0)).reshape(1, -1)
+            if (whole := full.whitened(point)) is not None:
+                return whole.reshape(1, -1)
         return None
 
     return trial
@@ -80,12 +89,33 @@ def _data_and_power(
         first = int(np.searchsorted(ifos.frequency_array, frequencies[0]))
         band = slice(first, first + len(frequencies))
     data = whiten(ifos, band)
+    if nodes and (reshape := exact.reshape_waveform):
+        data = replace(data, drift=reshape.drift)
     modes = exact.waveform_generator.frequency_domain_strain(dict(reference))
     if set(modes or ()) != {"plus", "cross"}:
         raise NotIntegrableError("the model has other polarizations than plus and cross")
     view = dict(Frame.of(exact).view(reference))
     strain = np.array([ifo.get_detector_response(modes, view)[band] for ifo in ifos])
     return data, np.sum(abs(strain * data.whitening) ** 2, axis=0)
+
+
+def _modes(full: FullSeries, space: Space, points: Sequence[Point]) -> ModeWaveform | None:
+    """The model's, if they give its waveform at these points, and every view is equally likely."""
+    if not (modes := mode_waveform(full.generator)):
+        return None
+    for point, phase in zip(points, TRIAL_PHASES, strict=False):
+        point = {key: value for key, value in point.items() if key != "delta_phase"}
+        if (harmonics := modes.harmonics(point)) is None:
+            return None
+        angles = modes.angles(point, phase)
+        if angles and not is_isotropic(space):
+            return None
+        expected = _trial_on_full_grid(full)(point | angles | {"phase": phase})
+        found = (np.exp(1j * ORDERS * phase) @ harmonics)[:, np.newaxis, full.band]
+        miss = relative_miss(expected, (found * full.data.whitening).reshape(1, -1))
+        if miss * math.sqrt(full.power.sum()) > MODE_ERROR:
+            return None
+    return modes
 
 
 def make_extrinsic_likelihood(
@@ -110,7 +140,7 @@ def make_extrinsic_likelihood(
     data, power = _data_and_power(exact, nodes, reference)
     snr = max(snr or math.sqrt(power.sum()), 10.0)
     power = (power + 1e-300) * (snr**2 / (power + 1e-300).sum())
-    full = make_full_series(exact.waveform_generator, data, power)
+    full = make_full_series(exact.waveform_generator, data, power, exact.reshape_waveform)
 
     # What holds at the reference may fail elsewhere, and most often in a corner of the priors.
     trial = _trial_at_nodes(nodes) if nodes else _trial_on_full_grid(full)
@@ -141,6 +171,9 @@ def make_extrinsic_likelihood(
     priors = read_extrinsic_priors(space, frame, ifos, float(time), obstacles)
     if not priors.integrated:
         raise NotIntegrableError(describe(priors.reasons) or "none of them is sampled")
+    if orders is None and PHASE in priors.integrated and (modes := _modes(full, space, points[:2])):
+        full = replace(full, modes=modes)
+        orders = ORDERS
     if orders is None or PHASE not in priors.integrated:
         orders = np.zeros(count, dtype=np.int64)
     return ExtrinsicLikelihood(priors, full, ifos, nodes, orders, read_curves(exact), snr)

@@ -15,9 +15,9 @@ import numpy as np
 from .._support.compiling import compiled, separate
 from .._support.types import Floats
 from .geometry import ARRIVAL, Network, locate
-from .integrand import DRAWN_AMPLITUDE, DRAWN_PHASE, DRAWN_SIGN, DRAWN_VALUE
+from .integrand import DRAWN_AMPLITUDE, DRAWN_PHASE, DRAWN_SIGN
 from .kernels import no_kernels
-from .series import Series
+from .series import Series, inner_products
 from .stages import Integral, Stage, adapted_kernels, draw_stage, prepare, summarize
 from .tables import LOG_AMPLITUDE, PHASE, PSI
 
@@ -44,16 +44,16 @@ CEILING_MARGIN = 1.15
 class ExtrinsicEstimate(NamedTuple):
     """The integral, and one point drawn from the integrand.
 
-    value: ln of the integral. drawn_value: ln L at the drawn point.
-    drawn: (6,), that point, in the order of the `tables`.
+    value: ln of the integral.
+    drawn: (6,), that point, in the order of the `tables`. products: its `inner_products`.
     patterns: (detectors, 2), F+ and Fx there, times the amplitude.
     arrivals: (detectors,), its arrival times.
     phases, log_weights: those of all the last stage's points.
     """
 
     value: float
-    drawn_value: float
     drawn: Floats
+    products: Floats
     patterns: Floats
     arrivals: Floats
     phases: Floats
@@ -74,12 +74,14 @@ def _conclude(integral: Integral, stage: Stage, rng: np.random.Generator) -> Ext
     drawn[LOG_AMPLITUDE] = math.log(draws[DRAWN_AMPLITUDE])
     if draws[DRAWN_SIGN] < 0:
         drawn[PSI] += math.pi / 2
+    patterns = responses[0, :, :ARRIVAL] * (draws[DRAWN_SIGN] * draws[DRAWN_AMPLITUDE])
+    arrivals = responses[0, :, ARRIVAL].copy()
     return ExtrinsicEstimate(
         value,
-        draws[DRAWN_VALUE],
         drawn,
-        responses[0, :, :ARRIVAL] * (draws[DRAWN_SIGN] * draws[DRAWN_AMPLITUDE]),
-        responses[0, :, ARRIVAL].copy(),
+        inner_products(integral.series, patterns, arrivals, drawn[PHASE]),
+        patterns,
+        arrivals,
         stage.draws[:, DRAWN_PHASE].copy(),
         stage.log_weights,
     )

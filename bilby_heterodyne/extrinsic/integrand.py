@@ -18,7 +18,7 @@ from .series import REACH, Series, interpolated, spline_weights
 from .tables import LOG_AMPLITUDE, PHASE, cell_density, quantile
 
 # Columns of the draws.
-DRAWN_PHASE, DRAWN_SIGN, DRAWN_AMPLITUDE, DRAWN_VALUE = range(4)
+DRAWN_PHASE, DRAWN_SIGN, DRAWN_AMPLITUDE = range(3)
 #: Uniform random numbers that a point takes. It also takes one from Student's t.
 UNIFORMS = 4
 AMPLITUDE_DEGREES = 7
@@ -45,8 +45,8 @@ def fourier_terms(h_inner_h: Complexes, orders: Integers) -> Complexes:
 
 @compiled
 def phase_table(width: float, count: int, orders: Integers) -> Floats:
-    """(highest order + 1, 2, count): cosines and sines of the multiples of a grid of phases."""
-    table = np.empty((orders.max() + 1, 2, count))
+    """(multiples, 2, count): cosines and sines of the multiples of a grid of phases."""
+    table = np.empty((max(orders.max(), 0) - min(orders.min(), 0) + 1, 2, count))
     for order in range(len(table)):
         for j in range(count):
             turned = phasor(-order * j * width / (count * TURN))
@@ -118,7 +118,7 @@ def integrand(
     circle = last_phase - first_phase > TURN - 1e-9
     logs = np.full(len(density), -math.inf)
     peaks = np.full(len(density), -math.inf)
-    draws = np.ones((len(density), 4))
+    draws = np.ones((len(density), 3))
     x_terms = np.empty(len(orders), np.complex128)
     y_terms = np.empty(terms.shape[2], np.complex128)
     turns = np.ones(len(table), np.complex128)
@@ -165,8 +165,8 @@ def integrand(
             x[j] = 0.0
             y[j] = constant
         for k in range(len(orders)):
-            order = np.uint64(orders[k])
-            term = x_terms[k] * turns[order]
+            order = np.uint64(abs(orders[k]))
+            term = (x_terms[k] if orders[k] >= 0 else x_terms[k].conjugate()) * turns[order]
             for j in range(count):
                 x[j] += term.real * table[order, 0, j] - term.imag * table[order, 1, j]
         for k in range(1, len(y_terms)):
@@ -245,6 +245,5 @@ def integrand(
         draws[n, DRAWN_PHASE] = phase
         draws[n, DRAWN_SIGN] = sign
         draws[n, DRAWN_AMPLITUDE] = a
-        draws[n, DRAWN_VALUE] = a * (overlap - 0.5 * a * y[chosen])
-        logs[n] = draws[n, DRAWN_VALUE] + math.log(factor)
+        logs[n] = a * (overlap - 0.5 * a * y[chosen]) + math.log(factor)
     return logs, peaks, draws

@@ -20,12 +20,13 @@ from ..waveforms.generators import is_refusal
 from ..waveforms.guides import choose_guide
 from .drawn_phase import DrawnPhase, draw_phase
 from .likelihood import ExtrinsicLikelihood
+from .series import LOG_LIKELIHOOD
 from .tables import PHASE
 
 #: Until the engine knows better, points this far below the best known one get less precision.
 FIRST_DEPTH = 10.0
 #: Effective points asked of a guide's estimate, and how far below a typical value it is cut off.
-GUIDE_PRECISION = 5.0
+GUIDE_PRECISION = 14.0
 GUIDE_DEPTH = 25.0
 #: The microseconds of a call at the nodes: at least, for each harmonic, and for each node of a
 #: model with several harmonics. The last is those of a point's features. Only their ratios count.
@@ -39,7 +40,7 @@ FULL_GRID_COST = 40.0
 
 @dataclass(frozen=True)
 class ExtrinsicLevel:
-    """See `protocol.Level`. A row of its draws is ln L, and then `ExtrinsicEstimate.drawn`.
+    """See `protocol.Level`. A row of its draws is `ExtrinsicEstimate.drawn`, and then its products.
 
     coordinates: of the parameters that stay sampled.
     phases: how the phase is drawn, if it cannot be integrated over otherwise.
@@ -55,6 +56,10 @@ class ExtrinsicLevel:
     peak: float
     guide: "ExtrinsicLevel | None" = None
     failures: list[Point] = field(default_factory=list)
+
+    @property
+    def is_guided(self) -> bool:
+        return self.guide is not None
 
     @cached_property
     def _is_binary(self) -> bool:
@@ -72,16 +77,20 @@ class ExtrinsicLevel:
         parts = []
         if self._is_binary:
             points = list(map(self.likelihood.priors.for_waveform, self.coordinates.points(cube)))
-            parts.append(binary_features(self.likelihood.full.generator, points, self._frequencies))
+            full = self.likelihood.full
+            parts.append(
+                binary_features(full.generator, points, self._frequencies, bool(full.modes))
+            )
             seen = self.likelihood.priors.keys
             others = np.array([key in seen or not PHYSICAL.fullmatch(key) for key in space.keys])
         turns = 2 * np.pi * cube[:, others & space.periodic]
         parts += [np.cos(turns), np.sin(turns), to_normal(cube[:, others & ~space.periodic], 0.0)]
+        guesses = np.zeros(len(cube))
         if self.guide:
             # The guide's values are lower than the model's by an amount that is not known.
-            least = self.guide.peak - GUIDE_DEPTH
             values = self.guide.estimate(cube, np.full(len(cube), -np.inf), GUIDE_PRECISION, rng)[0]
-            parts.append(np.fmax(values, least)[:, np.newaxis])
+            guesses = np.fmax(values, self.guide.peak - GUIDE_DEPTH)
+        parts.insert(0, guesses[:, np.newaxis])
         return np.hstack(parts)
 
     def estimate(
@@ -92,7 +101,7 @@ class ExtrinsicLevel:
         typical = np.where(typical > -np.inf, typical, self.peak - FIRST_DEPTH)
         knots = len(likelihood.calibration.keys) if likelihood.calibration else 0
         values = np.full(len(cube), NO_WAVEFORM_VALUE)
-        drawn = np.zeros((len(cube), 7 + knots))
+        drawn = np.zeros((len(cube), 6 + knots + self._product_columns))
         for row, point in enumerate(self.coordinates.points(cube)):
             try:
                 found = estimate(point, rng, precision, typical[row])
@@ -106,13 +115,25 @@ class ExtrinsicLevel:
                 continue
             if found:
                 values[row] = max(found.value, NO_WAVEFORM_VALUE)
-                drawn[row, 0] = found.drawn_value
-                drawn[row, 1:] = found.drawn
+                drawn[row] = np.concatenate([found.drawn, found.products.ravel()])
         return Estimates(values, drawn)
 
     def whole_points(self, cube: Floats, drawn: Floats) -> list[Point]:
         """With the parameters that were integrated out as they were drawn."""
-        return list(map(self.likelihood.point, self.coordinates.points(cube), drawn[:, 1:]))
+        own = drawn[:, : -self._product_columns]
+        return list(map(self.likelihood.point, self.coordinates.points(cube), own))
+
+    @property
+    def _product_columns(self) -> int:
+        return 3 * len(self.likelihood.interferometers)
+
+    def products(self, drawn: Floats) -> Floats:
+        """(points, detectors, 3), the `inner_products` at the drawn points."""
+        return drawn[:, -self._product_columns :].reshape(len(drawn), -1, 3)
+
+    def drawn_values(self, drawn: Floats) -> Floats:
+        """ln L at the drawn points."""
+        return self.products(drawn).sum(axis=1) @ LOG_LIKELIHOOD
 
 
 def sampled_coordinates(likelihood: ExtrinsicLikelihood, space: Space) -> BinaryCoordinates:

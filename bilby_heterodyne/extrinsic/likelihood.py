@@ -25,7 +25,7 @@ from .integral import ExtrinsicEstimate, integrate
 from .node_series import NodeSeries, NodeTerms, make_node_series
 from .priors import ExtrinsicPriors
 from .series import REACH
-from .tables import TIME
+from .tables import PHASE, TIME
 
 Made = TypeVar("Made")
 
@@ -171,10 +171,10 @@ class ExtrinsicLikelihood:
             terms, scores, gain = self._calibrated(waveform, point, integrated, rng, typical)
             found = integrated(terms, wanted, typical - gain)
             nodes = self.nodes if isinstance(terms, NodeTerms) else None
-            residual = float(nodes.residual[detectors].sum()) if nodes else 0.0
+            residual = nodes.residual[detectors] if nodes else np.zeros(1)
+            found.products[:, 0] += residual
             found = found._replace(
-                value=found.value + gain + residual,
-                drawn_value=found.drawn_value + residual,
+                value=found.value + gain + residual.sum(),
                 drawn=np.concatenate([found.drawn, scores]),
             )
             if not (nodes and isinstance(terms, NodeTerms)):
@@ -209,6 +209,9 @@ class ExtrinsicLikelihood:
     def point(self, parameters: Parameters, drawn: Floats) -> Point:
         """The parameters with the integrated ones as in `ExtrinsicEstimate.drawn`."""
         knots = self.calibration.knots(drawn[6:]) if self.calibration else {}
+        if modes := self.full.modes:
+            view = modes.angles(self.priors.for_waveform(parameters), drawn[PHASE])
+            parameters = {**parameters, **view}
         return self.priors.point(parameters, drawn[:6]) | knots
 
     def log_likelihood_ratio(self, parameters: Parameters, detector: int | None = None) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import lal
 import numpy as np
-from bilby.core.prior import Prior, Uniform
+from bilby.core.prior import Prior, Sine, Uniform
 from bilby.gw.detector import InterferometerList
 
 from .._support.types import Floats, Parameters, Point
@@ -32,6 +32,20 @@ TIED_WORDS = {
 
 def is_whole_turn(prior: Prior, period: float) -> bool:
     return type(prior) is Uniform and math.isclose(prior.maximum - prior.minimum, period)
+
+
+def is_isotropic(space: Space) -> bool:
+    """Whether the observer is equally likely to be in any direction from a precessing binary."""
+    whole = {"theta_jn": (Sine, 0, math.pi), "cos_theta_jn": (Uniform, -1, 1)}
+    whole["phi_jl"] = Uniform, 0, TURN
+
+    def is_whole(key: str) -> bool:
+        kind, *bounds = whole[key]
+        if not (space.is_independent(key) and type(prior := space.priors[key]) is kind):
+            return False
+        return np.allclose([prior.minimum, prior.maximum], bounds) and not space.in_constraints(key)
+
+    return is_whole("phi_jl") and (is_whole("theta_jn") or is_whole("cos_theta_jn"))
 
 
 def _table(prior: Prior, row: int, epoch: float) -> tuple[Floats, Floats]:

@@ -18,6 +18,8 @@ from .._support.types import Complexes, Floats, Integers
 REACH = 3
 #: The error in ln L that aliasing may cause at the reference.
 ALIASING = 0.005
+#: Takes a detector's `inner_products` to its ln L.
+LOG_LIKELIHOOD = np.array([1.0, 0.0, -0.5])
 
 
 class Series(NamedTuple):
@@ -108,3 +110,31 @@ def interpolated(
     return (
         low + middle + w[4] * values[d, r + np.uint64(4), c] + w[5] * values[d, r + np.uint64(5), c]
     )
+
+
+@compiled
+def inner_products(series: Series, patterns: Floats, arrivals: Floats, phase: float) -> Floats:
+    """(detectors, 3): the real and imaginary parts of sum(conj(d) h), and (h|h).
+
+    patterns: (detectors, 2), F+ and Fx times the amplitude. arrivals: (detectors,).
+    """
+    values = series.d_inner_h
+    orders = series.orders
+    turns = np.exp(1j * phase * orders)
+    products = np.zeros((len(values), 3))
+    for d in range(len(values)):
+        place = (arrivals[d] - series.start) / series.step
+        row = min(max(int(place), REACH - 1), values.shape[1] - REACH - 1)
+        w = spline_weights(place - row)
+        for left in range(2 * len(orders)):
+            factor = patterns[d, left % 2] * turns[left // 2]
+            real = interpolated(values, d, row + 1 - REACH, 2 * left, w)
+            imag = interpolated(values, d, row + 1 - REACH, 2 * left + 1, w)
+            overlap = factor * complex(real, imag)
+            products[d, 0] += overlap.real
+            products[d, 1] += overlap.imag
+            for right in range(2 * len(orders)):
+                other = patterns[d, right % 2] * turns[right // 2]
+                power = series.h_inner_h[d, left // 2, left % 2, right // 2, right % 2]
+                products[d, 2] += (factor.conjugate() * power * other).real
+    return products

@@ -15,12 +15,10 @@ TRIAL_PHASES = (0.3, 2.5)
 HIGHEST_ORDER = 8
 
 
-def _miss(found: Complexes | None, expected: Complexes) -> float:
-    return (
-        math.inf
-        if found is None
-        else float(np.linalg.norm(found - expected) / (np.linalg.norm(expected) + 1e-300))
-    )
+def relative_miss(found: Complexes | None, expected: Complexes) -> float:
+    if found is None:
+        return math.inf
+    return float(np.linalg.norm(found - expected) / (np.linalg.norm(expected) + 1e-300))
 
 
 def phase_orders(trial: Trial, points: Sequence[Point], tolerances: Floats) -> Integers | None:
@@ -39,7 +37,7 @@ def phase_orders(trial: Trial, points: Sequence[Point], tolerances: Floats) -> I
         orders = np.rint(np.angle(products) / TRIAL_PHASES[0]).astype(np.int64)
         # A slow model should not be called at the other points once it has failed.
         for found, phase in zip(turned, TRIAL_PHASES, strict=True):
-            if _miss(found, base * np.exp(1j * orders * phase)[:, np.newaxis]) > tolerance:
+            if relative_miss(found, base * np.exp(1j * orders * phase)[:, np.newaxis]) > tolerance:
                 return None
     if orders is None or not 0 <= orders.min() <= orders.max() <= HIGHEST_ORDER:
         return None
@@ -51,7 +49,7 @@ def scales_with_distance(trial: Trial, points: Sequence[Point]) -> bool:
     for point in points:
         if (near := trial(point)) is not None:
             far = trial(point | {"luminosity_distance": 1.5 * point["luminosity_distance"]})
-            if _miss(far, near / 1.5) > 1e-6:
+            if relative_miss(far, near / 1.5) > 1e-6:
                 return False
     return True
 
@@ -63,6 +61,9 @@ def depends_on(trial: Trial, points: Sequence[Point], keys: Sequence[str]) -> bo
             point = {key: value for key, value in point.items() if key != "delta_phase"}
             point["phase"] = 0.0
         before = trial(point)
-        if before is not None and _miss(trial(point | {k: other[k] for k in keys}), before) > 1e-9:
+        if (
+            before is not None
+            and relative_miss(trial(point | {k: other[k] for k in keys}), before) > 1e-9
+        ):
             return True
     return False

@@ -4,9 +4,8 @@ The object is Bilby's own exact likelihood, with one state. Set-up adds a hierar
 answers in its place, for as long as nothing that the grids were made from has changed.
 """
 
-import contextlib
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -21,13 +20,13 @@ from bilby.gw.detector import Interferometer, InterferometerList
 from .._support.options import read_flag, read_integer, unwrap
 from .._support.types import Complexes, Floats, Parameters, Point, Stored
 from ..adapters.heterodyned import HeterodynedProblem
+from ..adapters.kept_draws import KeptDraws
 from ..detectors.calibration import calibrated_for
 from ..diagnostics.checking import check_accuracy
 from ..diagnostics.report import AccuracyReport
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
-from ..evaluation.hierarchy import GridHierarchy, Terms
-from ..evaluation.sums import curve_average
+from ..evaluation.hierarchy import GridHierarchy
 from ..extrinsic.likelihood import ExtrinsicLikelihood
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
@@ -49,6 +48,7 @@ from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrappe
 from .changes import Watch
 from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags
 from .pipe_job import calling_job, carrying
+from .post_processing import kept_products, kept_values, node_products, node_values
 from .restoring import restoring
 from .subclasses import HOOKS, Overrides
 
@@ -130,8 +130,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     _watch: Watch | None = None
     _extrinsic: ExtrinsicLikelihood | None = None
     _overrides = Overrides()
-    #: Marginalized parameters that our sampler has drawn already, on a copy that it made.
-    _drawn: Callable[[Parameters], Point | None] | None = None
+    #: What our sampler knows of its samples, on a copy that it made.
+    _kept = KeptDraws((), {})
 
     def __init__(
         self,
@@ -332,7 +332,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     def waveform_generator(self) -> WaveformGenerator:
         """The user's generator, which makes a full-grid waveform only when its values are read."""
         generator = self.__dict__["waveform_generator"]
-        return DeferringGenerator(generator, self._has_waveform) if self._hierarchy else generator
+        deferred = self._hierarchy or self._kept.samples
+        return DeferringGenerator(generator, self._has_waveform) if deferred else generator
 
     @waveform_generator.setter
     def waveform_generator(self, generator: WaveformGenerator) -> None:
@@ -348,7 +349,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
 
     def _has_waveform(self, parameters: Parameters) -> bool:
         hierarchy = self._grids()
-        return hierarchy is not None and hierarchy.signals.has_waveform(parameters)
+        return bool(
+            self._kept(parameters) or (hierarchy and hierarchy.signals.has_waveform(parameters))
+        )
 
     @property
     def frequency_nodes(self) -> Floats:
@@ -447,9 +450,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             evaluator, approximate, self._setup, priors, self._with_draws, self._extrinsic
         )
 
-    def _with_draws(self, drawn: Callable[[Parameters], Point | None]) -> Self:
+    def _with_draws(self, kept: KeptDraws) -> Self:
         twin = copy.copy(self)
-        twin._drawn = drawn
+        twin._kept = kept
         return twin
 
     def calculate_snrs(
@@ -467,18 +470,18 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         arrays = return_array and (self.time_marginalization or self.calibration_marginalization)
         own = [index for index, ifo in enumerate(self.interferometers) if ifo is interferometer]
         unmade = unmade_parameters(waveform_polarizations)
-        if hierarchy and own and not arrays and unmade:
-            kept = ("phase", "luminosity_distance") if return_array else ()
-            products = None
-            with contextlib.suppress(KeyError):  # Another detector's calibration is not given.
-                products = hierarchy.detector_products(unmade, parameters, own[0], kept)
-            if isinstance(products, tuple):
+        if own and unmade and not arrays:
+            marginalized = ("phase", "luminosity_distance") if return_array else ()
+            products = kept_products(self._kept(unmade), unmade, own[0])
+            products = products or node_products(
+                hierarchy, unmade, parameters, own[0], marginalized
+            )
+            if products:
                 d_inner_h = products[0].conjugate()
-                h_inner_h = products[1]
                 return self._CalculatedSNRs(
                     d_inner_h=d_inner_h,
-                    optimal_snr_squared=h_inner_h,
-                    complex_matched_filter_snr=d_inner_h / h_inner_h**0.5,
+                    optimal_snr_squared=products[1],
+                    complex_matched_filter_snr=d_inner_h / products[1] ** 0.5,
                 )
         return super().calculate_snrs(
             waveform_polarizations, interferometer, return_array=return_array, parameters=parameters
@@ -488,28 +491,21 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         """The parameters, with each detector's own ln L ratio added, as Bilby does it."""
         parameters = dict(self.parameters) if parameters is None else parameters
         hierarchy = self._grids()
-        if self._extrinsic:
-            for index, ifo in enumerate(self.interferometers):
-                value = self._extrinsic.log_likelihood_ratio(
-                    self._extrinsic.calibrated(parameters), index
-                )
-                parameters[f"{ifo.name}_log_likelihood"] = value
-            return parameters.copy()
-        if self.jitter_time:  # An injection has none, and Bilby post-processes that too.
+        ifos = self.interferometers
+        if self.jitter_time and not self._extrinsic:  # An injection has none.
             parameters.setdefault("time_jitter", 0.0)
-        complete = all(calibrated_for(ifo, parameters) is ifo for ifo in self.interferometers)
-        terms = (
-            hierarchy.terms(parameters)
-            if hierarchy and complete and not self._overrides.in_call
-            else None
-        )
-        if not isinstance(terms, Terms):
-            return super().compute_per_detector_log_likelihood(parameters=parameters)
-        # Bilby's post-processing relies on the sample being filled in place.
-        parameters.update(self.get_sky_frame_parameters(parameters))
-        for index, ifo in enumerate(self.interferometers):
-            values = terms.curve_values(slice(index, index + 1))
-            parameters[f"{ifo.name}_log_likelihood"] = curve_average(values)
+        if extrinsic := self._extrinsic:
+            point = extrinsic.calibrated(parameters)
+            values = [extrinsic.log_likelihood_ratio(point, d) for d in range(len(ifos))]
+        else:
+            kept = kept_values(self._kept(parameters), self._setup.marginalization)
+            usable = None if self._overrides.in_call else hierarchy
+            if not (values := kept or node_values(usable, ifos, parameters) or []):
+                return super().compute_per_detector_log_likelihood(parameters=parameters)
+            # Bilby's post-processing relies on the sample being filled in place.
+            parameters.update(self.get_sky_frame_parameters(parameters))
+        for ifo, value in zip(ifos, values, strict=True):
+            parameters[f"{ifo.name}_log_likelihood"] = value
         return parameters.copy()
 
     def generate_posterior_sample_from_marginalized_likelihood(
@@ -525,7 +521,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             return super().generate_posterior_sample_from_marginalized_likelihood(
                 parameters=parameters
             )
-        point = self._drawn and self._drawn(parameters)
-        point = point or self._evaluator().draw_marginalized(parameters, random.rng)
-        parameters.update(point)
-        return point
+        kept = self._kept(parameters)
+        drawn = kept.drawn if kept else self._evaluator().draw_marginalized(parameters, random.rng)
+        parameters.update(drawn)
+        return dict(parameters)

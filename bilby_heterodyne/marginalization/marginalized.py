@@ -1,5 +1,6 @@
 """Which parameters are marginalized, and what that makes of a point."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 
 from .._support.types import Floats, Parameters, Point
 from ..detectors.projection import EARTH_ROTATION
-from .averages import NO_TREE
+from .averages import NO_TREE, marginalize
 from .calibration import Curves
 from .distance import prior_tree
 from .times import TimeWindow, time_window
@@ -39,6 +40,13 @@ class Marginalization:
             None,
             {key: value for key, value in self.stand_ins.items() if key in keys},
         )
+
+    def value(self, products: Floats, point: Parameters) -> float:
+        """ln L from (3,) `Samples.products` at this point, if neither times nor curves count."""
+        distance = point["luminosity_distance"] if len(self.tree) else 1.0
+        real, imag, power = products.tolist()
+        overlap = math.hypot(real, imag) if self.phase else real
+        return marginalize(overlap * distance, power * distance**2, self.phase, self.tree)
 
     def as_sampled(self, point: Parameters, earth_held: bool = False) -> Point:
         """The point that a sampler would hold for the same signal.

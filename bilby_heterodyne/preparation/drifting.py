@@ -11,13 +11,13 @@ import numpy as np
 from bilby.gw.detector import Interferometer
 from numpy.typing import ArrayLike
 
-from .._support.types import Complexes, Floats, Parameters, Point
+from .._support.types import Point
 from ..detectors.routes import SparseRoute
 from ..evaluation.exact import ExactTransient
 from ..noise.data import whiten, with_noise
 from ..noise.dynamic import DriftingNoise, drifting_noise
+from ..noise.harmonic_whitening import HarmonicWhitening
 from ..parameters.space import Space
-from ..waveforms.model import WaveformAtNodes, WaveformModel
 from .grid_builder import GridBuilder
 
 Drifts = dict[str, DriftingNoise]
@@ -55,34 +55,6 @@ def whitened_for_search(exact: ExactTransient, drifts: Drifts, space: Space) -> 
     return exact.with_interferometers(ifos)
 
 
-class HarmonicWhitening:
-    """For the exact likelihood: what whitening each harmonic at its own time adds to a waveform."""
-
-    def __init__(
-        self, source: WaveformModel, frequencies: Floats, band: slice, factors: dict[str, Floats]
-    ) -> None:
-        """`factors` are each detector's (harmonics, bins) `WhitenedData.drift`."""
-        self._arguments = source, frequencies, band, factors
-        self._source: WaveformAtNodes = source.at([frequencies] * len(source.harmonics))
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return HarmonicWhitening, self._arguments
-
-    def __call__(
-        self, name: str, whole: Mapping[str, Complexes], parameters: Parameters
-    ) -> dict[str, Complexes]:
-        band = self._arguments[2]
-        factors = self._arguments[3][name]
-        parts = self._source(parameters)
-        assert parts is not None, "the whole waveform exists, and set-up checked its parts"
-        changed = {mode: np.array(strain) for mode, strain in whole.items()}
-        for mode, strain in parts[0].items():
-            changed[mode][band] += parts[1][mode] * np.sum(
-                (factors - 1) * strain.reshape(factors.shape), 0
-            )
-        return changed
-
-
 def whitened_along_reference(
     exact: ExactTransient, drifts: Drifts, builder: GridBuilder, space: Space, reference: Point
 ) -> tuple[ExactTransient, GridBuilder]:
@@ -109,7 +81,6 @@ def whitened_along_reference(
     data = whiten(ifos, band)
     reshape = None
     if len(delays) > 1 and isinstance(builder.route, SparseRoute):
-        by_name = {ifo.name: factors[:, index] for index, ifo in enumerate(ifos)}
-        reshape = HarmonicWhitening(builder.route.model, frequencies, band, by_name)
+        reshape = HarmonicWhitening(builder.route.model, frequencies, band, factors)
         data = replace(data, drift=factors)
     return exact.with_interferometers(ifos, reshape), replace(builder, data=data)

@@ -25,6 +25,7 @@ def make_guide(
         raise NotIntegrableError("the parameters are not those of a compact binary")
     name = approximant or suggested
     guided = exact.without_overrides().with_generator(guide_generator(generator, name))
+    guided.reshape_waveform = None  # That is made of the user's own model.
     rng = np.random.default_rng(0)
     try:
         builder, reasons = make_builder(guided, NOTHING_MARGINALIZED, search_priors, rng)

@@ -23,7 +23,6 @@ from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..waveforms.costly import BREAK_EVEN
 from ..waveforms.generators import uninterpolated
-from ..waveforms.guides import TIME_DOMAIN_COST
 from ..waveforms.lal_model import stock_traits
 from .extrinsic_keys import find_extrinsic_keys
 from .grid_builder import ExtrinsicKeys, GridBuilder
@@ -33,6 +32,8 @@ from .search_priors import SearchPriors
 COSTLY_EFFORT = 0.4
 #: A full-grid call on this many bins, over all detectors, takes about a millisecond.
 CHEAP_BINS = 8192
+#: A time-domain model costs as much as this many harmonics on the full grid.
+TIME_DOMAIN_HARMONICS = 8
 #: Seconds. Nodes that follow the beats between harmonics can follow half of this as a delay too,
 #: which keeps their table over time small.
 ONE_CALL_STEP = 4e-3
@@ -83,7 +84,9 @@ def _full_grid_effort(exact: ExactTransient) -> float:
     """The share of the usual search that a model on the full grid can afford, from its size."""
     generator = exact.waveform_generator
     cost = len(generator.frequency_array) * len(exact.interferometers) / CHEAP_BINS
-    cost *= TIME_DOMAIN_COST if stock_traits(generator).time_domain else count_harmonics(generator)
+    cost *= (
+        TIME_DOMAIN_HARMONICS if stock_traits(generator).time_domain else count_harmonics(generator)
+    )
     return float(4.0 ** -np.clip(np.ceil(np.log2(cost) / 2), 0.5, 4))
 
 

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 from bilby.core.likelihood import Likelihood
@@ -12,7 +13,7 @@ from bilby.core.result import Result
 
 from .._support.types import Booleans, Floats, LogLikelihood, Parameters, Point, Stored
 from ..parameters.space import Space, make_space
-from .protocol import Hints, NoiseSampler, OffersProblem, Problem, Samples
+from .protocol import Hints, OffersProblem, Problem, Samples
 from .values import NO_WAVEFORM_VALUE, log_allowed_share, report_failure
 
 
@@ -126,6 +127,7 @@ class AnyProblem:
     max_error = 0.0
     affordable_checks = 0
     known_peak = -np.inf
+    evidence_shift = 0.0, 0.0
 
     @property
     def doubts(self) -> list[str]:
@@ -143,8 +145,8 @@ class AnyProblem:
 
     ordinary_values = exact_values
 
-    def errors(self, samples: Samples) -> Floats:
-        return self.exact_values(samples.points) - samples.values
+    def exactly(self, samples: Samples) -> Samples:
+        return samples.corrected(self.exact_values(samples.points) - samples.values)
 
     def log_priors(self, samples: Samples) -> Floats:
         return log_priors(self.target().space, samples.points)
@@ -155,8 +157,10 @@ class AnyProblem:
     def ladder(self, guide: str | None) -> None:
         """Nothing is known that could be integrated out."""
 
-    def noise_sampler(self) -> NoiseSampler:
+    def marginalizing_noise(self) -> NoReturn:
         raise ValueError("noise_marginalization needs a HeterodynedGravitationalWaveTransient")
+
+    noise_sampler = marginalizing_noise
 
     def keep_draws(self, result: Result, samples: Samples) -> None:
         """Its target draws nothing."""

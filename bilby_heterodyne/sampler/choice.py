@@ -71,25 +71,31 @@ def asks_for_another_run(options: Options, stored: Stored) -> bool:
     return tempering or options.guide not in ("auto", None)
 
 
-def choose_method(problem: Problem, options: Options, stored: str | None = None) -> Method:
-    """`stored` names the method of a checkpoint, with which its run goes on."""
+def choose_method(
+    problem: Problem, options: Options, stored: str | None = None
+) -> tuple[Problem, Method]:
+    """The problem as the method must see it, and the method.
+
+    `stored` names the method of a checkpoint, with which its run goes on.
+    """
     name = stored or options.method
-    if options.noise_marginalization or options.ntemps:
+    if options.ntemps:
         if name == "importance":
-            raise ValueError("noise_marginalization and ntemps need method='tempering'")
+            raise ValueError("ntemps needs method='tempering'")
     elif name != "tempering":
-        if ladder := problem.ladder(None if stored == "importance" else options.guide):
-            return ImportanceSampling(ladder, options.nsamples)
+        own = problem.marginalizing_noise() if options.noise_marginalization else problem
+        if ladder := own.ladder(None if stored == "importance" else options.guide):
+            return own, ImportanceSampling(ladder, options.nsamples)
         if stored:
             raise OtherProblemError("likelihood, for which its method cannot be used")
         if name == "importance":
             raise ValueError(
                 "method='importance' needs a HeterodynedGravitationalWaveTransient whose time or "
-                "sky position can be integrated out"
+                "sky position can be integrated out, or whose detectors have their own response"
             )
     noise = problem.noise_sampler() if options.noise_marginalization else None
     target = noise.target(noise.first_values) if noise else problem.target()
     goal = Goal(options.nsamples, options.ntemps, noise is not None)
     # Two sets of grids that are each good to `max_error` can differ by twice that.
     tolerance = SAME_VALUE + 2 * problem.max_error
-    return Tempering(Worker(target, noise), goal, max(options.npool, 2), tolerance)
+    return problem, Tempering(Worker(target, noise), goal, max(options.npool, 2), tolerance)

@@ -16,7 +16,7 @@ from .importance.method import ImportanceSampling, ImportanceState
 from .importance.population import Population, Round
 from .importance.proposal import Proposal
 from .method import Method
-from .protocol import Cloud, Problem, Target
+from .protocol import Cloud, Ladder, Problem, Target
 from .tempering.method import Tempering
 
 #: A fresh draw from the prior falls outside the range of the stored ones far more seldom than this.
@@ -60,9 +60,11 @@ def _check_unchanged_constraints(state: Stored, target: Target) -> None:
                 raise OtherProblemError("constraints")
 
 
-def _round(old: Stored, knots: list[int]) -> Round:
-    """Its weights are as they were. The ln L at its drawn points was not stored."""
+def _round(old: Stored, ladder: Ladder) -> Round:
+    """Its weights are as they were. The inner products at its drawn points were not stored."""
+    knots = ladder.knot_columns
     count = len(old["cube"])
+    unknown = np.full((count, 3 * ladder.detectors), np.nan)
     return Round(
         fit=None,
         size=old["size"],
@@ -75,7 +77,7 @@ def _round(old: Stored, knots: list[int]) -> Round:
         log_passed=old["log_passed"],
         features=np.zeros((count, 0)),
         values=old["values"],
-        drawn=np.c_[np.full(count, np.nan), old["drawn"], ndtri(old["cube"][:, knots])],
+        drawn=np.c_[old["drawn"], ndtri(old["cube"][:, knots]), unknown],
     )
 
 
@@ -88,7 +90,7 @@ def _importance_state(stored: Stored, method: ImportanceSampling, problem: Probl
         raise OtherProblemError("likelihood, in which other parameters can be integrated out")
     points, values = old["witnesses"]
     check_values(values, problem.ordinary_values(points), 3 * problem.max_error)
-    rounds = [_round(each, ladder.knot_columns) for each in old["rounds"]]
+    rounds = [_round(each, ladder) for each in old["rounds"]]
     population = Population(
         Proposal([], np.ones(1)), rounds, old["betas"], None, old["not_a_number"]
     )

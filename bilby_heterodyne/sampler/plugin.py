@@ -5,6 +5,7 @@ import datetime
 import os
 import signal
 import time
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from bilby.core.utils import logger, random
 
 from .._support.files import save_figure, set_aside
 from .._support.options import read_integer
+from .._support.post_processing import around_post_processing
 from .._support.progress import Progress
 from .._support.types import Stored
 from .any_likelihood import make_problem, offers_problem
@@ -36,10 +38,9 @@ FORMAT_VERSION = 1
 UNCONVERGED_ERROR = 10.0
 
 
-def _deliver(result: Result, checkpoint: Path, post_process: object, **options: object) -> None:
+def _deliver(checkpoint: Path, post_process: Callable[..., None], **options: object) -> None:
     """Post-process the result, and then mark its checkpoint as one whose samples the user has."""
-    del result.samples_to_posterior
-    (post_process if callable(post_process) else result.samples_to_posterior)(**options)
+    post_process(**options)
     if stored := read_checkpoint(checkpoint):
         write_checkpoint(stored | {"delivered": True}, checkpoint)
 
@@ -201,7 +202,7 @@ class Heterodyne_MCMC(MCMCSampler):
         options = read_options(self.kwargs, npool)
         problem = make_problem(self.likelihood, self.priors, bool(self.use_ratio))
         try:
-            method, state = self._begin(problem, options)
+            problem, method, state = self._begin(problem, options)
         except OtherProblemError as error:
             raise ValueError(
                 f"The checkpoint {self._checkpoint} is of a run with other {error}. {ADVICE}"
@@ -210,7 +211,7 @@ class Heterodyne_MCMC(MCMCSampler):
         with self._workers as run_all:
             state = self._sample(method, state, options, run_all)
             outcome = method.finish(state, run_all)
-        with Workers(problem.errors, npool, self._users_pool, self._exit_if_signalled) as compare:
+        with Workers(problem.exactly, npool, self._users_pool, self._exit_if_signalled) as compare:
             outcome = self_checked(outcome, problem, compare)
         if state.done < 1:
             limit = options.max_calls or method.default_max_calls
@@ -240,27 +241,27 @@ class Heterodyne_MCMC(MCMCSampler):
         self.write_current_state()
         return state
 
-    def _begin(self, problem: Problem, options: Options) -> tuple[Method, RunState]:
-        """The method, and its state from the checkpoint or else from the start."""
+    def _begin(self, problem: Problem, options: Options) -> tuple[Problem, Method, RunState]:
+        """The problem as the method sees it, the method, and its state from the checkpoint or else from the start."""
         identity = problem.identity() | {"noise_marginalization": options.noise_marginalization}
         self._header: Stored = {"identity": identity, "asked": options.asked, "delivered": False}
         if stored := read_checkpoint(self._checkpoint) if options.resume else None:
             stored = migrated_header(stored)
             check_identity(stored["identity"], problem, identity)
             if not (change := self._change_from(stored, options)):
-                method = choose_method(problem, options, stored["method"])
+                problem, method = choose_method(problem, options, stored["method"])
                 state = method.restore(migrated_state(stored, method, problem))
                 logger.info(f"Resuming from {self._checkpoint}")
                 self._header |= {key: stored[key] for key in ("method", "asked_seed")}
                 self._earlier_seconds = stored["seconds"]
                 self._earlier_call_seconds = stored["call_seconds"]
-                return method, state
+                return problem, method, state
             kept = set_aside(self._checkpoint, f"seed_{stored['asked_seed']}")
             logger.warning(f"Starting anew for {change}. The earlier run is kept as {kept}")
-        method = choose_method(problem, options)
+        problem, method = choose_method(problem, options)
         seed = int(random.rng.integers(2**31)) if options.seed is None else options.seed
         self._header |= {"method": method.name, "asked_seed": seed}
-        return method, method.start(job_seed(seed, self.label, self.meta_data))
+        return problem, method, method.start(job_seed(seed, self.label, self.meta_data))
 
     def _change_from(self, stored: Stored, options: Options) -> str | None:
         """What the user now asks for that the checkpoint's run would not give, if anything."""
@@ -339,5 +340,4 @@ class Heterodyne_MCMC(MCMCSampler):
         for caution in cautions:
             logger.warning(caution)
         problem.keep_draws(result, outcome.samples)
-        post_process = vars(result).get("samples_to_posterior")
-        result.samples_to_posterior = partial(_deliver, result, self._checkpoint, post_process)
+        around_post_processing(result, partial(_deliver, self._checkpoint))

@@ -29,7 +29,10 @@ class Samples:
     drawn: the same points with all marginalized parameters drawn, if the sampler has done that.
     log_weights: (points,), the likelihood's own ln L less the one by which each was sampled.
     origins: (points,), an index by which the method knows each.
-    own_noise: whether each has PSDs of its own.
+    products: (points, detectors, 3), the real and imaginary parts of sum(conj(d) h), and (h|h), at
+        the drawn points. It has no detectors if those are not known.
+    noise: (points, k), the parameters of each one's PSDs, if the last check has drawn them.
+    own_noise: whether each was sampled under PSDs of its own.
     """
 
     points: list[Point]
@@ -37,11 +40,22 @@ class Samples:
     drawn: list[Point]
     log_weights: Floats
     origins: Integers
+    products: Floats
+    noise: Floats
     own_noise: bool = False
 
     @classmethod
     def of(cls, points: list[Point], values: Floats, drawn: Sequence[Point] = ()) -> Self:
-        return cls(points, values, list(drawn), np.zeros(len(points)), np.zeros(len(points), int))
+        count = len(points)
+        return cls(
+            points=points,
+            values=values,
+            drawn=list(drawn),
+            log_weights=np.zeros(count),
+            origins=np.zeros(count, int),
+            products=np.zeros((count, 0, 3)),
+            noise=np.zeros((count, 0)),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -51,7 +65,13 @@ class Samples:
             [point for part in parts for point in part.drawn],
             np.concatenate([part.log_weights for part in parts]),
             np.concatenate([part.origins for part in parts]),
+            np.concatenate([part.products for part in parts]),
+            np.concatenate([part.noise for part in parts]),
         )
+
+    def corrected(self, errors: Floats) -> Self:
+        """With these added to their ln L and to their ln weights."""
+        return replace(self, values=self.values + errors, log_weights=self.log_weights + errors)
 
     def taken(self, rows: Integers | slice) -> Self:
         chosen = np.arange(len(self.points))[rows]
@@ -62,6 +82,8 @@ class Samples:
             drawn=[self.drawn[row] for row in chosen] if self.drawn else [],
             log_weights=self.log_weights[chosen],
             origins=self.origins[chosen],
+            products=self.products[chosen],
+            noise=self.noise[chosen],
         )
 
 
@@ -148,6 +170,10 @@ class Level(Protocol):
     def cost(self) -> float:
         """Of an estimate, in units of the cost of a point's features."""
 
+    @property
+    def is_guided(self) -> bool:
+        """Whether the first of its features is a cheaper level's ln L. Otherwise that is zero."""
+
     def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
         """(points, features): cheap quantities of which ln L is a smooth function."""
 
@@ -181,6 +207,10 @@ class Ladder(Protocol):
     @property
     def knot_columns(self) -> list[int]:
         """Where the integrated calibration knots would lie, if they were columns of the cube."""
+
+    @property
+    def detectors(self) -> int:
+        """How many have their inner products at the end of a row of the last level's draws."""
 
     def samples(self, cube: Floats, drawn: Floats) -> Samples:
         """The user's samples for points of the last level, with their `Estimates.drawn`."""
@@ -241,8 +271,12 @@ class Problem(Protocol):
     def ordinary_values(self, points: Sequence[Point]) -> Floats:
         """The ordinary ln L at these points."""
 
-    def errors(self, samples: Samples) -> Floats:
-        """The exact ln L less the likelihood's own."""
+    def exactly(self, samples: Samples) -> Samples:
+        """With the exact ln L, and with what that adds to the likelihood's own in their weights."""
+
+    @property
+    def evidence_shift(self) -> tuple[float, float]:
+        """What must be added to the evidence from those weights, and its error."""
 
     def log_priors(self, samples: Samples) -> Floats:
         """Normalized within the constraints, and -inf for a sample that the priors rule out."""
@@ -258,8 +292,11 @@ class Problem(Protocol):
         `guide` is an approximant, or "auto" for one only if the user's model is slow.
         """
 
+    def marginalizing_noise(self) -> "Problem":
+        """The problem with uncertain PSDs, for a ladder. Raises a ValueError if there is none."""
+
     def noise_sampler(self) -> NoiseSampler:
-        """Raises a ValueError if the PSDs cannot be sampled."""
+        """The same for tempering."""
 
     def keep_draws(self, result: Result, samples: Samples) -> None:
         """Spare Bilby's post-processing from drawing what `samples.drawn` has already."""

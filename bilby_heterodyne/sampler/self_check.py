@@ -28,45 +28,37 @@ LEAST_KEPT = 0.5
 PEAK_GAP = 12.0
 
 
-def _errors(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Floats, int]:
-    """The exact ln L less each sample's, and at how many it was measured. The rest get zero."""
-
-    def measured(some: Samples) -> Floats:
-        tasks = [some.taken(rows) for rows in task_rows(len(some.points), 8)]
-        return np.concatenate(run_all(tasks))
-
+def _compared(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Samples, Floats]:
+    """The samples, with their exact ln L if some show that all need it, and the errors found."""
     count = len(samples.points)
     order = np.random.default_rng(0).permutation(count)
-    errors = np.zeros(count)
-    checked = 0
-    while checked < count:
-        rows = order[checked : max(2 * checked, problem.affordable_checks)]
-        errors[rows] = measured(samples.taken(rows))
-        checked += len(rows)
-        seen = abs(errors[order[:checked]])
-        factor = min(WORST_FACTOR, np.sqrt(count / checked))
-        if max(factor * seen.max(), RMS_FACTOR * np.sqrt(np.mean(seen**2))) <= problem.max_error:
+    parts: list[Samples] = []
+    errors = np.zeros(0)
+    while len(errors) < count:
+        some = samples.taken(order[len(errors) : max(2 * len(errors), problem.affordable_checks)])
+        parts += run_all([some.taken(rows) for rows in task_rows(len(some.points), 8)])
+        exact = Samples.joined(parts)
+        errors = exact.log_weights - samples.log_weights[order[: len(exact.points)]]
+        worst = abs(errors).max() * min(WORST_FACTOR, np.sqrt(count / len(errors)))
+        if max(worst, RMS_FACTOR * np.sqrt(np.mean(errors**2))) <= problem.max_error:
             break
-    return errors, checked
+    return exact.taken(np.argsort(order)) if len(errors) == count else samples, errors
 
 
 def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome:
-    """The outcome, corrected so far as it can be. `run_all` applies `problem.errors`."""
+    """The outcome, corrected so far as it can be. `run_all` applies `problem.exactly`."""
     samples = outcome.samples
     count = len(samples.points)
-    errors = np.zeros(count)
-    checked = 0
+    errors = np.zeros(0)
     doubts = list(problem.doubts)
     if not samples.own_noise:
-        if problem.affordable_checks:
-            errors, checked = _errors(samples, problem, run_all)
         if (gap := problem.known_peak - samples.values.max()) > PEAK_GAP:
             doubts.append(f"a known peak lies {gap:.0f} above its best sample in ln L")
+        if problem.affordable_checks:
+            samples, errors = _compared(samples, problem, run_all)
     supported = problem.log_priors(samples) > -np.inf
-    logs = samples.log_weights + (errors if checked == count else 0.0)
-    logs = np.where(supported & np.isfinite(logs), logs, -np.inf)
-    record = {"checked_samples": checked, "largest_error": float(abs(errors).max())}
-    samples = replace(samples, values=samples.values + errors * (checked == count))
+    logs = np.where(supported & np.isfinite(samples.log_weights), samples.log_weights, -np.inf)
+    record = {"checked_samples": len(errors), "largest_error": float(abs(errors).max(initial=0))}
 
     most = min(outcome.most_samples or count, count)
     # Errors that are well within the promise are not worth the loss of a single sample.
@@ -86,7 +78,8 @@ def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome
             if supported.mean() > LEAST_KEPT
             else "most of its samples are outside the priors or break their constraints"
         )
-    value, error = outcome.evidence
+    value = outcome.evidence[0] + problem.evidence_shift[0]
+    error = np.hypot(outcome.evidence[1], problem.evidence_shift[1])
     if kept:
         value += float(logsumexp(logs)) - np.log(count)
         error = np.sqrt(error**2 + max(1 / effective_size(logs) - 1 / count, 0))

@@ -41,9 +41,12 @@ def _precession(binaries: Floats, frequencies: Floats, reference_frequency: floa
 
 
 def binary_features(
-    generator: WaveformGenerator, points: Sequence[Parameters], frequencies: Floats
+    generator: WaveformGenerator, points: Sequence[Parameters], frequencies: Floats, all_views: bool
 ) -> Floats:
-    """(points, features). The generator's conversion must give Bilby's parameters of a binary."""
+    """(points, features). The generator's conversion must give Bilby's parameters of a binary.
+
+    `all_views` says that each point stands for a circle of views about the orbit's axis.
+    """
     arguments = generator.waveform_arguments
     reference_frequency = float(arguments.get("reference_frequency") or frequencies[0])
     tidal = {"lambda_1", "lambda_2"} <= set(generator.source_parameter_keys)
@@ -62,6 +65,9 @@ def binary_features(
     alpha, gamma, opening = _precession(binaries, frequencies, reference_frequency)
     # Face-off is half a turn of alpha from face-on.
     tilted = np.sign(facing)[:, np.newaxis] * opening * np.exp(1j * alpha)
+    if all_views:  # What is left is the spins' direction from the line between the bodies.
+        facing = np.cos(iota)
+        tilted = np.column_stack([x1 + 1j * y1, x2 + 1j * y2, (x1 + 1j * y1) ** 2])
     return np.column_stack(
         [
             # The inspiral's phase, at 0, 1 and 1.5 post-Newtonian orders.

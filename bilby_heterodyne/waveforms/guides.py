@@ -21,15 +21,15 @@ GUIDES = {
 #: The model of the search's matched filter.
 SEARCH_MODEL = "IMRPhenomXAS"
 #: A call costs about this many of a guide's: in the frequency domain, the time domain, or gwsignal.
-FREQUENCY_DOMAIN_COST = 4
-TIME_DOMAIN_COST = 8
-GWSIGNAL_COST = 50
+FREQUENCY_DOMAIN_COST = 14
+TIME_DOMAIN_COST = 16
+GWSIGNAL_COST = 120
 #: What every guide needs of the user's parameter conversion, and what a tidal one needs besides.
 BINARY_KEYS = {"mass_1", "mass_2", "luminosity_distance", "theta_jn", "phase"}
 TIDAL_KEYS = {"lambda_1", "lambda_2"}
 
 
-def _is_gwsignal(generator: WaveformGenerator) -> bool:
+def is_gwsignal(generator: WaveformGenerator) -> bool:
     """Whether it takes one of Bilby's two ways to gwsignal: a source model, or a generator."""
     if generator.frequency_domain_source_model is source.gwsignal_binary_black_hole:
         return is_plain_generator(generator)
@@ -37,14 +37,14 @@ def _is_gwsignal(generator: WaveformGenerator) -> bool:
 
 
 def relative_cost(generator: WaveformGenerator) -> int:
-    if _is_gwsignal(generator):
+    if is_gwsignal(generator):
         return GWSIGNAL_COST
     return TIME_DOMAIN_COST if stock_traits(generator).time_domain else FREQUENCY_DOMAIN_COST
 
 
 def is_stock_model(generator: WaveformGenerator) -> bool:
     """Whether it is one of LAL's or gwsignal's binaries, which a guide is sure to resemble."""
-    return _is_gwsignal(generator) or (
+    return is_gwsignal(generator) or (
         generator.frequency_domain_source_model in STOCK_MODELS and is_plain_generator(generator)
     )
 

@@ -157,7 +157,8 @@ class Explored:
         """Distinct whole points that reach a little beyond the posterior, and their ln L."""
         cube, drawn, values = map(self.population.joined, ("cube", "drawn", "values"))
         rows = resample(inclusion(self.population.log_weights() - values / 4, count), rng)
-        return self.level.whole_points(cube[rows], drawn[rows]), drawn[rows, 0] / self.power
+        points = self.level.whole_points(cube[rows], drawn[rows])
+        return points, self.level.drawn_values(drawn[rows]) / self.power
 
 
 def explore(

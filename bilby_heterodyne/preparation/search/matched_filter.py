@@ -117,6 +117,7 @@ class FilterLevel:
     power: float
     name = "the matched filter"
     cost = 1.0
+    is_guided = False
 
     def nearest(self, cube: Floats) -> NDArray[np.intp]:
         """(points,), the index of the filter that suits each."""

@@ -15,6 +15,7 @@ from ...extrinsic.integrability import (
     make_extrinsic_likelihood,
 )
 from ...extrinsic.level import make_level, sampled_coordinates
+from ...extrinsic.series import LOG_LIKELIHOOD
 from ...parameters.space import Space
 from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
@@ -62,7 +63,8 @@ def _in_own_conventions(
     for point in progress(points, "Trying the model"):
         with contextlib.suppress(*DOMAIN_ERRORS):
             if estimate := (level.phases or likelihood).estimate(point, rng, 10):
-                found.append((estimate.drawn_value, likelihood.point(point, estimate.drawn)))
+                value = estimate.products.sum(axis=0) @ LOG_LIKELIHOOD
+                found.append((value, likelihood.point(point, estimate.drawn)))
     if not found:
         raise NotIntegrableError("the model has no waveform where the guide finds the signal")
     return found

@@ -46,6 +46,10 @@ class SharedLevel:
     def cost(self) -> float:
         return self.level.cost
 
+    @property
+    def is_guided(self) -> bool:
+        return self.level.is_guided
+
     def _map(self, method: str, arguments: list[tuple], rng: np.random.Generator) -> list[Any]:
         generators = (np.random.default_rng(rng.integers(2**62)) for _ in arguments)
         pairs = zip(arguments, generators, strict=True)

@@ -51,10 +51,13 @@ WORTH_EMULATING = 3.0
 EMPTY_ROUNDS = 100
 
 
-def enter(domain: Domain, clouds: Sequence[Cloud], rng: np.random.Generator) -> Population:
-    """A level that starts from the prior and, in equal shares, from each of these clouds."""
+def enter(
+    domain: Domain, clouds: Sequence[Cloud], rng: np.random.Generator, lead: float = 1.0
+) -> Population:
+    """A level that starts from the prior and from each cloud. The first counts `lead` times."""
     fits = [fit_cloud(cloud, domain, TUNING_EVENNESS, rng) for cloud in clouds]
-    shares = np.full(len(fits), (1 - PRIOR_SHARE) / max(len(fits), 1))
+    shares = np.r_[lead, np.ones(len(fits))][: len(fits)]
+    shares *= (1 - PRIOR_SHARE) / max(shares.sum(), 1)
     return Population(Proposal(fits, np.r_[shares, 1 - shares.sum()]))
 
 
@@ -134,7 +137,7 @@ def advance(
     population = replace(population, betas=[*population.betas, beta])
 
     # The costlier the level, the more draws each of its calls is worth.
-    rate = CHANCE / math.sqrt(level.cost) if emulator else 1.0
+    rate = CHANCE / math.sqrt(level.cost) if emulator or (emulated and level.is_guided) else 1.0
     new = _draw(population, fit, round(calls / rate), domain, rng)
     if not len(new.cube):
         return population
@@ -145,13 +148,16 @@ def advance(
         typical = wanted / beta - new.log_prior
     if emulated:
         new = replace(new, features=level.features(new.cube, typical, rng))
-    if emulator:
-        chances = _log_chances(beta * (emulator(new.features) - typical), rate)
+    if rate < 1:
+        by_guide = new.features[:, 0] + new.log_prior - new.log_proposal
+        chances = _log_chances(
+            beta * (emulator(new.features) - typical) if emulator else by_guide, rate
+        )
         passed = chances > -rng.exponential(size=len(chances))
         arrays = vars(replace(new, log_passed=chances)).items()
         rows: dict = {name: each[passed] for name, each in arrays if isinstance(each, np.ndarray)}
         new = replace(new, **rows)
-        typical = typical[passed] + (new.log_passed - math.log(rate)) / beta
+        typical = typical[passed] + (new.log_passed - math.log(rate)) / (beta or 1)
 
     precision = PRECISION if population.effective >= TEMPERING_EFFECTIVE else ROUGH_PRECISION
     values, drawn = level.estimate(new.cube, typical, precision, rng)

@@ -21,6 +21,8 @@ from .weights import effective_size, most_samples, pareto_tail, resample
 
 #: A guide hands over once it has this many effective points.
 GUIDE_EFFECTIVE = 500
+#: Its posterior then has this many times the share of any other cloud in the next level's start.
+GUIDE_LEAD = 6.0
 #: Rounds count in the evidence once the last level has this many effective points for each column.
 READY_PER_COLUMN = 30
 #: The error in ln Z that a run must reach.
@@ -137,7 +139,9 @@ class ImportanceSampling:
             return state
         return replace(
             state,
-            population=enter(ladder.domain, [*population.clouds(), *ladder.clouds], rng),
+            population=enter(
+                ladder.domain, [*population.clouds(), *ladder.clouds], rng, GUIDE_LEAD
+            ),
             earlier_calls=[*state.earlier_calls, population.calls],
             effective=[],
         )
