@@ -1,8 +1,9 @@
 """Our likelihood as a sampler's problem, with all that set-up has learnt of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from bilby.core.likelihood import Likelihood
@@ -12,8 +13,10 @@ from bilby.core.utils import logger
 
 from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
 from ..evaluation.evaluator import Evaluator
-from ..extrinsic.integrability import NotIntegrableError
+from ..evaluation.full_signal import FullSignal
+from ..extrinsic.integrability import NotIntegrableError, OwnResponseError
 from ..extrinsic.likelihood import ExtrinsicLikelihood
+from ..noise.fitting import NoiseModels, fit_models
 from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult
 from ..preparation.settings import DEFAULT_MAX_ERROR
@@ -21,9 +24,11 @@ from ..sampler.any_likelihood import FunctionTarget, identity, log_priors
 from ..sampler.protocol import Ladder, NoiseSampler, Samples, Target
 from .kept_draws import KeptDraws, keep_draws
 from .ladder import make_ladder
-from .noise_sampling import fit_noise_sampler
+from .noise_level import NoiseLevel, make_noise_level
+from .noise_sampling import SplineLinesSampler
+from .plain_ladder import make_plain_ladder
+from .plain_target import make_plain_target
 from .railing import railing
-from .tempering_target import make_tempering_target
 
 #: The last check makes exact calls on about this many bins in all, but at no fewer samples.
 CHECK_BINS = 4e5
@@ -38,6 +43,7 @@ class HeterodynedProblem:
     approximate: the same, or with grids that miss `max_error`. The last check corrects for those.
     with_draws: gives a copy of that likelihood which post-processes with the draws given.
     extrinsic: that likelihood's own marginalization over the extrinsic parameters, if any.
+    noise: the last level, if the PSDs are uncertain. The evaluators then have its mean PSDs.
     """
 
     evaluator: Evaluator
@@ -46,8 +52,12 @@ class HeterodynedProblem:
     priors: PriorDict
     with_draws: Callable[[KeptDraws], Likelihood]
     extrinsic: ExtrinsicLikelihood | None
+    noise: NoiseLevel | None = None
     gives_ratio = True
-    evidence_shift = 0.0, 0.0
+
+    @property
+    def evidence_shift(self) -> tuple[float, float]:
+        return self.noise.evidence_shift if self.noise else (0.0, 0.0)
 
     @property
     def set_up_seconds(self) -> float:
@@ -66,7 +76,10 @@ class HeterodynedProblem:
 
     @property
     def doubts(self) -> list[str]:
-        return list(filter(None, [self.setup.summary.search_doubt]))
+        doubts = [self.setup.summary.search_doubt]
+        if not np.isfinite(self.evidence_shift[1]):
+            doubts.append("the signal is too loud for the evidence of noise alone to be found")
+        return list(filter(None, doubts))
 
     @property
     def _function(self) -> LogLikelihood:
@@ -136,26 +149,45 @@ class HeterodynedProblem:
     def target(self) -> Target:
         if self.extrinsic:
             return FunctionTarget(self.space, self._function)
-        return make_tempering_target(self.approximate, self.setup, self.space)
+        return make_plain_target(self.approximate, self.setup, self.space)
 
     def ladder(self, guide: str | None) -> Ladder | None:
         try:
-            return make_ladder(
+            ladder = make_ladder(
                 self.approximate, self.setup, self._whole_space, self.extrinsic, guide
             )
         except NotIntegrableError as error:
             logger.info(f"heterodyne_mcmc does not integrate out the extrinsic parameters: {error}")
-            return None
+            # Tempering's jumps know the modes of Bilby's own detectors, but it gives uncertain
+            # PSDs no evidence.
+            if self.extrinsic or not (self.noise or isinstance(error, OwnResponseError)):
+                return None
+            ladder = make_plain_ladder(self.approximate.near(), self.setup, self.space)
+        return self.noise.after(ladder, self.setup.pilot_points) if self.noise else ladder
+
+    def _noise_models(self) -> tuple[NoiseModels, FullSignal]:
+        if self.setup.summary.dynamic_spectra:
+            raise ValueError("noise_marginalization cannot be used with dynamic_spectra")
+        signal = FullSignal(Evaluator(self.evaluator.exact, None))
+        return fit_models(
+            self.evaluator.exact.interferometers, signal(self.setup.reference)
+        ), signal
+
+    def marginalizing_noise(self) -> Self:
+        approximate = self.approximate.near()
+        noise = make_noise_level(self._noise_models()[0], approximate)
+        approximate = approximate.with_psds(noise.mean_psds)
+        return replace(self, evaluator=approximate, approximate=approximate, noise=noise)
 
     def noise_sampler(self) -> NoiseSampler:
         if self.extrinsic:
-            raise ValueError("noise_marginalization cannot be used with extrinsic_marginalization")
-        if self.setup.summary.dynamic_spectra:
-            raise ValueError("noise_marginalization cannot be used with dynamic_spectra")
-        target = make_tempering_target(self.evaluator, self.setup, self.space)
-        return fit_noise_sampler(target, self.setup.reference)
+            raise ValueError("tempering cannot sample the PSDs under extrinsic_marginalization")
+        target = make_plain_target(self.evaluator, self.setup, self.space)
+        return SplineLinesSampler(target, *self._noise_models())
 
     def keep_draws(self, result: Result, samples: Samples) -> None:
-        marginalized = self.evaluator.exact.marginalized_parameters
+        if self.noise:
+            self.noise.attach(result, samples)
         if samples.drawn and not self.extrinsic:
+            marginalized = self.evaluator.exact.marginalized_parameters
             keep_draws(result, samples, marginalized, self.with_draws)

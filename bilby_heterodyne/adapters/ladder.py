@@ -18,13 +18,13 @@ from ..extrinsic.level import ExtrinsicLevel, measured_level, sampled_coordinate
 from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes
 from ..extrinsic.series import LOG_LIKELIHOOD
 from ..extrinsic.tables import LONGITUDE, POLAR, TIME
-from ..marginalization.marginalized import NOTHING_MARGINALIZED, Marginalization
+from ..marginalization.marginalized import Marginalization
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space
 from ..preparation.models import make_guide
 from ..preparation.search.exploring import ROUGH_ERROR, rough_nodes
 from ..preparation.set_up import SetupResult
-from ..sampler.protocol import Cloud, Samples
+from ..sampler.protocol import Ladder, Samples
 from ..waveforms.guides import relative_cost, same_phase_convention
 
 #: The last level may err by this many times `max_error`, since its samples are corrected.
@@ -36,35 +36,20 @@ KNOWN_POINTS = 12
 
 
 @dataclass(frozen=True)
-class HeterodynedLadder:
-    """See `protocol.Ladder`.
+class UserSamples:
+    """Turns points of the last level into samples of the user's likelihood.
 
-    is_coarser: whether the last level's grid is coarser than the likelihood's own.
+    is_coarser: whether the level's grid is coarser than the likelihood's own.
     plain: the likelihood with nothing marginalized. marginalization: the user's.
     function: the user's own ln L ratio, and `held` the values at which that holds parameters.
     """
 
-    levels: list[ExtrinsicLevel]
-    clouds: list[Cloud]
-    scatter: float
-    knot_columns: list[int]
+    level: ExtrinsicLevel
     is_coarser: bool
     plain: Evaluator
     marginalization: Marginalization
     function: LogLikelihood
     held: Point
-
-    @property
-    def domain(self) -> BinaryCoordinates:
-        return self.levels[-1].coordinates
-
-    @property
-    def integrated(self) -> list[str]:
-        return list(self.levels[-1].likelihood.priors.stand_ins)
-
-    @property
-    def detectors(self) -> int:
-        return len(self.plain.exact.interferometers)
 
     def _own_products(self, point: Point) -> Floats:
         """The likelihood's at a whole point, in the conventions of the user's marginalizations."""
@@ -76,13 +61,13 @@ class HeterodynedLadder:
             elapsed = point["geocent_time"] - self.marginalization.stand_ins["geocent_time"]
             point = point | {"ra": point["ra"] + EARTH_ROTATION * elapsed}
         if (found := self.plain.inner_products(point)) is None:
-            return np.tile([-np.inf, 0.0, 0.0], (self.detectors, 1))
+            return np.tile([-np.inf, 0.0, 0.0], (len(self.plain.exact.interferometers), 1))
         overlaps = turn * found[0]
         return np.column_stack([overlaps.real, overlaps.imag, found[1]])
 
-    def samples(self, cube: Floats, drawn: Floats) -> Samples:
+    def __call__(self, cube: Floats, drawn: Floats) -> Samples:
         marginalization = self.marginalization
-        level = self.levels[-1]
+        level = self.level
         wholes = level.whole_points(cube, drawn)
         points = [marginalization.as_sampled(each, earth_held=True) | self.held for each in wholes]
         products = level.products(drawn)
@@ -161,11 +146,11 @@ def make_ladder(
     space: Space,
     extrinsic: ExtrinsicLikelihood | None,
     guide: str | None,
-) -> HeterodynedLadder:
+) -> Ladder:
     """`space` has all the priors. `extrinsic` is the user's own marginalization over the extrinsic
     parameters, if any. It raises a `NotIntegrableError` if too little can be integrated out."""
-    hierarchy = evaluator.hierarchy and evaluator.hierarchy.near()
-    evaluator = Evaluator(evaluator.exact, hierarchy)
+    evaluator = evaluator.near()
+    hierarchy = evaluator.hierarchy
     known = [setup.reference, *setup.pilot_points[: KNOWN_POINTS - 1]]
     likelihood = _own_likelihood(evaluator, setup, space, known)
     names = ", ".join(likelihood.priors.stand_ins)
@@ -186,17 +171,23 @@ def make_ladder(
     knots = likelihood.calibration.keys if likelihood.calibration else ()
     every_key = sampled_coordinates(replace(likelihood, calibration=None), space).space
     error = setup.verdict.errors.mean() if hierarchy and setup.verdict else 0.0
-    plain = hierarchy and hierarchy.marginalizing(NOTHING_MARGINALIZED)
     nodes = likelihood.nodes
     is_coarser = bool(nodes and hierarchy and nodes.grid is not hierarchy.levels[0].grid)
-    return HeterodynedLadder(
-        levels=[first, last] if first else [last],
-        clouds=[each.cloud(coordinates) for each in setup.findings.spreads],
-        scatter=float(np.hypot(LEVEL_SCATTER * is_coarser, 1.25 * error)),
+    samples = UserSamples(
+        level=last,
         is_coarser=is_coarser,
-        knot_columns=every_key.indices(knots),
-        plain=Evaluator(evaluator.exact.unmarginalized(), plain),
+        plain=evaluator.plain(),
         marginalization=setup.marginalization,
         function=(extrinsic or evaluator).log_likelihood_ratio,
         held=extrinsic.priors.stand_ins if extrinsic else {},
+    )
+    return Ladder(
+        domain=coordinates,
+        levels=[first, last] if first else [last],
+        clouds=[each.cloud(coordinates) for each in setup.findings.spreads],
+        samples=samples,
+        integrated=list(likelihood.priors.stand_ins),
+        scatter=float(np.hypot(LEVEL_SCATTER * is_coarser, 1.25 * error)),
+        knot_columns=every_key.indices(knots),
+        detectors=len(likelihood.interferometers),
     )

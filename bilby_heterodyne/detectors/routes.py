@@ -12,8 +12,7 @@ from bilby.gw.detector import Interferometer
 from .._support.types import Complexes, Floats, Integers, Modes, Parameters, Signal
 from ..heterodyne.spacing import snapped
 from ..heterodyne.summary_data import WhitenedData
-from ..waveforms.costly import BREAK_EVEN
-from ..waveforms.even_grids import EvenGridModel
+from ..waveforms.even_grids import FEWEST_BINS, EvenGridModel
 from ..waveforms.harmonics import mode_groups
 from ..waveforms.lal_model import (
     STOCK_MODELS,
@@ -148,7 +147,7 @@ def _models(generator: WaveformGenerator, bins: int) -> Iterator[Candidate]:
     arguments = generator.waveform_arguments
     # A coarser grid saves nothing of a model's fixed cost, and calls it several times.
     costly = names_approximant(arguments) and traits_of(arguments).costly
-    if bins >= BREAK_EVEN and not (costly or stock_traits(generator).time_domain):
+    if bins >= FEWEST_BINS and not (costly or stock_traits(generator).time_domain):
         wholes += [EvenGridModel(generator, 0, shortened=each) for each in (True, False)]
     for whole in wholes:
         yield whole, replace(whole, split=count) if count else None

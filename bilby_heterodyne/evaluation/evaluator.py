@@ -9,7 +9,7 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 
 from .._support.types import Complexes, Floats, Parameters, Point
 from ..detectors.routes import waveform_range
-from ..marginalization.marginalized import read_marginalization
+from ..marginalization.marginalized import NOTHING_MARGINALIZED, read_marginalization
 from ..noise.updates import Noise, read_psds
 from .exact import ExactTransient
 from .hierarchy import GridHierarchy, Terms, Unanswered
@@ -30,6 +30,15 @@ class Evaluator:
     def log_likelihood_ratio(self, parameters: Parameters) -> float:
         value = self.hierarchy and self.hierarchy.log_likelihood_ratio(parameters)
         return value if isinstance(value, float) else self.exact.exact_ratio(parameters)
+
+    def near(self) -> "Evaluator":
+        """For points of the posterior: see `GridHierarchy.near`."""
+        return Evaluator(self.exact, self.hierarchy and self.hierarchy.near())
+
+    def plain(self) -> "Evaluator":
+        """With nothing marginalized."""
+        hierarchy = self.hierarchy and self.hierarchy.marginalizing(NOTHING_MARGINALIZED)
+        return Evaluator(self.exact.unmarginalized(), hierarchy)
 
     def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
         """See `ExactTransient.inner_products`. The hierarchy must marginalize nothing."""

@@ -26,8 +26,10 @@ from .tables import PHASE
 #: Until the engine knows better, points this far below the best known one get less precision.
 FIRST_DEPTH = 10.0
 #: Effective points asked of a guide's estimate, and how far below a typical value it is cut off.
-GUIDE_PRECISION = 14.0
+GUIDE_PRECISION = 8.0
 GUIDE_DEPTH = 25.0
+#: A model that needs a guide costs far more than its integral, which may be this much more precise.
+SLOW_PRECISION = 4.0
 #: The microseconds of a call at the nodes: at least, for each harmonic, and for each node of a
 #: model with several harmonics. The last is those of a point's features. Only their ratios count.
 CALL_COST = 300
@@ -99,6 +101,7 @@ class ExtrinsicLevel:
         likelihood = self.likelihood
         estimate = (self.phases or likelihood).estimate
         typical = np.where(typical > -np.inf, typical, self.peak - FIRST_DEPTH)
+        precision *= SLOW_PRECISION if self.guide else 1.0
         knots = len(likelihood.calibration.keys) if likelihood.calibration else 0
         values = np.full(len(cube), NO_WAVEFORM_VALUE)
         drawn = np.zeros((len(cube), 6 + knots + self._product_columns))

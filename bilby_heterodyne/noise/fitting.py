@@ -1,23 +1,37 @@
 """Starting the spline-and-lines model from a periodogram: its knots, its lines and its priors."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from bilby.core.utils import logger
+from bilby.gw.detector import Interferometer
 from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.signal.windows import tukey
 from scipy.special import gammainccinv
+from scipy.stats import kstest
 
-from .._support.types import Floats
+from .._support.types import Booleans, Complexes, Floats
+from .data import sensitive_bins
 from .spline_lines import SplineLines
 
 #: Knots lie this far apart in ln f, or this many bins if that is wider.
 KNOT_SPACING = 0.15
 KNOT_BINS = 24
+FEWEST_BINS = 4 * KNOT_BINS
 MOST_LINES = 80
 #: The expected number of lines that pure noise gives at each of the widths searched, in bins.
 FALSE_LINES = 0.1
 LINE_WIDTHS = (1, 3, 7, 15)
 #: Half the width of the prior on each spline coefficient, about its first fit.
 SPLINE_RANGE = 4.0
+#: Over the fitted PSD, Gaussian noise has an exponential distribution of power. Real noise may be
+#: this much further from it than chance allows, and have no bin above the second number.
+MISFIT = 0.03
+LOUDEST_BIN = 50.0
+#: Shares of its power that whitened noise may still have where a window is zero.
+LEAKAGES = np.array([0.01, 0.03, 0.1, 0.3])
 
 
 def _knots(frequencies: Floats) -> Floats:
@@ -55,13 +69,27 @@ def _strongest_excess(ratio: Floats) -> tuple[int, int] | None:
     return found
 
 
+def _check_fit(name: str, frequencies: Floats, ratio: Floats) -> None:
+    """`ratio` is the periodogram over the fitted PSD."""
+    if ratio.max() > LOUDEST_BIN:
+        raise ValueError(
+            f"{name}: the noise model's {MOST_LINES} lines leave {ratio.max():.0f} times the "
+            f"expected power at {frequencies[ratio.argmax()]:g} Hz. Narrow the band, or notch it"
+        )
+    if kstest(ratio, "expon").statistic > MISFIT + 2.5 / np.sqrt(len(ratio)):
+        raise ValueError(
+            f"{name}: the noise model cannot describe these data, whose power does not scatter as "
+            "that of Gaussian noise does. They may have a loud glitch, or no noise at all"
+        )
+
+
 def fit_noise(
     name: str, frequencies: Floats, periodogram: Floats, weight: float, rng: np.random.Generator
 ) -> tuple[SplineLines, Floats]:
     """A model for one detector's periodogram, and a typical vector of its parameters."""
-    if len(frequencies) < 4 * KNOT_BINS or not np.all(median_filter(periodogram, KNOT_BINS) > 0):
+    if len(frequencies) < FEWEST_BINS or not np.all(median_filter(periodogram, KNOT_BINS) > 0):
         raise ValueError(
-            f"{name}: the noise model needs noise in at least {4 * KNOT_BINS} frequency bins"
+            f"{name}: the noise model needs noise in at least {FEWEST_BINS} frequency bins"
         )
     model, values = _first_spline(frequencies, periodogram, weight)
     resolution = np.diff(frequencies).min()
@@ -83,4 +111,82 @@ def fit_noise(
         # Let the lines so far take their shapes, so that their wings are not found as lines.
         if count % 4 == 3 or periodogram[peak] > 100 * model.unit * np.exp(floor):
             values = model.update(values, periodogram, weight, 12, rng)
-    return model, model.update(values, periodogram, weight, 150, rng)
+    values = model.update(values, periodogram, weight, 150, rng)
+    _check_fit(name, frequencies, periodogram / (weight * model.psd(values)))
+    return model, values
+
+
+def tukey_factor(residual: Complexes, mask: Booleans) -> float:
+    """The share of the noise's power that a Tukey window has kept, as the data themselves show.
+
+    `residual` is on the full grid, and `mask` has its analysed bins.
+    """
+    typical = median_filter(abs(residual[mask]), 2 * KNOT_BINS + 1, mode="mirror") + 1e-300
+    white = np.zeros(len(residual), dtype=complex)
+    # Lines would ring on where the window is zero, so no bin may stand out.
+    white[mask] = residual[mask] / np.maximum(typical, abs(residual[mask]) / 3)
+    power = np.fft.irfft(white) ** 2 + 1e-300
+
+    def misfit(alpha: float) -> float:
+        shapes = tukey(len(power), alpha) ** 2 + LEAKAGES[:, np.newaxis]
+        return float(np.min(np.log(np.mean(power / shapes, axis=1)) + np.log(shapes).mean(axis=1)))
+
+    return float(1 - 5 / 8 * min(np.r_[0, np.geomspace(0.003, 1, 60)], key=misfit))
+
+
+class NoiseFit(NamedTuple):
+    """One detector's model, a typical vector of it, and what `fit_noise` was given.
+
+    mask: the model's bins among the detector's.
+    """
+
+    model: SplineLines
+    values: Floats
+    periodogram: Floats
+    weight: float
+    mask: Booleans
+
+
+def _periodogram(residual: Complexes, duration: float) -> Floats:
+    return (residual.real**2 + residual.imag**2) * (2 / duration)
+
+
+@dataclass(frozen=True)
+class NoiseModels:
+    """Every detector's fit, by name, and their (detectors, bins) strain on the full grid."""
+
+    fits: dict[str, NoiseFit]
+    strain: Complexes
+    duration: float
+
+    def periodograms(self, signal: Complexes) -> dict[str, Floats]:
+        """Of the strain less this (detectors, bins) signal, in each model's bins."""
+        return {
+            name: _periodogram(residual[fit.mask], self.duration)
+            for (name, fit), residual in zip(self.fits.items(), self.strain - signal, strict=True)
+        }
+
+    def on_grid(self, psds: Mapping[str, Floats]) -> dict[str, Floats]:
+        """PSDs in the models' bins, as ones on the full grid that are infinite elsewhere."""
+        whole = {name: np.full(self.strain.shape[1], np.inf) for name in psds}
+        for name, psd in psds.items():
+            whole[name][self.fits[name].mask] = psd
+        return whole
+
+
+def fit_models(interferometers: Sequence[Interferometer], signal: Complexes) -> NoiseModels:
+    """To the residual of this signal. They are the same every time, so no checkpoint holds them."""
+    rng = np.random.default_rng(0)
+    strain = np.array([ifo.frequency_domain_strain for ifo in interferometers])
+    fits = {}
+    for ifo, residual in zip(interferometers, strain - signal, strict=True):
+        mask = sensitive_bins(ifo) & (ifo.frequency_array > 0)
+        weight = float(ifo.strain_data.window_factor)
+        if weight == 1 and mask.sum() >= FEWEST_BINS:
+            # Bilby does not know the window of data that were given in the frequency domain.
+            weight = tukey_factor(residual, mask)
+            logger.info(f"{ifo.name}: the data's window appears to keep {weight:.0%} of the noise")
+        periodogram = _periodogram(residual[mask], ifo.duration)
+        model, values = fit_noise(ifo.name, ifo.frequency_array[mask], periodogram, weight, rng)
+        fits[ifo.name] = NoiseFit(model, values, periodogram, weight, mask)
+    return NoiseModels(fits, strain, interferometers[0].duration)

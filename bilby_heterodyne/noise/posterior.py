@@ -1,8 +1,10 @@
 """The PSD samples of a run with noise marginalization: their stored form, and their picture."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,40 @@ from bilby.core.utils import logger
 from matplotlib.figure import Figure
 
 from .._support.files import save_figure
+from .._support.post_processing import around_post_processing
 from .._support.types import Floats, Integers, Stored
+from .fitting import NoiseModels
 from .spline_lines import SplineLines
 
 NOISE_KEY = "noise_posterior"
 FORMAT_VERSION = 1
 MODEL_FIELDS = ("frequencies", "knots", "low", "high")
+
+
+def _in_units(model: SplineLines, size: int) -> Floats:
+    """(size,): 1 for the parameters that are logarithms of a PSD in the model's `unit`, else 0."""
+    return np.r_[np.ones(model.coefficients), np.resize([1.0, 0, 0], size - model.coefficients)]
+
+
+def _add_columns(
+    result: Result, columns: dict[str, Floats], post_process: Callable[..., None], **options: object
+) -> None:
+    post_process(**options)
+    # A user's conversion function may have dropped some rows.
+    added = pd.DataFrame(columns).reindex(result.posterior.index)
+    result.posterior = pd.concat([result.posterior, added], axis=1)
+
+
+def _read_columns(posterior: pd.DataFrame, name: str, model: SplineLines) -> Floats | None:
+    """(samples, parameters), if the posterior has a detector's PSDs."""
+    if not (size := posterior.filter(regex=rf"^psd_{re.escape(name)}_\d+$").shape[1]):
+        return None
+    values = posterior[[f"psd_{name}_{index}" for index in range(size)]].to_numpy(dtype=float)
+    scaled = _in_units(model, size)
+    # Where one of several merged runs has fewer lines, the others have no height.
+    return np.where(
+        np.isnan(values), np.where(scaled, -np.inf, 0), values - scaled * np.log(model.unit)
+    )
 
 
 def _current_index(stored: Stored, result: Result) -> Integers:
@@ -108,6 +138,29 @@ class NoisePosterior:
         return stored
 
     @classmethod
+    def of(
+        cls, models: NoiseModels, values: Mapping[str, Floats], index: Integers
+    ) -> "NoisePosterior":
+        """For `heterodyne_mcmc`, and not part of the public interface."""
+        fits = models.fits.items()
+        periodograms = {name: fit.periodogram / fit.weight for name, fit in fits}
+        return cls({name: fit.model for name, fit in fits}, values, periodograms, index)
+
+    def attach(self, result: Result) -> None:
+        """For `heterodyne_mcmc`, and not part of the public interface.
+
+        Each sample's PSDs become columns of the posterior too, since merging keeps nothing else.
+        """
+        samples = pd.DataFrame(result.samples, columns=result.search_parameter_keys)
+        result.meta_data[NOISE_KEY] = self.as_meta_data(samples)
+        columns = {}
+        for name, model in self.models.items():
+            values = self.values[name][self.index]
+            values = values + _in_units(model, values.shape[1]) * np.log(model.unit)
+            columns |= {f"psd_{name}_{index}": each for index, each in enumerate(values.T)}
+        around_post_processing(result, partial(_add_columns, result, columns))
+
+    @classmethod
     def from_result(cls, result: Result) -> "NoisePosterior":
         """Read the samples that `heterodyne_mcmc` saved with a Bilby result.
 
@@ -132,6 +185,9 @@ class NoisePosterior:
             models[name] = SplineLines(unit=float(own["unit"]), **arrays)
             values[name] = np.array(own["values"])
             periodograms[name] = np.array(own["periodogram"])
+        columns = {name: _read_columns(result.posterior, name, models[name]) for name in models}
+        if own := {name: each for name, each in columns.items() if each is not None}:
+            return cls(models, own, periodograms, np.arange(len(result.posterior)))
         return cls(models, values, periodograms, _current_index(stored, result))
 
     def plot(self, filename: str | os.PathLike[str] | None = None) -> Figure:

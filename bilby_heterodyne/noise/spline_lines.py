@@ -18,35 +18,48 @@ from .._support.compiling import compiled
 from .._support.types import Floats, Integers
 
 WINGS = 30.0
+SCORING_STEPS = 15
 
 
 @compiled
-def _line(frequency: float, log_height: float, centre: float, log_width: float) -> float:
-    x = (frequency - centre) * math.exp(-log_width)
-    return math.exp(log_height) * max(1 - (x / WINGS) ** 2, 0.0) ** 2 / (1 + x * x)
-
-
-@compiled
-def _reach(frequencies: Floats, line: Floats) -> tuple[int, int]:
-    wing = WINGS * math.exp(line[2])
-    return int(np.searchsorted(frequencies, line[1] - wing)), int(
-        np.searchsorted(frequencies, line[1] + wing)
-    )
+def _line_shape(frequencies: Floats, line: Floats) -> tuple[int, Floats]:
+    """The first bin that a line reaches, and its values from there on."""
+    height = math.exp(line[0])
+    width = math.exp(line[2])
+    first = np.searchsorted(frequencies, line[1] - WINGS * width)
+    shape = np.empty(np.searchsorted(frequencies, line[1] + WINGS * width) - first)
+    for k in range(len(shape)):
+        x = (frequencies[first + k] - line[1]) / width
+        shape[k] = height * max(1 - (x / WINGS) ** 2, 0.0) ** 2 / (1 + x * x)
+    return int(first), shape
 
 
 @compiled
 def _sum_of_lines(frequencies: Floats, lines: Floats) -> Floats:
     total = np.zeros(len(frequencies))
     for line in lines:
-        low, high = _reach(frequencies, line)
-        for k in range(low, high):
-            total[k] += _line(frequencies[k], line[0], line[1], line[2])
+        first, shape = _line_shape(frequencies, line)
+        for k in range(len(shape)):
+            total[first + k] += shape[k]
     return total
 
 
 @compiled
-def _whittle_change(power: float, weight: float, old: float, new: float) -> float:
-    return power * (new - old) / (old * new) - weight * math.log(new / old)
+def _whittle_change(power: Floats, weight: float, fixed: Floats, old: Floats, new: Floats) -> float:
+    """In ln L, when the PSD goes from `fixed + old` to `fixed + new`."""
+    change = 0.0
+    ratio = 1.0
+    for k in range(len(power)):
+        before = fixed[k] + old[k]
+        after = fixed[k] + new[k]
+        inverse = 1 / (before * after)
+        change += power[k] * (after - before) * inverse
+        # One logarithm serves many bins.
+        ratio *= after * after * inverse
+        if not 1e-100 < ratio < 1e100:
+            change -= weight * math.log(ratio)
+            ratio = 1.0
+    return change - weight * math.log(ratio)
 
 
 @compiled
@@ -66,43 +79,38 @@ def _sweep(
 ) -> None:
     """One Metropolis update of each parameter for each row of `jumps`, in place."""
     knots = len(starts) - 1
-    trial = np.empty(len(frequencies))
     lines = _sum_of_lines(frequencies, values[knots:].reshape(-1, 3))
     for sweep in range(len(jumps)):
         for index in range(len(values)):
             jump = jumps[sweep, index]
-            change = 0.0
             if not low[index] <= values[index] + jump <= high[index]:
                 continue
             if index < knots:
-                for entry in range(starts[index], starts[index + 1]):
-                    k = bins[entry]
-                    trial[k] = smooth[k] * math.exp(jump * basis[entry])
-                    change += _whittle_change(
-                        power[k], weight, smooth[k] + lines[k], trial[k] + lines[k]
-                    )
-                if change > thresholds[sweep, index]:
-                    values[index] += jump
-                    for entry in range(starts[index], starts[index + 1]):
-                        smooth[bins[entry]] = trial[bins[entry]]
-                continue
-            part = (index - knots) % 3
-            old = values[index - part : index - part + 3]
-            new = old.copy()
-            new[part] += jump
-            before = _reach(frequencies, old)
-            after = _reach(frequencies, new)
-            first = min(before[0], after[0])
-            last = max(before[1], after[1])
-            for k in range(first, last):
-                others = max(lines[k] - _line(frequencies[k], old[0], old[1], old[2]), 0.0)
-                trial[k] = others + _line(frequencies[k], new[0], new[1], new[2])
-                change += _whittle_change(
-                    power[k], weight, smooth[k] + lines[k], smooth[k] + trial[k]
-                )
-            if change > thresholds[sweep, index]:
+                shape = basis[starts[index] : starts[index + 1]]
+                first = bins[starts[index]] if len(shape) else 0
+                reach = slice(first, first + len(shape))
+                fixed = lines[reach]
+                old = smooth[reach]
+                new = old * np.exp(jump * shape)
+            else:
+                part = (index - knots) % 3
+                line = values[index - part : index - part + 3].copy()
+                start, before = _line_shape(frequencies, line)
+                line[part] += jump
+                other, after = _line_shape(frequencies, line)
+                first = min(start, other)
+                reach = slice(first, max(start + len(before), other + len(after)))
+                fixed = smooth[reach]
+                old = lines[reach]
+                new = old.copy()
+                for k in range(len(before)):
+                    new[start - first + k] = max(new[start - first + k] - before[k], 0.0)
+                for k in range(len(after)):
+                    new[other - first + k] += after[k]
+            if _whittle_change(power[reach], weight, fixed, old, new) > thresholds[sweep, index]:
                 values[index] += jump
-                lines[first:last] = trial[first:last]
+                for k in range(len(new)):
+                    old[k] = new[k]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +146,10 @@ class SplineLines:
     def smooth(self, values: Floats) -> Floats:
         return np.exp(self.basis @ values[: self.coefficients])
 
-    def on_grid(self, values: Floats, frequencies: Floats) -> Floats:
-        """The PSD on a detector's whole grid of `frequencies`, and infinite outside the model's."""
-        psd = np.full(len(frequencies), np.inf)
-        psd[np.searchsorted(frequencies, self.frequencies)] = self.psd(values)
-        return psd
+    def allows(self, values: Floats) -> bool:
+        """Whether they are within the priors."""
+        same_size = values.shape == self.low.shape
+        return same_size and bool(np.all((self.low <= values) & (values <= self.high)))
 
     def psd(self, values: Floats) -> Floats:
         """(bins,), one-sided."""
@@ -158,6 +165,26 @@ class SplineLines:
         psd = self.psd(values)
         return float(-np.sum(periodogram / psd + weight * np.log(psd)))
 
+    def with_best_spline(self, values: Floats, periodogram: Floats, weight: float) -> Floats:
+        """With the same lines, and the spline that Fisher scoring finds for this periodogram."""
+        values = values.copy()
+        count = self.coefficients
+        for _ in range(SCORING_STEPS):
+            psd = self.psd(values)
+            slopes = self.basis * (self.unit * self.smooth(values) / psd)[:, np.newaxis]
+            fisher = weight * (slopes.T @ slopes).toarray() + np.eye(count)
+            step = np.linalg.solve(fisher, slopes.T @ (periodogram / psd - weight))
+            values[:count] += step / max(abs(step).max(), 1.0)
+            values = values.clip(self.low, self.high)
+        return values
+
+    @cached_property
+    def _scales(self) -> Floats:
+        """(parameters,), about the width of each one's posterior given the others."""
+        spline = 1 / np.sqrt(np.ravel(self.basis.multiply(self.basis).sum(axis=0)) + 0.3)
+        line = [0.6, 0.5 * np.diff(self.frequencies).min(), 0.3]
+        return np.r_[spline, np.tile(line, len(self.lines(self.low)))]
+
     def update(
         self,
         values: Floats,
@@ -169,11 +196,8 @@ class SplineLines:
         """New values after Metropolis sweeps that leave the posterior unchanged."""
         basis = self.basis
         values = values.copy()
-        width = np.diff(self.frequencies).min()
-        spline = 1 / np.sqrt(np.ravel(basis.multiply(basis).sum(axis=0)) + 0.3)
-        scales = np.r_[spline, np.tile([0.6, 0.5 * width, 0.3], len(self.lines(values)))]
         shape = sweeps, len(values)
-        jumps = 2 * scales * rng.normal(size=shape) * 10 ** rng.uniform(-0.5, 0.3, shape)
+        jumps = 2 * self._scales * rng.normal(size=shape) * 10 ** rng.uniform(-0.5, 0.3, shape)
         _sweep(
             values,
             jumps,
@@ -184,8 +208,8 @@ class SplineLines:
             weight,
             self.frequencies,
             self.smooth(values),
-            basis.indptr.astype(np.int64),
-            basis.indices.astype(np.int64),
+            basis.indptr,
+            basis.indices,
             basis.data,
         )
         return values

@@ -13,7 +13,7 @@ from bilby.gw import WaveformGenerator
 from .._support.types import Floats, Integers, Point
 from ..detectors.routes import SparseRoute
 from ..heterodyne.frequency_grid import FrequencyGrid, make_grid
-from ..waveforms.costly import chirp_times, evolution_dominates
+from ..waveforms.costly import chirp_times, evolution_dominates, started_near
 from ..waveforms.lal_model import LalModel, stock_arguments
 from .grid_builder import GridBuilder
 from .models import Models
@@ -67,7 +67,8 @@ def beat_grid(placement: Placement, models: Models) -> FrequencyGrid | None:
     max_error = settings.max_error or DEFAULT_MAX_ERROR
     generator = models.exact.waveform_generator
     binary = generator.parameter_conversion(dict(placement.findings.reference))[0]
-    if evolution_dominates(stock_arguments(generator), binary, len(builder.data.frequencies)):
+    arguments = started_near(stock_arguments(generator), builder.data.frequencies[0])
+    if evolution_dominates(arguments, binary, len(builder.data.frequencies)):
         return None
     carriers, rows = placement.coarsest.carriers, placement.coarsest.rows
     edges = [_beat_edges(placement, generator, binary)]

@@ -79,18 +79,18 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
     # A guide has the shape of a stock model's peaks, but lacks a user's own parameters.
     stock = is_stock_model(models.exact.waveform_generator)
     builder = models.explorer[1] if stock else models.builder
-    objectives = {
-        id(point): working_objective(builder, space, space.vector(point)[np.newaxis])
-        for point in [reference, *found.peaks]
-    }
-    objective = objectives[id(reference)]
+    objective = working_objective(builder, space, space.vector(reference)[np.newaxis])
     fisher = objective.fisher(space.vector(reference))
     probes = [space.vector(reference)]
     if not isinstance(models.builder.route, FullRoute):
         probes = list(fisher_probes(objective, probes[0], fisher, settings.chi_squared))
     spreads = list(found.spreads)
     for peak in found.peaks if space.keys else []:
-        spreads += surroundings(objectives[id(peak)], peak, rng)
+        # A peak with other masses needs a grid of its own. A mirror image does not.
+        own = objective
+        if abs(own.value(space.vector(peak)) - exact_value(models.exact, peak)) > 1:
+            own = working_objective(builder, space, space.vector(peak)[np.newaxis])
+        spreads += surroundings(own, peak, rng)
     return Findings(
         problem=problem,
         reference=reference,

@@ -24,7 +24,6 @@ from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import with_aliasing
 from ..marginalization.calibration import Curves, signal_with_curves
 from ..parameters.space import Space
-from ..waveforms.lal_model import LalModel
 
 SignalOfPoint: TypeAlias = Callable[[Parameters], Signal | None]
 
@@ -34,7 +33,7 @@ TABLE_BYTES = 256e6
 FEWEST_NODES = 100
 #: The reference is evaluated on this many bins at a time.
 CHUNK = 1 << 17
-#: LAL's carriers have no precession and no beats, so they are interpolated from this many bins.
+#: Carriers have no precession and no beats, so they are interpolated from this many bins.
 CARRIER_BINS = 2048
 
 
@@ -105,7 +104,7 @@ class GridBuilder:
 
     def carriers(self, space: Space, point: Parameters) -> Carriers:
         bins = np.arange(len(self.data.frequencies) - 1)
-        if isinstance(self.route, SparseRoute) and isinstance(self.route.model, LalModel):
+        if isinstance(self.route, SparseRoute):
             bins = np.unique(self.data.pilot(CARRIER_BINS).clip(0, bins[-1]))
         amplitude, steps, arrival = self._polar_form(point, bins)
         if (faint := amplitude.max(axis=1) <= 1e-12 * amplitude.max()).any():

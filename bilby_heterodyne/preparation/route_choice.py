@@ -21,7 +21,7 @@ from ..heterodyne.summary_data import WhitenedData
 from ..marginalization.marginalized import Marginalization
 from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
-from ..waveforms.costly import BREAK_EVEN
+from ..waveforms.costly import break_even
 from ..waveforms.generators import uninterpolated
 from ..waveforms.lal_model import stock_traits
 from .extrinsic_keys import find_extrinsic_keys
@@ -101,7 +101,7 @@ def _choose(
     one_call = traits.one_call and not drifting
     if traits.time_domain:
         return full, ["the model is a time-domain one"]
-    if traits.costly and len(data.frequencies) < BREAK_EVEN and not drifting:
+    if traits.costly and len(data.frequencies) < break_even(traits) and not drifting:
         return full, [
             "the model's cost hardly depends on the number of frequencies, so on data this short "
             "one call on the full grid is the quickest"

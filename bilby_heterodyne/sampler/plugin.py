@@ -242,7 +242,7 @@ class Heterodyne_MCMC(MCMCSampler):
         return state
 
     def _begin(self, problem: Problem, options: Options) -> tuple[Problem, Method, RunState]:
-        """The problem as the method sees it, the method, and its state from the checkpoint or else from the start."""
+        """The problem as the method sees it, the method, and its first state or its stored one."""
         identity = problem.identity() | {"noise_marginalization": options.noise_marginalization}
         self._header: Stored = {"identity": identity, "asked": options.asked, "delivered": False}
         if stored := read_checkpoint(self._checkpoint) if options.resume else None:
@@ -330,6 +330,7 @@ class Heterodyne_MCMC(MCMCSampler):
         if outcome.doubts:
             logger.warning(f"heterodyne_mcmc has NOT converged: {record['doubts']}")
             result.log_evidence_err = float(np.fmax(result.log_evidence_err, UNCONVERGED_ERROR))
+        problem.keep_draws(result, outcome.samples)
         if np.isfinite(result.log_evidence):
             # Bilby averages the evidences of merged runs only if they have nested samples.
             values = result.log_likelihood_evaluations
@@ -339,5 +340,4 @@ class Heterodyne_MCMC(MCMCSampler):
         record["cautions"] = "; ".join(cautions := problem.cautions(outcome.samples))
         for caution in cautions:
             logger.warning(caution)
-        problem.keep_draws(result, outcome.samples)
         around_post_processing(result, partial(_deliver, self._checkpoint))

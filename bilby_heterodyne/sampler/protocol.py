@@ -31,7 +31,7 @@ class Samples:
     origins: (points,), an index by which the method knows each.
     products: (points, detectors, 3), the real and imaginary parts of sum(conj(d) h), and (h|h), at
         the drawn points. It has no detectors if those are not known.
-    noise: (points, k), the parameters of each one's PSDs, if the last check has drawn them.
+    noise: (points, k), each one's ln L under its own PSDs and then their parameters, if drawn.
     own_noise: whether each was sampled under PSDs of its own.
     """
 
@@ -150,6 +150,10 @@ class Domain(Protocol):
     def trends(self) -> list[tuple[int, list[int]]]:
         """Columns that are well measured once some others are given, each with those others."""
 
+    @property
+    def peaks(self) -> Floats:
+        """(peaks, size): those, if any, that are so far apart that each needs a fit of its own."""
+
     def log_prior(self, cube: Floats) -> Floats:
         """(points,), the prior's density, which is close to 1 but for the constraints."""
 
@@ -183,37 +187,26 @@ class Level(Protocol):
         """Each has a relative variance near 1 / `precision`, or more if far below `typical`."""
 
 
-class Ladder(Protocol):
-    """The levels of a run, of which the last is the user's model, and how they begin and end."""
+@dataclass(frozen=True)
+class Ladder:
+    """The levels of a run, of which the last is the user's model, and how they begin and end.
 
-    @property
-    def domain(self) -> Domain: ...
+    clouds: what set-up found: the posterior as it saw it, and the surroundings of each peak.
+    samples: gives the user's samples for points of the last level, with their `Estimates.drawn`.
+    integrated: the names of the parameters that the levels integrate out.
+    scatter: about the root mean square of the ln weights that those samples will have.
+    knot_columns: where the integrated calibration knots would lie, if they were among the columns.
+    detectors: how many have their inner products at the end of a row of the last level's draws.
+    """
 
-    @property
-    def levels(self) -> Sequence[Level]: ...
-
-    @property
-    def clouds(self) -> Sequence[Cloud]:
-        """What set-up found: the posterior as it saw it, and the surroundings of each peak."""
-
-    @property
-    def integrated(self) -> Sequence[str]:
-        """The names of the parameters that the levels integrate out."""
-
-    @property
-    def scatter(self) -> float:
-        """About the root mean square of the last level's error in ln L."""
-
-    @property
-    def knot_columns(self) -> list[int]:
-        """Where the integrated calibration knots would lie, if they were columns of the cube."""
-
-    @property
-    def detectors(self) -> int:
-        """How many have their inner products at the end of a row of the last level's draws."""
-
-    def samples(self, cube: Floats, drawn: Floats) -> Samples:
-        """The user's samples for points of the last level, with their `Estimates.drawn`."""
+    domain: Domain
+    levels: Sequence[Level]
+    clouds: Sequence[Cloud]
+    samples: Callable[[Floats, Floats], Samples]
+    integrated: Sequence[str] = ()
+    scatter: float = 0.0
+    knot_columns: list[int] = field(default_factory=list)
+    detectors: int = 0
 
 
 class NoiseSampler(Protocol):
@@ -299,7 +292,7 @@ class Problem(Protocol):
         """The same for tempering."""
 
     def keep_draws(self, result: Result, samples: Samples) -> None:
-        """Spare Bilby's post-processing from drawing what `samples.drawn` has already."""
+        """Hand all else that is known of the samples to the result and its post-processing."""
 
 
 @runtime_checkable

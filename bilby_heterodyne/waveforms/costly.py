@@ -12,18 +12,38 @@ import numpy as np
 
 from .._support.types import Floats, Parameters, Stored
 from .harmonics import mode_groups
-from .traits import traits_of
+from .traits import Traits, traits_of
 
 #: With steps of this share of the frequency, an asymmetric model's error is typically 2e-4.
 ASYMMETRIC_STEP = 1e-3
 #: Their waveforms end by this frequency, in units of the inverse total mass.
 CUT_OFF = 0.33
 #: With fewer analysed bins than this, the nodes would save too little of a call to be worth it.
+#: The second is for the SpinTaylor angles of IMRPhenomXPHM, which need no dense sequence.
 BREAK_EVEN = 6000
+SPIN_TAYLOR_BREAK_EVEN = 1000
 #: LAL evolves the spins in steps of time, at the nodes as on the full grid. Over this many total
 #: masses for each analysed bin, that is so much of a call that the nodes save less than a quarter.
 LONGEST_EVOLUTION = 35.0
 ASYMMETRIC_LONGEST_EVOLUTION = 70.0
+
+
+def break_even(traits: Traits) -> int:
+    return SPIN_TAYLOR_BREAK_EVEN if traits.evolves_spins and not traits.asymmetric else BREAK_EVEN
+
+
+def started_near(arguments: Stored, frequency: float) -> Stored:
+    """With a minimum frequency just below this one, which spares LAL most of its spin evolution.
+
+    It is raised by whole hertz, so that the steps of `matching_start` stay where they were.
+    """
+    if traits_of(arguments).asymmetric:  # These must start below the reference frequency.
+        return arguments
+    lowest = float(arguments["minimum_frequency"])
+    return arguments | {
+        "minimum_frequency": lowest + max(math.floor(frequency - lowest) - 1, 0),
+        "reference_frequency": arguments["reference_frequency"] or lowest,
+    }
 
 
 def chirp_times(arguments: Stored, binary: Parameters, frequency: float) -> dict[int, float]:

@@ -12,12 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.types import Complexes, Floats, Integers, Stored
+from .generators import NO_MULTIBANDING, interpolates
 from .source_model import BilbyModel, ModelAtNodes, SourceModel
 
 #: The coarsest spacing, in Hz. Beyond it, nearly all of a call is the model's fixed cost.
 COARSEST = 4.0
 #: That fixed cost is about the cost of this many frequencies.
 CALL_COST = 400
+#: With fewer analysed bins than this, the full grid is as quick.
+FEWEST_BINS = 1000
 
 
 class EvenGrid(NamedTuple):
@@ -71,12 +74,14 @@ class EvenGridModel(SourceModel):
         full = self.generator.frequency_array
         bins = np.searchsorted(full, nodes)
         grids = covering_grids(bins, int(COARSEST / full[1]), len(full) - 1, self.shortened)
+        # LAL's interpolation errs more on a coarse grid, and saves nothing there.
+        settings = NO_MULTIBANDING if interpolates(self.generator) else {}
 
         def evaluate(arguments: Stored) -> dict[str, Complexes] | None:
             modes: dict[str, Complexes] = {}
             for stride, last, rows in grids:
                 array = full[: last + 1 : stride].copy()
-                own = arguments
+                own = arguments | settings
                 if own.get("maximum_frequency") and own["maximum_frequency"] > full[last]:
                     own = own | {"maximum_frequency": float(array[-1])}
                 if (strain := model(array, **own)) is None:

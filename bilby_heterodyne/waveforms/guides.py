@@ -21,9 +21,9 @@ GUIDES = {
 #: The model of the search's matched filter.
 SEARCH_MODEL = "IMRPhenomXAS"
 #: A call costs about this many of a guide's: in the frequency domain, the time domain, or gwsignal.
-FREQUENCY_DOMAIN_COST = 14
-TIME_DOMAIN_COST = 16
-GWSIGNAL_COST = 120
+FREQUENCY_DOMAIN_COST = 9
+TIME_DOMAIN_COST = 10
+GWSIGNAL_COST = 80
 #: What every guide needs of the user's parameter conversion, and what a tidal one needs besides.
 BINARY_KEYS = {"mass_1", "mass_2", "luminosity_distance", "theta_jn", "phase"}
 TIDAL_KEYS = {"lambda_1", "lambda_2"}

@@ -9,7 +9,7 @@ import numpy as np
 from bilby.gw import source as bilby_source
 
 from .._support.types import Complexes, Floats, Stored
-from .costly import CUT_OFF, filled_in, matching_start
+from .costly import CUT_OFF, filled_in, matching_start, started_near
 from .harmonics import ModeGroups
 from .lal_parameters import Binary
 from .traits import traits_of
@@ -128,6 +128,7 @@ def harmonic_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[
 def whole_call(arguments: Stored, nodes: Floats, bin_width: float) -> Call:
     """One call of a costly model for all its harmonics."""
     if not traits_of(arguments).asymmetric:
+        arguments = started_near(arguments, nodes[0])
         return sequence_call(arguments, nodes, first=matching_start(arguments, bin_width))
     ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
     sequence = filled_in(np.union1d(nodes, ends), bin_width)

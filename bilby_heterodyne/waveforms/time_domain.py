@@ -192,7 +192,7 @@ class ModeWaveform:
         return strain
 
     def angles(self, point: Parameters, phase: float) -> Point:
-        """Those of Bilby's angles that change, for the view of the point's `harmonics` at a phase."""
+        """Those of Bilby's angles that change for the view of the `harmonics` at this phase."""
         _, mass_1, mass_2, *spins, inclination, _, _ = self._binary(point)[0]
         if not (spins[0] or spins[1] or spins[3] or spins[4]):
             return {}

@@ -124,7 +124,9 @@ def _by_climbing(
         return replace(found, peaks=[space.point(peaks[0])])
     best, vectors, drops = walked(builder, space, peaks, PILOT_POINTS, rng)
     pilot = list(map(space.point, vectors))
-    return replace(found, peaks=[space.point(best)], pilot=pilot, drops=drops)
+    tops = list(map(space.point, [best, *peaks[1:]]))
+    spread = Spread(pilot, np.zeros(len(pilot)))
+    return replace(found, peaks=tops, pilot=pilot, drops=drops, spreads=[spread])
 
 
 def search(models: Models, space: Space, npool: int, rng: np.random.Generator) -> Found:

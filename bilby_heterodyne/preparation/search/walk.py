@@ -28,6 +28,8 @@ STEPS = 80
 TEMPERATURE = 1.5
 #: Peaks this far below the highest in ln L still get walkers.
 PEAK_DEPTH = 8.0
+#: Two peaks are one if no parameter differs by this share of its prior's width.
+SAME_PEAK = 0.02
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Peaks:
 
     vectors: Floats
     values: Floats
+
+    def within(self, depth: float) -> Floats:
+        """The vectors of those that are no further below the first."""
+        return self.vectors[self.values >= self.values[0] - depth]
 
 
 def _snr_series(found: Survey) -> tuple[Floats, Floats]:
@@ -110,6 +116,25 @@ def _ranked(results: list[tuple[Floats, float]]) -> Peaks:
     return Peaks(np.array([each[0] for each in results]), np.array([each[1] for each in results]))
 
 
+def _distinct(space: Space, vectors: Floats, columns: list[int]) -> Floats:
+    """Without those that are near to an earlier one in all these columns, if there are any."""
+    kept = list(vectors[:1])
+    for vector in vectors[1:]:
+        gaps = abs(space.difference(np.array(kept), vector) / space.width)[:, columns]
+        if not columns or gaps.max(axis=1).min() > SAME_PEAK:
+            kept.append(vector)
+    return np.array(kept)
+
+
+def _quarter_turns(space: Space, vectors: Floats) -> Floats:
+    """Each vector with its polarization and its phase turned by all multiples of a right angle."""
+    for column in space.indices(["psi", "phase", "delta_phase"]):
+        count = round(space.width[column] / (np.pi / 2)) if space.periodic[column] else 1
+        vectors = vectors.repeat(count, axis=0)
+        vectors[:, column] += np.resize(np.arange(count) * (np.pi / 2), len(vectors))
+    return space.confine(vectors)
+
+
 def _climb_all(objective: Objective, vectors: Floats, free: list[int], iterations: int) -> Peaks:
     steps = progress(list(vectors), "Climbing to the peak")
     return _ranked([climb(objective, vector, free, iterations) for vector in steps])
@@ -127,11 +152,13 @@ def climbed_peaks(
     angles = space.indices(ORIENTATION) + _loose_columns(space, found, rng)
     extrinsic = sorted({*space.indices(SKY), *angles, *objective.aligned_keys})
 
+    sky = space.indices(SKY)
+
     def peaks_from(vectors: Floats, others: list[Floats]) -> Peaks:
         oriented = _orientations(objective, vectors, angles, builder.scaled(12, 3), rng)
         starts = oriented.vectors[: builder.scaled(24, 2)]
         starts = _climb_all(objective, starts, extrinsic, builder.scaled(12, 4)).vectors
-        starts = np.array([*starts[: builder.scaled(8, 1)], *others])
+        starts = np.array([*_distinct(space, starts, sky)[: builder.scaled(8, 1)], *others])
         return _climb_all(objective, starts, list(range(len(space.keys))), builder.scaled(40, 6))
 
     peaks = peaks_from(positions, [])
@@ -139,9 +166,12 @@ def climbed_peaks(
         # With no delays to go by, the sky's modes differ by less than the survey's own error in the
         # intrinsic parameters. Those are now polished, so look over the sky once more.
         vectors = np.tile(peaks.vectors[0], (len(positions), 1))
-        vectors[:, space.indices(SKY)] = space.draw(rng, len(vectors))[:, space.indices(SKY)]
-        peaks = peaks_from(vectors, list(peaks.vectors))
-    return peaks.vectors[peaks.values >= peaks.values[0] - PEAK_DEPTH]
+        vectors[:, sky] = space.draw(rng, len(vectors))[:, sky]
+        peaks = peaks_from(vectors, list(_distinct(space, peaks.within(PEAK_DEPTH), sky)))
+    # A quadrupole has twins at these, and weak harmonics hardly tell them apart.
+    twins = _quarter_turns(space, _distinct(space, peaks.within(PEAK_DEPTH), sky))
+    peaks = _ranked([(twin, objective.value(twin)) for twin in twins])
+    return _distinct(space, peaks.within(PEAK_DEPTH), sky + angles)
 
 
 def walked(

@@ -21,7 +21,11 @@ DEPTH = 7.0
 #: emulator's word alone.
 FLOOR = 2.5
 #: The variance of the noise, beside that of the function.
-RIDGE = 3e-3
+RIDGE = 0.02
+#: What matters is the mean of L, and not of ln L, which a few low values drag down. So values are
+#: raised to within this much of the fit, which is then made again, so many times.
+SLACK = 0.15
+REFITS = 4
 
 
 def _matern(left: Floats, right: Floats) -> tuple[Floats, Floats]:
@@ -87,6 +91,10 @@ def _fit(features: Floats, values: Floats, depths: Floats, metric: Floats | None
     lowest = float(values.min())
     factor = cho_factor(noisy, overwrite_a=True, check_finite=False)
     coefficients = cho_solve(factor, values - lowest, check_finite=False)
+    for _ in range(REFITS):
+        fitted = kernel @ coefficients.astype(np.float32)
+        raised = np.maximum(values - lowest, fitted - SLACK)
+        coefficients = cho_solve(factor, raised, check_finite=False)
     pulls = slopes * coefficients.astype(np.float32)
     gradients = (pulls @ places - pulls.sum(axis=1, keepdims=True) * places) @ axes.T
     metric = gradients.T @ (gradients * np.exp(-depths / 3)[:, np.newaxis])

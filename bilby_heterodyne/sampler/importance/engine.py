@@ -45,6 +45,8 @@ SOFTENING = 0.75
 LEAST_CHANCE = 0.33
 #: The mean chance is this, divided by the root of the level's cost.
 CHANCE = 0.75
+#: But it is at least this, below which the emulator's errors cost more than it saves.
+LEAST_MEAN_CHANCE = 0.2
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 3.0
 #: A run gives up after this many rounds in which no point had a likelihood.
@@ -137,7 +139,9 @@ def advance(
     population = replace(population, betas=[*population.betas, beta])
 
     # The costlier the level, the more draws each of its calls is worth.
-    rate = CHANCE / math.sqrt(level.cost) if emulator or (emulated and level.is_guided) else 1.0
+    rate = 1.0
+    if emulator or (emulated and level.is_guided):
+        rate = max(CHANCE / math.sqrt(level.cost), LEAST_MEAN_CHANCE)
     new = _draw(population, fit, round(calls / rate), domain, rng)
     if not len(new.cube):
         return population

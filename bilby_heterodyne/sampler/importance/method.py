@@ -83,8 +83,8 @@ class ImportanceSampling:
 
     @property
     def _count(self) -> int:
-        """The samples to pick, of which the final correction to the exact ln L drops a few."""
-        return math.ceil((SPARE + 2 * self.ladder.scatter) * self.nsamples)
+        """The samples to pick, of which the last weights drop some."""
+        return math.ceil(SPARE * math.exp(2 * min(self.ladder.scatter, 1)) * self.nsamples)
 
     def _is_last(self, state: ImportanceState) -> bool:
         return len(state.earlier_calls) == len(self.ladder.levels) - 1

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.special import ndtr, softmax
+from scipy.special import logsumexp, ndtr, softmax
 
 from ..._support.types import Floats, Integers, Stored
 from ..normal import seam_offsets, to_normal
@@ -153,6 +153,13 @@ def _components(weights: Floats, size: int) -> int:
     return int(np.clip(count, min(FEWEST_COMPONENTS, weights.sum() // 12 + 1), MOST_COMPONENTS))
 
 
+def _nearest_peaks(cube: Floats, domain: Domain) -> Integers:
+    """(points,), the index of each one's peak, which is 0 if the domain knows of none."""
+    gaps = cube[:, np.newaxis] - domain.peaks
+    gaps -= np.rint(gaps) * domain.periodic
+    return np.sum(gaps**2, axis=-1).argmin(axis=1) if gaps.size else np.zeros(len(cube), int)
+
+
 def fit_cloud(
     cloud: Cloud,
     domain: Domain,
@@ -165,21 +172,26 @@ def fit_cloud(
     `warm_weights` are ln of other weights for the same points, by which they reach further.
     """
     logs = cloud.log_weights, cloud.log_weights if warm_weights is None else warm_weights
-    sets = [_thinned(each, rng) for each in logs]
-    rows, weights = sets[1]
+    rows, weights = _thinned(logs[1], rng)
     offset = seam_offsets(cloud.cube[rows], domain.periodic, weights)
     x = to_normal(cloud.cube, offset)
     trends = []
     for column, causes in domain.trends:
         trends.append(_fit_trend(x[rows], weights, column, causes))
         x[:, column] -= trends[-1](x)
+    owners = _nearest_peaks(cloud.cube, domain)
+    modes = [owners == each for each in np.unique(owners[logs[0] > -np.inf])]
+    masses = softmax([evenness * logsumexp(logs[0][mode]) for mode in modes]) + 1e-100
     parts = []
-    for share, widening, warm in FITS:
-        rows, weights = sets[warm]
-        count = _components(weights, x.shape[1])
-        shares, means, factors = fit_gaussians(x[rows], weights, count, rng)
-        shares = share * softmax(evenness * np.log(shares))
-        parts.append((shares, means, _widened(factors, widening)))
+    for mode, mass in zip(modes, masses, strict=True):
+        sets = [_thinned(each[mode], rng) for each in logs]
+        for share, widening, warm in FITS:
+            rows, weights = sets[warm]
+            count = _components(weights, x.shape[1])
+            shares, means, factors = fit_gaussians(x[mode][rows], weights, count, rng)
+            shares = mass * share * softmax(evenness * np.log(shares))
+            parts.append((shares, means, _widened(factors, widening)))
+    parts = [tuple(map(np.concatenate, zip(*parts, strict=True)))]
     parts.append(_about_holes(x, cloud.log_weights, parts[0]))
     shares, means, factors = map(np.concatenate, zip(*parts, strict=True))
     return Fit(offset, trends, (shares / shares.sum(), means, factors))

@@ -1,6 +1,6 @@
-"""What parallel tempering explores of our likelihood, and the hints that set-up can give it."""
+"""Our likelihood without the extrinsic integral, and the hints that set-up can give of it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -11,7 +11,7 @@ from bilby.core.prior import Prior, Uniform
 from .._support.types import Booleans, Floats, Point
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.hierarchy import GridHierarchy
-from ..marginalization.marginalized import Marginalization, read_marginalization
+from ..marginalization.marginalized import read_marginalization
 from ..parameters.space import Space
 from ..preparation.set_up import SetupResult
 from ..sampler.any_likelihood import FunctionTarget
@@ -32,12 +32,14 @@ class HeterodynedTarget(FunctionTarget):
 
     evaluator: marginalized over the `integrated` parameters too, which are drawn at the end.
     users: with the user's own marginalizations and no others.
+    handedness: see `make_plain_target`.
     own_noise: whether the PSDs are sampled ones, which Bilby's post-processing will not know.
     """
 
     evaluator: Evaluator
     users: Evaluator
     integrated: tuple[str, ...]
+    handedness: int
     reparameterization: TimePhaseReparameterization | None
     own_noise: bool = False
 
@@ -50,6 +52,16 @@ class HeterodynedTarget(FunctionTarget):
     def point(self, vector: Floats) -> Point:
         point = self.space.point(vector)
         return self.reparameterization.apply(point) if self.reparameterization else point
+
+    def cube_of(self, points: Sequence[Point]) -> Floats:
+        """For points with nothing marginalized."""
+        as_sampled = read_marginalization(self.evaluator.exact).as_sampled
+        rng = np.random.default_rng(0)
+        cube = self.space.to_cube(list(map(as_sampled, points)), rng)
+        if not (aligned := self.reparameterization):
+            return cube
+        vectors = self.space.rescale(cube)
+        return self.space.to_cube([aligned.apply(self.space.point(v), -1) for v in vectors], rng)
 
     def with_psds(self, psds: Mapping[str, Floats]) -> Self:
         own = self.evaluator.with_psds(psds)
@@ -64,6 +76,8 @@ class HeterodynedTarget(FunctionTarget):
             users = users.with_psds(dict(zip(noise.names, noise.psds, strict=True)))
         drawn = [self.evaluator.draw_marginalized(point, rng) for point in points]
         for point, whole in zip(points, drawn, strict=True):
+            if "phase" in self.integrated:
+                whole["phase"] = self.handedness * whole["phase"] % (2 * np.pi)
             point |= {key: whole[key] for key in self.integrated}
         return Samples.of(points, np.array(list(map(users.log_likelihood_ratio, points))), drawn)
 
@@ -112,28 +126,17 @@ def _extrinsic(evaluator: Evaluator, space: Space) -> list[int]:
     return sorted(space.indices(keys))
 
 
-def _hints(
-    evaluator: Evaluator,
-    setup: SetupResult,
-    marginalization: Marginalization,
-    space: Space,
-    aligned: TimePhaseReparameterization | None,
-) -> Hints:
-    near = None
-    rng = np.random.default_rng(0)
-    if setup.pilot_points:
-        known = map(marginalization.as_sampled, [setup.reference, *setup.pilot_points])
-        near = space.to_cube(list(known), rng)
-        if aligned:
-            points = [aligned.apply(space.point(each), -1) for each in space.rescale(near)]
-            near = space.to_cube(points, rng)
+def _hints(target: HeterodynedTarget, setup: SetupResult) -> Hints:
+    space = target.space
+    aligned = target.reparameterization.columns if target.reparameterization else []
+    known = [setup.reference, *setup.pilot_points]
     return Hints(
-        extrinsic=_extrinsic(evaluator, space),
+        extrinsic=_extrinsic(target.evaluator, space),
         calibration=[index for index, key in enumerate(space.keys) if key.startswith("recalib_")],
-        near_peak=near,
-        fisher=_fisher(setup, space, aligned.columns if aligned else []),
-        aligned=aligned.columns if aligned else [],
-        jump=known_modes(space, evaluator.exact.interferometers, setup.reference),
+        near_peak=target.cube_of(known) if setup.pilot_points else None,
+        fisher=_fisher(setup, space, aligned),
+        aligned=aligned,
+        jump=known_modes(space, target.evaluator.exact.interferometers, setup.reference),
     )
 
 
@@ -159,7 +162,7 @@ def _only_scales(
 
 
 def _exactly_marginalizable(
-    hierarchy: GridHierarchy, setup: SetupResult, space: Space
+    hierarchy: GridHierarchy, setup: SetupResult, space: Space, handedness: int
 ) -> dict[str, Prior]:
     """The priors of phase and distance, where integrating them out changes no result."""
     found: dict[str, Prior] = {}
@@ -175,7 +178,7 @@ def _exactly_marginalizable(
         bounds = [prior.minimum, prior.maximum]
         if key == "phase":
             whole = type(prior) is Uniform and np.allclose(bounds, [0, 2 * np.pi])
-            usable = whole and scales(lambda old: (old + 0.7, np.exp(1.4j)))
+            usable = whole and scales(lambda old: (old + 0.7, np.exp(1.4j * handedness)))
         else:
             usable = bool(np.isfinite(bounds).all()) and scales(lambda old: (1.5 * old, 1 / 1.5))
         if usable:
@@ -183,9 +186,15 @@ def _exactly_marginalizable(
     return found if len(found) < len(space.keys) else {}
 
 
-def make_tempering_target(users: Evaluator, setup: SetupResult, space: Space) -> HeterodynedTarget:
-    """Phase and distance are integrated out, and time and phase aligned, where that is exact."""
-    integrated = _exactly_marginalizable(users.hierarchy, setup, space) if users.hierarchy else {}
+def make_plain_target(
+    users: Evaluator, setup: SetupResult, space: Space, handedness: int = 1
+) -> HeterodynedTarget:
+    """Phase and distance are integrated out, and time and phase aligned, where that is exact.
+
+    For the phase, the signal must go as exp(2j handedness phase).
+    """
+    hierarchy = users.hierarchy
+    integrated = _exactly_marginalizable(hierarchy, setup, space, handedness) if hierarchy else {}
     own = users.also_marginalizing(integrated, MEMORY)
     marginalization = read_marginalization(own.exact)
     if integrated:
@@ -193,12 +202,13 @@ def make_tempering_target(users: Evaluator, setup: SetupResult, space: Space) ->
     aligned = None
     if own.hierarchy and not space.constrains("time", "phase"):
         aligned = reparameterize(own.hierarchy, setup, space)
-    return HeterodynedTarget(
+    target = HeterodynedTarget(
         space,
         own.log_likelihood_ratio,
-        _hints(own, setup, marginalization, space, aligned),
         evaluator=own,
         users=users,
         integrated=tuple(integrated),
+        handedness=handedness,
         reparameterization=aligned,
     )
+    return replace(target, hints=_hints(target, setup))

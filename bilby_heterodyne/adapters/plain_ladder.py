@@ -1,0 +1,87 @@
+"""The sampler's one level for detectors that the extrinsic integral cannot take, such as LISA's."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._support.types import Booleans, Floats, LogLikelihood, Parameters
+from ..evaluation.budget import Budget
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.hierarchy import GridHierarchy
+from ..parameters.space import Space
+from ..preparation.set_up import SetupResult
+from ..sampler.protocol import Cloud, Estimates, Ladder, Samples
+from .plain_target import HeterodynedTarget, make_plain_target
+
+#: So far below the peak in ln L, a point has no weight whatever the first grid's error.
+HOPELESS_DROP = 100.0
+
+
+@dataclass(frozen=True)
+class PlainLevel:
+    """A `Level` and its `Domain`. Its values have no noise, and a point's one draw is its ln L."""
+
+    target: HeterodynedTarget
+    peaks: Floats
+    name = "your model"
+    cost = 1.0
+    is_guided = False
+
+    @property
+    def periodic(self) -> Booleans:
+        return self.target.periodic
+
+    @property
+    def trends(self) -> list[tuple[int, list[int]]]:
+        return []
+
+    def log_prior(self, cube: Floats) -> Floats:
+        return np.where(self.target.allowed(cube), 0.0, -np.inf)
+
+    def allowed_draws(self, count: int, rng: np.random.Generator) -> Booleans:
+        return self.target.space.allowed_draws(count, rng)
+
+    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
+        return cube
+
+    def estimate(
+        self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
+    ) -> Estimates:
+        values = self.target.log_likelihood(cube)
+        return Estimates(values, values[:, np.newaxis])
+
+    def samples(self, cube: Floats, drawn: Floats) -> Samples:
+        rng = np.random.default_rng(cube.view(np.uint64).ravel())
+        return self.target.samples(cube, drawn[:, 0], rng)
+
+
+def _screened(rough: GridHierarchy, least: float, function: LogLikelihood, point: Parameters) -> float:
+    """A point that the first grid puts below `least` is not worth a finer grid or an exact call."""
+    value = rough.log_likelihood_ratio(point)
+    return value if isinstance(value, float) and value < least else function(point)
+
+
+def make_plain_ladder(evaluator: Evaluator, setup: SetupResult, space: Space) -> Ladder:
+    """`space` has the priors as the user's sampler would take them."""
+    # Conventions differ in the sign of the phase.
+    targets = [make_plain_target(evaluator, setup, space, sign) for sign in (1, -1)]
+    target = max(targets, key=lambda each: len(each.integrated))
+    if hierarchy := target.evaluator.hierarchy:
+        rough = GridHierarchy(
+            hierarchy.signals, hierarchy.levels[:1], hierarchy.marginalization, Budget(None, 0.0)
+        )
+        least = hierarchy.budget.peak - HOPELESS_DROP
+        target = replace(target, function=partial(_screened, rough, least, target.function))
+    peaks = target.cube_of(setup.findings.peaks)
+    # Peaks that differ only in what is integrated out are one.
+    level = PlainLevel(target, peaks[np.unique(peaks.round(2), axis=0, return_index=True)[1]])
+    return Ladder(
+        domain=level,
+        levels=[level],
+        clouds=[
+            Cloud(target.cube_of(each.points), each.log_weights) for each in setup.findings.spreads
+        ],
+        samples=level.samples,
+        integrated=target.integrated,
+    )
