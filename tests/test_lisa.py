@@ -7,7 +7,7 @@ import bilby
 import numpy as np
 import pytest
 from bilby.core.prior import PriorDict, Uniform
-from problems import Exact, assert_fast_and_right, near_points, summary, values
+from problems import Exact, assert_fast_and_right, near_points, sample, summary, values
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient, lisa
 
@@ -70,14 +70,35 @@ def test_chunks_past_the_cut_off_make_no_difference(harmonics, monkeypatch):
     np.testing.assert_allclose(chunked, whole, rtol=0, atol=1e-9 * abs(whole).max())
 
 
-def test_the_dominant_harmonic_from_the_priors_alone():
+@pytest.fixture(scope="module")
+def searched():
     ifos, generator, priors = problem(TRUTH)
     likelihood = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
-    exact = Exact(ifos, generator)
+    return likelihood, Exact(ifos, generator), priors
+
+
+def test_the_dominant_harmonic_from_the_priors_alone(searched):
+    likelihood, exact, priors = searched
     assert summary(likelihood)["reference_snr"] > 1000
     assert values(exact, [likelihood.fiducial_parameters]) > values(exact, [TRUTH]) - 1
     assert_fast_and_right(likelihood, exact, priors, "general")
     assert len(likelihood.frequency_nodes) <= 400
+
+
+def test_a_posterior_with_its_twin_modes_and_its_mirror_image(searched):
+    likelihood, exact, priors = searched
+    result = sample(likelihood, priors, nsamples=300)
+    record, posterior = result.meta_data["heterodyne_mcmc"], result.posterior
+    assert (record["method"], record["converged"]) == ("importance", True)
+    assert result.log_evidence_err < 0.2
+    points = posterior[list(priors)][:20].to_dict("records")
+    np.testing.assert_allclose(posterior.log_likelihood[:20], values(exact, points), atol=0.1)
+    # Twice the drop from the peak is chi-squared, with a degree for each of the 11 parameters.
+    assert posterior.log_likelihood.var() == pytest.approx(11 / 2, rel=0.35)
+    # A quarter turn of both phase and polarization leaves the dominant harmonic as it is.
+    assert np.mean(posterior.psi > np.pi / 2) == pytest.approx(0.5, abs=0.1)
+    assert np.mean(posterior.phase > np.pi) == pytest.approx(0.5, abs=0.1)
+    assert any(peak["theta_jn"] > np.pi / 2 for peak in likelihood._setup.findings.peaks)
 
 
 @pytest.mark.parametrize(

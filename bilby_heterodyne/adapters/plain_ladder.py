@@ -56,7 +56,9 @@ class PlainLevel:
         return self.target.samples(cube, drawn[:, 0], rng)
 
 
-def _screened(rough: GridHierarchy, least: float, function: LogLikelihood, point: Parameters) -> float:
+def _screened(
+    rough: GridHierarchy, least: float, function: LogLikelihood, point: Parameters
+) -> float:
     """A point that the first grid puts below `least` is not worth a finer grid or an exact call."""
     value = rough.log_likelihood_ratio(point)
     return value if isinstance(value, float) and value < least else function(point)

@@ -92,6 +92,18 @@ def _across(shapes: Floats, free: Floats, power: Floats) -> Floats:
     return shapes - lapack.dgesv(gram, weighted @ shapes.T)[2].T @ free
 
 
+def curve_gains(residuals: Residuals, curves: Complexes) -> Floats:
+    """(detectors, curves): about what each of the (detectors, parts, curves) adds to ln L."""
+    gains = []
+    free = np.array([np.ones(len(residuals.frequencies)), residuals.frequencies])
+    for overlaps, power, own in zip(residuals.overlaps, residuals.powers, curves, strict=True):
+        amplitude = _across(abs(own.T) - 1, free[:1], power)
+        phase = _across(np.angle(own.T), free, power)
+        linear = amplitude @ overlaps.real - phase @ overlaps.imag
+        gains.append(linear - (amplitude**2 + phase**2) @ power / 2)
+    return np.array(gains)
+
+
 def _draw_block(
     shapes: Floats, pull: Floats, power: Floats, rng: np.random.Generator
 ) -> tuple[Floats, float]:

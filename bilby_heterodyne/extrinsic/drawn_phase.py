@@ -40,6 +40,8 @@ UNIFORM_SHARE = 0.2
 FOUR_ORDERS = np.array([2, 3, 1, 4])
 #: They are worth their cost where a uniform draw would lose this factor, even after smoothing.
 WORTH_FOUR = 3.5
+#: A call of the guide is worth its cost at this factor.
+WORTH_A_GUIDE = 1.3
 
 
 def _chances(found: ExtrinsicEstimate, snr: float) -> Floats:
@@ -93,7 +95,7 @@ class DrawnPhase:
         first = self._likely(parameters, phase, rng, typical)
         chances = np.full(PHASE_CELLS, 1 / PHASE_CELLS)
         if first and first.value > typical - NEGLIGIBLE_DROP - 4:
-            chances = (1 - UNIFORM_SHARE) * _chances(first, own.snr) + UNIFORM_SHARE * chances
+            chances = (1 - UNIFORM_SHARE) * _chances(first, own.full.snr) + UNIFORM_SHARE * chances
         cell = rng.choice(PHASE_CELLS, p=chances)
         phase += TURN * (cell + rng.random()) / PHASE_CELLS
         gain = -math.log(chances[cell] * PHASE_CELLS)
@@ -113,7 +115,9 @@ class DrawnPhase:
         rng = np.random.default_rng(0)
         found = [self._likely({"recalib_index": 0} | each, 0.0, rng, -math.inf) for each in points]
         ranked = sorted((each for each in found if each), key=lambda each: -each.value)
-        chances = [_chances(each, self.likelihood.snr) for each in ranked[: len(ranked) // 2 + 1]]
+        chances = [
+            _chances(each, self.likelihood.full.snr) for each in ranked[: len(ranked) // 2 + 1]
+        ]
         return float(np.mean([PHASE_CELLS * each @ each for each in chances] or 1.0))
 
 
@@ -124,11 +128,12 @@ def draw_phase(
 
     `guide` is a cheap model's likelihood, if there is one whose phase means the same.
     """
-    if guide and likelihood.snr < TOO_LOUD_FOR_A_GUIDE:
-        return DrawnPhase(likelihood, guide, guide.orders)
+    if guide and likelihood.full.snr < TOO_LOUD_FOR_A_GUIDE:
+        guided = DrawnPhase(likelihood, guide, guide.orders)
+        return guided if guided.uniform_loss(points) > WORTH_A_GUIDE else DrawnPhase(likelihood)
     from_four = DrawnPhase(likelihood, likelihood, FOUR_ORDERS)
     if len(likelihood.orders) == 1 and from_four.uniform_loss(points) > WORTH_FOUR:
         return from_four
-    if likelihood.snr > LOUD:
+    if likelihood.full.snr > LOUD:
         return DrawnPhase(likelihood, likelihood, likelihood.orders + 2)
     return DrawnPhase(likelihood)

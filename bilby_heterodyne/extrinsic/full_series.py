@@ -46,6 +46,11 @@ class FullSeries:
     def step(self) -> float:
         return self.generator.duration / self.size
 
+    @property
+    def snr(self) -> float:
+        """The reference's, or 10 if that is more."""
+        return math.sqrt(self.power.sum())
+
     @cached_property
     def sharp_strain(self) -> Complexes:
         """(detectors, bins), what a whitened waveform is multiplied by before its FFT."""

@@ -11,7 +11,6 @@ from .._support.types import DOMAIN_ERRORS, Complexes, Parameters, Point
 from ..detectors.projection import is_stock_detector
 from ..detectors.routes import waveform_range
 from ..evaluation.exact import ExactTransient
-from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN
 from ..marginalization.marginalized import read_curves
 from ..noise.data import analysed_band, whiten
@@ -81,10 +80,10 @@ def _trial_on_full_grid(full: FullSeries) -> Trial:
     return trial
 
 
-def _data_and_power(
-    exact: ExactTransient, nodes: Nodes | None, reference: Point
-) -> tuple[WhitenedData, np.ndarray]:
-    """The data over the analysed band, and the reference's squared SNR in each of its bins."""
+def full_series(
+    exact: ExactTransient, nodes: Nodes | None, reference: Point, snr: float | None = None
+) -> FullSeries:
+    """`snr` is the signal's, if the reference's distance has not been fitted."""
     ifos = exact.interferometers
     band = analysed_band(ifos, *waveform_range(exact.waveform_generator))
     if nodes:
@@ -99,7 +98,9 @@ def _data_and_power(
         raise NotIntegrableError("the model has other polarizations than plus and cross")
     view = dict(Frame.of(exact).view(reference))
     strain = np.array([ifo.get_detector_response(modes, view)[band] for ifo in ifos])
-    return data, np.sum(abs(strain * data.whitening) ** 2, axis=0)
+    power = np.sum(abs(strain * data.whitening) ** 2, axis=0) + 1e-300
+    power *= max(snr or math.sqrt(power.sum()), 10.0) ** 2 / power.sum()
+    return make_full_series(exact.waveform_generator, data, power, exact.reshape_waveform)
 
 
 def _modes(full: FullSeries, space: Space, points: Sequence[Point]) -> ModeWaveform | None:
@@ -116,7 +117,7 @@ def _modes(full: FullSeries, space: Space, points: Sequence[Point]) -> ModeWavef
         expected = _trial_on_full_grid(full)(point | angles | {"phase": phase})
         found = (np.exp(1j * ORDERS * phase) @ harmonics)[:, np.newaxis, full.band]
         miss = relative_miss(expected, (found * full.data.whitening).reshape(1, -1))
-        if miss * math.sqrt(full.power.sum()) > MODE_ERROR:
+        if miss * full.snr > MODE_ERROR:
             return None
     return modes
 
@@ -140,10 +141,8 @@ def make_extrinsic_likelihood(
     reference = points[0]
     ifos = exact.interferometers
     frame = Frame.of(exact).taking(space.priors)
-    data, power = _data_and_power(exact, nodes, reference)
-    snr = max(snr or math.sqrt(power.sum()), 10.0)
-    power = (power + 1e-300) * (snr**2 / (power + 1e-300).sum())
-    full = make_full_series(exact.waveform_generator, data, power, exact.reshape_waveform)
+    full = full_series(exact, nodes, reference, snr)
+    snr = full.snr
 
     # What holds at the reference may fail elsewhere, and most often in a corner of the priors.
     trial = _trial_at_nodes(nodes) if nodes else _trial_on_full_grid(full)
@@ -179,7 +178,7 @@ def make_extrinsic_likelihood(
         orders = ORDERS
     if orders is None or PHASE not in priors.integrated:
         orders = np.zeros(count, dtype=np.int64)
-    return ExtrinsicLikelihood(priors, full, ifos, nodes, orders, read_curves(exact), snr)
+    return ExtrinsicLikelihood(priors, full, ifos, nodes, orders, read_curves(exact))
 
 
 def describe(reasons: Mapping[str, str]) -> str:

@@ -4,12 +4,13 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import count
+from functools import cached_property, partial
+from itertools import count, islice
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from bilby.gw.detector import InterferometerList
+from scipy.special import logsumexp, softmax
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Point, Stored
 from ..detectors.calibration import calibration_keys, recalibration
@@ -17,8 +18,9 @@ from ..detectors.routes import SparseRoute, is_one_call
 from ..evaluation.budget import Budget
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.calibration import Curves
+from ..sampler.importance.weights import inclusion, resample
 from ..sampler.values import NO_WAVEFORM_VALUE
-from .calibration import CalibrationDraw
+from .calibration import CalibrationDraw, curve_gains
 from .full_series import FullSeries, FullTerms
 from .geometry import POSITION, Network
 from .integral import ExtrinsicEstimate, integrate
@@ -33,6 +35,8 @@ Made = TypeVar("Made")
 EFFECTIVE_POINTS = 400
 #: Those of the quick integral from whose signal the calibration is drawn.
 CALIBRATION_PRECISION = 3.0
+#: The calibration curves that such a value sums over. The likely ones are chosen more often.
+SUMMED_CURVES = 48
 #: A value that its error cannot bring this near to the caller's typical one needs no finer grid.
 NEGLIGIBLE_DROP = 8.0
 
@@ -57,7 +61,6 @@ class ExtrinsicLikelihood:
     nodes: None on the exact route.
     orders: each harmonic's multiple of the phase. They are all 0 if the waveform is taken whole.
     curves: those of Bilby's calibration marginalization, of which a point names one.
-    snr: the reference's.
     calibration: the spline knots that are integrated over too, if any are.
     """
 
@@ -67,7 +70,6 @@ class ExtrinsicLikelihood:
     nodes: Nodes | None
     orders: Integers
     curves: Curves | None
-    snr: float
     calibration: CalibrationDraw | None = None
     _made: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -125,7 +127,7 @@ class ExtrinsicLikelihood:
         key = "factors", id(frequencies)
         if recalibrate := self._once(key, lambda: recalibration(ifos, frequencies)):
             recalibrate(factors, parameters)
-        if self.curves:
+        if self.curves and "recalib_index" in parameters:
             index = int(parameters["recalib_index"])
             factors *= self.curves.at(frequencies, slice(index, index + 1))[..., 0]
         return factors
@@ -214,22 +216,58 @@ class ExtrinsicLikelihood:
             parameters = {**parameters, **view}
         return self.priors.point(parameters, drawn[:6]) | knots
 
+    def _likely_curves(
+        self, point: Point, network: Network, rng: np.random.Generator, detectors: slice
+    ) -> Floats:
+        """Each calibration curve's chance of being among those that are summed."""
+        assert self.curves is not None
+        logs = np.zeros(len(self.curves))
+        if len(logs) > SUMMED_CURVES:
+            for waveform in islice(self._waveforms(point, self.orders), 1):
+                terms = waveform.times(self._factors(point, waveform.frequencies))
+                *_, (series, _) = terms.series(math.inf, slice(None))
+                found = integrate(series, network, rng, CALIBRATION_PRECISION, -math.inf)
+                curves = self._once(
+                    ("curves", id(terms.frequencies)), partial(self.curves.at, terms.frequencies)
+                )
+                logs = curve_gains(terms.residuals(found), curves)[detectors].sum(axis=0)
+        return inclusion(np.log(softmax(logs) + 0.1 / len(logs)), min(SUMMED_CURVES, len(logs)))
+
+    def _whole_estimate(
+        self, parameters: Parameters, rng: np.random.Generator, detectors: slice = slice(None)
+    ) -> tuple[ExtrinsicEstimate, Point] | None:
+        """A precise one, averaged over any calibration curves, and the curve that was drawn."""
+        point = self.priors.for_waveform(parameters)
+        point.pop("recalib_index", None)
+        network = self.priors.network_at(parameters)
+        options: list[tuple[Point, float]] = [({}, 1.0)]
+        if self.curves:
+            chances = self._likely_curves(point, network, rng, detectors)
+            chosen = resample(chances, rng).tolist()
+            options = [({"recalib_index": each}, chances[each] * len(chances)) for each in chosen]
+        wanted = EFFECTIVE_POINTS / len(options)
+        estimates = []
+        for curve, count in options:
+            own = point | curve
+            found = self.estimate_at(own, network, self.orders, rng, wanted, -math.inf, detectors)
+            if not found:
+                return None
+            estimates.append(found._replace(value=found.value - math.log(count)))
+        values = np.maximum([each.value for each in estimates], NO_WAVEFORM_VALUE)
+        row = rng.choice(len(values), p=softmax(values))
+        return estimates[row]._replace(value=float(logsumexp(values))), options[row][0]
+
     def log_likelihood_ratio(self, parameters: Parameters, detector: int | None = None) -> float:
         """A pure function of the parameters, since its random numbers are always the same.
 
         With `detector`, it is the likelihood of that detector's data alone.
         """
         own = slice(None) if detector is None else slice(detector, detector + 1)
-        point = self.priors.for_waveform(parameters)
-        network = self.priors.network_at(parameters)
-        rng = np.random.default_rng(0)
         try:
-            found = self.estimate_at(
-                point, network, self.orders, rng, EFFECTIVE_POINTS, -math.inf, own
-            )
+            found = self._whole_estimate(parameters, np.random.default_rng(0), own)
         except FloatingPointError:
             return math.nan
-        return max(found.value, NO_WAVEFORM_VALUE) if found else NO_WAVEFORM_VALUE
+        return max(found[0].value, NO_WAVEFORM_VALUE) if found else NO_WAVEFORM_VALUE
 
     def tempered(self, power: float) -> Self:
         """With the likelihood raised to this power before the integral, as by louder noise."""
@@ -239,7 +277,7 @@ class ExtrinsicLikelihood:
             full.data, strain=scale * full.data.strain, whitening=scale * full.data.whitening
         )
         full = replace(full, data=data, power=power * full.power)
-        return replace(self, full=full, snr=scale * self.snr)
+        return replace(self, full=full)
 
     def with_peak(self, peak: float) -> Self:
         """With the budget of error measured from this value."""
@@ -268,6 +306,6 @@ class ExtrinsicLikelihood:
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Point:
         """The point with the integrated parameters drawn from their posterior."""
-        if (found := self.estimate(parameters, rng)) is None:
+        if (found := self._whole_estimate(parameters, rng)) is None:
             raise ValueError(f"The source model gives no waveform at {dict(parameters)}")
-        return self.point(parameters, found.drawn)
+        return self.point(parameters, found[0].drawn) | found[1]

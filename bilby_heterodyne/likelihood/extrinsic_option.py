@@ -1,10 +1,17 @@
 """`extrinsic_marginalization=True`, in the terms that Bilby has for its own marginalizations."""
 
+from dataclasses import replace
+
 from bilby.core.prior import PriorDict
 from bilby.core.utils import logger
 
 from ..evaluation.evaluator import Evaluator
-from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
+from ..extrinsic.integrability import (
+    NotIntegrableError,
+    describe,
+    full_series,
+    make_extrinsic_likelihood,
+)
 from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes
 from ..parameters.space import make_space
 from ..preparation.set_up import SetupResult
@@ -13,18 +20,23 @@ from ..preparation.set_up import SetupResult
 BILBYS_OWN = {"geocent_time": "time", "phase": "phase", "luminosity_distance": "distance"}
 
 
+def _nodes(evaluator: Evaluator) -> Nodes | None:
+    if not (hierarchy := evaluator.hierarchy):
+        return None
+    first = hierarchy.levels[0]
+    return Nodes(hierarchy.signals.route, first.grid, first.residual, hierarchy.budget)
+
+
 def fix_extrinsic_priors(
     evaluator: Evaluator, setup: SetupResult, priors: PriorDict
 ) -> ExtrinsicLikelihood | None:
     """The marginalized likelihood, if any. What it integrates becomes fixed in `priors`."""
     space = make_space(priors, getattr(priors, "conversion_function", None))
     known = [setup.reference, *setup.pilot_points[:11]]
-    nodes = None
-    if hierarchy := evaluator.hierarchy:
-        first = hierarchy.levels[0]
-        nodes = Nodes(hierarchy.signals.route, first.grid, first.residual, hierarchy.budget)
     try:
-        made = make_extrinsic_likelihood(evaluator.exact, nodes, space, known, whole_phase=False)
+        made = make_extrinsic_likelihood(
+            evaluator.exact, _nodes(evaluator), space, known, whole_phase=False
+        )
     except NotIntegrableError as error:
         logger.warning(f"extrinsic_marginalization leaves everything sampled: {error}")
         return None
@@ -35,9 +47,19 @@ def fix_extrinsic_priors(
     return made.with_peak(made.highest(known))
 
 
+def under_new_noise(
+    likelihood: ExtrinsicLikelihood, evaluator: Evaluator, setup: SetupResult
+) -> ExtrinsicLikelihood:
+    """The same integral with the evaluator's PSDs."""
+    nodes = _nodes(evaluator)
+    full = full_series(evaluator.exact, nodes, setup.reference)
+    made = replace(likelihood, full=full, nodes=nodes)
+    return made.with_peak(made.highest([setup.reference]))
+
+
 def drawn_keys(likelihood: ExtrinsicLikelihood) -> list[str]:
     """The columns that post-processing must replace. It has derived `phase` from a stand-in."""
-    keys = list(likelihood.priors.stand_ins)
+    keys = [*likelihood.priors.stand_ins, *["recalib_index"] * bool(likelihood.curves)]
     return [*keys, "phase"] if "delta_phase" in keys else keys
 
 

@@ -46,7 +46,7 @@ from ..preparation.settings import (
 from ..sampler.protocol import Problem
 from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrapped
 from .changes import Watch
-from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags
+from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags, under_new_noise
 from .pipe_job import calling_job, carrying
 from .post_processing import kept_products, kept_values, node_products, node_values
 from .restoring import restoring
@@ -180,11 +180,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         guess = read_guess(fiducial_parameters, list(priors or {}))
         check_guessed_time(guess, priors or {}, ifos.start_time, ifos.duration)
         if extrinsic := read_flag("extrinsic_marginalization", extrinsic_marginalization, False):
-            if calibration_marginalization or not priors:
-                raise ValueError(
-                    "extrinsic_marginalization needs priors, and calibration to be sampled: "
-                    "leave calibration_marginalization off"
-                )
+            if not priors:
+                raise ValueError("extrinsic_marginalization needs priors")
             time_marginalization = distance_marginalization = phase_marginalization = False
         with restoring(priors, ifos):
             super().__init__(
@@ -319,13 +316,13 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             raise ValueError(
                 f"update_noise cannot be used with the dynamic_spectra of {', '.join(names)}"
             )
-        if self._extrinsic:
-            raise ValueError("update_noise cannot be used with extrinsic_marginalization")
         updated = self._evaluator().with_psds(psds)
         if updated.hierarchy is None and self._hierarchy:
             self._leave_grids("a new PSD became finite outside the band of the grid")
         self._hierarchy = self._approximate = updated.hierarchy
         self.updated_noise = updated.exact.updated_noise
+        if self._extrinsic:
+            self._extrinsic = under_new_noise(self._extrinsic, updated, self._setup)
         self._watch = self._watch or self._new_watch(self._interferometers)
 
     @property

@@ -329,8 +329,6 @@ def test_what_cannot_be_integrated_stays_sampled_with_its_reason(log):
     assert values(exact, [drawn]) > values(exact, [HEAVY.injection]) - 10
     with pytest.raises(ValueError, match="new likelihood"):
         ours.distance_marginalization = True
-    with pytest.raises(ValueError, match="calibration_marginalization"):
-        heterodyned(HEAVY, extrinsic_marginalization=True, calibration_marginalization=True)
 
 
 @given(st.floats(0.01, 0.25), st.floats(0, 1))

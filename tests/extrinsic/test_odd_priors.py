@@ -121,4 +121,6 @@ def test_drawn_calibration_is_the_average_over_its_prior(on_nodes):
     assert ratios.mean() == pytest.approx(1, abs=4 * error)
     points = [drawn.point(HEAVY.injection, each.drawn) for each in found[:10]]
     exact = values(Exact(ifos, HEAVY.generator()), points)
-    np.testing.assert_allclose([each.drawn_value for each in found[:10]], exact, atol=0.1)
+    np.testing.assert_allclose(
+        [each.products.sum(axis=0) @ [1, 0, -0.5] for each in found[:10]], exact, atol=0.1
+    )

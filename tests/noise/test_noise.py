@@ -14,16 +14,18 @@ from problems import (
     NEUTRON_STARS,
     Exact,
     assert_agrees,
+    few_priors,
     heterodyned,
     near_points,
     prior_points,
+    sample,
     summary,
     values,
 )
-from scipy import stats
+from scipy import signal, stats
 
 from bilby_heterodyne import DynamicSpectrum
-from bilby_heterodyne.noise.fitting import fit_noise
+from bilby_heterodyne.noise.fitting import fit_noise, tukey_factor
 from bilby_heterodyne.noise.spline_lines import SplineLines
 
 
@@ -139,6 +141,31 @@ def test_noise_sweeps_climb_whittles_likelihood_to_its_closed_form(weight, seed)
     )
 
 
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda power: TRUE_PSD, "V1.*no noise"),
+        (lambda power: power * np.resize([1e4] + [1] * 19, len(power)), "V1.*lines"),
+        (lambda power: power[:50], "V1.*96 frequency bins"),
+    ],
+)
+def test_noise_that_the_model_cannot_describe(spoil, words):
+    rng = np.random.default_rng(0)
+    periodogram = spoil(TRUE_PSD * rng.exponential(size=len(TRUE_PSD)))
+    with pytest.raises(ValueError, match=words):
+        fit_noise("V1", FREQUENCIES[: len(periodogram)], periodogram, 1.0, rng)
+
+
+@given(st.sampled_from([0.0, 0.05, 0.2, 0.5]), st.integers(0, 1000))
+def test_a_window_is_found_from_the_data(alpha, seed):
+    window, rng = signal.windows.tukey(8192, alpha), np.random.default_rng(seed)
+    mask = np.isin(np.arange(4097) / 8, FREQUENCIES)
+    coloured = np.zeros(4097, dtype=complex)
+    coloured[mask] = np.sqrt(TRUE_PSD) * rng.normal(size=2 * mask.sum()).view(complex)
+    windowed = np.fft.rfft(window * np.fft.irfft(coloured))
+    assert tukey_factor(windowed, mask) == pytest.approx(np.mean(window**2), abs=0.04)
+
+
 def gain(times):
     """The noise's amplitude against the fraction of the data that has passed."""
     return 1 + 0.4 * np.sin(2 * np.pi * times)
@@ -206,6 +233,26 @@ def test_drifting_noise_against_the_time_domain_answer(case):
     )
     with pytest.raises(ValueError, match="dynamic_spectra"):
         likelihood.update_noise({})
+
+
+def test_drifting_noise_keeps_the_extrinsic_integral_and_the_harmonics():
+    (ifos, spectra), priors = drifting(LIGHT), few_priors(LIGHT)
+    likelihood = heterodyned(LIGHT, ifos=ifos, priors=priors, dynamic_spectra=spectra)
+    ladder = likelihood.sampling_problem(priors).ladder("auto")
+    level, rng = ladder.levels[-1], np.random.default_rng(0)
+    cube = ladder.domain.cube_of([LIGHT.injection] * 8)
+    for nodes in (level.likelihood.nodes, None):
+        own = replace(level, likelihood=replace(level.likelihood, nodes=nodes))
+        drawn = own.estimate(cube, np.full(8, -np.inf), 10.0, rng).drawn
+        expected = values(likelihood, own.whole_points(cube, drawn))
+        np.testing.assert_allclose(own.drawn_values(drawn), expected, atol=0.2)
+    result = sample(likelihood, priors, nsamples=100, guide="IMRPhenomXAS")
+    record = result.meta_data["heterodyne_mcmc"]
+    assert (record["method"], record["converged"]) == ("guided", True)
+    assert {"phase", "geocent_time"} < set(record["integrated"])
+    points = result.posterior[list(priors)][:10].to_dict("records")
+    expected = time_domain_values(ifos, LIGHT.generator(), points)
+    np.testing.assert_allclose(result.posterior.log_likelihood[:10], expected, atol=0.3)
 
 
 def test_a_constant_spectrum_gives_the_stationary_result():

@@ -14,7 +14,7 @@ from bilby_heterodyne.sampler.importance import weights
 from bilby_heterodyne.sampler.importance.emulator import fit_emulator
 from bilby_heterodyne.sampler.importance.method import ImportanceSampling
 from bilby_heterodyne.sampler.importance.proposal import fit_cloud
-from bilby_heterodyne.sampler.protocol import Cloud, Estimates, Samples
+from bilby_heterodyne.sampler.protocol import Cloud, Estimates, Ladder, Samples
 
 seeds = st.integers(0, 2**31)
 
@@ -46,7 +46,7 @@ def test_a_proposal_has_the_density_that_it_draws_from():
     cube = rng.random((6000, 5))
     ridge = cube[:, 0] - 0.3 - cube[:, 1] ** 2 / 3
     logs = -(ridge**2) / 0.02 + 2 * np.cos(2 * np.pi * cube[:, 2]) + cube[:, 4]
-    domain = SimpleNamespace(periodic=np.arange(5) == 2, trends=[(0, [1])])
+    domain = SimpleNamespace(periodic=np.arange(5) == 2, trends=[(0, [1])], peaks=cube[:0])
     fit = fit_cloud(Cloud(cube, logs), domain, 1.0, rng, logs / 2)
     drawn, uniform = fit.draw(100_000, rng), rng.random((200_000, 5))
     density = np.exp(fit.log_density(uniform))
@@ -70,6 +70,7 @@ class Cube:
 
     periodic = np.zeros(4, dtype=bool)
     trends = ()
+    peaks = np.zeros((0, 4))
 
     def log_prior(self, cube):
         return np.zeros(len(cube))
@@ -82,6 +83,7 @@ class TwoModes:
     """A level with a noisy estimate of two Gaussians of unequal weight and width. ln Z is 0."""
 
     name = "two modes"
+    is_guided = False
 
     def __init__(self, shift=0.0, cost=1.0, informative=True):
         self.modes = [(0.3, 0.3 + shift, 0.025), (0.7, 0.65 + shift, 0.05)]
@@ -93,21 +95,17 @@ class TwoModes:
         return logsumexp(each, axis=0)
 
     def features(self, cube, typical, rng):
-        return cube if self.informative else rng.random(cube.shape)
+        return np.c_[np.zeros(len(cube)), cube if self.informative else rng.random(cube.shape)]
 
     def estimate(self, cube, typical, precision, rng):
         return Estimates(self.exact(cube) + rng.normal(-0.045, 0.3, len(cube)), cube[:, :0])
 
 
-class Ladder:
-    domain, integrated, scatter = Cube(), (), 0.0
-
-    def __init__(self, *levels, clouds=()):
-        self.levels = levels
-        self.clouds = clouds
-
-    def samples(self, cube, drawn):
+def ladder(*levels, clouds=(), domain=None):
+    def samples(cube, drawn):
         return Samples.of([dict(enumerate(row)) for row in cube], np.zeros(len(cube)))
+
+    return Ladder(domain or Cube(), levels, clouds, samples)
 
 
 def finished(method, seed):
@@ -131,7 +129,7 @@ LADDERS = {
 
 @pytest.mark.parametrize("name", LADDERS)
 def test_two_modes_whatever_the_levels_before(name):
-    _, outcome = finished(ImportanceSampling(Ladder(*LADDERS[name]), 1000), 1)
+    _, outcome = finished(ImportanceSampling(ladder(*LADDERS[name]), 1000), 1)
     x = np.array([point[0] for point in outcome.samples.points])
     assert len(set(x)) >= 1000
     modes = TwoModes().modes
@@ -145,15 +143,35 @@ def test_a_known_peak_that_no_draw_from_the_prior_would_find():
     level = TwoModes()
     level.modes[0] = 0.3, 0.2, 1e-4
     peak = Cloud(np.random.default_rng(0).normal(0.2, 2e-4, (200, 4)), np.zeros(200))
-    _, outcome = finished(ImportanceSampling(Ladder(TwoModes(), level, clouds=[peak]), 500), 1)
+    _, outcome = finished(ImportanceSampling(ladder(TwoModes(), level, clouds=[peak]), 500), 1)
     on_peak = np.mean([abs(point[0] - 0.2) < 1e-3 for point in outcome.samples.points])
     assert on_peak == pytest.approx(0.3, abs=0.08)
     assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1]
 
 
+def test_many_narrow_peaks_each_keep_their_weight():
+    rng = np.random.default_rng(0)
+    level, domain, places = TwoModes(), Cube(), np.linspace(0.1, 0.9, 14)
+    level.modes = [(1 / 14, place, 1e-3) for place in places]
+    domain.peaks = np.outer(places, np.ones(4))
+    clouds = [Cloud(rng.normal(place, 2e-3, (200, 4)), np.zeros(200)) for place in places]
+    _, outcome = finished(ImportanceSampling(ladder(level, clouds=clouds, domain=domain), 700), 1)
+    x = np.array([point[0] for point in outcome.samples.points])
+    counts = np.bincount(abs(x[:, np.newaxis] - places).argmin(axis=1), minlength=14)
+    assert stats.chisquare(counts).pvalue > 0.001
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.4
+
+
+def test_an_emulator_that_saves_nothing_is_given_up():
+    level = TwoModes(cost=8, informative=False)
+    rounds = finished(ImportanceSampling(ladder(level), 4000), 1)[0].population.rounds
+    assert rounds[1].features.size
+    assert not rounds[-1].features.size
+
+
 def test_fewer_samples_cost_fewer_calls_and_more_no_more_than_their_share():
     few, usual, many = (
-        finished(ImportanceSampling(Ladder(TwoModes()), n), 1)[0].calls for n in (100, 1000, 4000)
+        finished(ImportanceSampling(ladder(TwoModes()), n), 1)[0].calls for n in (100, 1000, 4000)
     )
     assert few < usual
     assert many < 4 * usual
@@ -178,13 +196,13 @@ def test_a_hole_in_one_proposal_does_not_prolong_the_run():
 
     holes = []
     plain, holed = (
-        finished(kind(Ladder(TwoModes()), 100), 1)[1] for kind in (ImportanceSampling, Holed)
+        finished(kind(ladder(TwoModes()), 100), 1)[1] for kind in (ImportanceSampling, Holed)
     )
     assert holed.record["steps"] <= plain.record["steps"] + 2
     assert abs(holed.evidence[0]) < 4 * holed.evidence[1] < 0.4
 
 
 def test_the_evidences_scatter_is_its_stated_error():
-    method = ImportanceSampling(Ladder(TwoModes()), 100)
+    method = ImportanceSampling(ladder(TwoModes()), 100)
     scores = [np.divide(*finished(method, seed)[1].evidence) for seed in range(10)]
     assert 0.001 < stats.chi2(10).cdf(np.sum(np.square(scores))) < 0.999

@@ -1,0 +1,68 @@
+"""`extrinsic_marginalization` beside other options, against Bilby's own marginalizations."""
+
+import copy
+
+import numpy as np
+import pytest
+from bilby.core.prior import Uniform
+from bilby.gw.detector import PowerSpectralDensity
+from bilby.gw.detector.calibration import CubicSpline
+from bilby.gw.prior import CalibrationPriorDict
+from problems import HEAVY, Exact, few_priors, heterodyned, sample, values
+from scipy.special import logsumexp, softmax
+
+TIME = HEAVY.injection["geocent_time"]
+BILBYS_OWN = {"phase_marginalization": True, "distance_marginalization": True}
+TIMES = TIME + np.linspace(-0.003, 0.003, 61)
+
+
+def narrow_priors():
+    priors = few_priors(free=["chirp_mass", "phase", "luminosity_distance"])
+    priors["geocent_time"] = Uniform(TIMES[0], TIMES[-1])
+    return priors
+
+
+def over_times(exact):
+    return logsumexp(
+        values(exact, [HEAVY.injection | {"geocent_time": t} for t in TIMES]), b=1 / 60
+    )
+
+
+def test_with_a_new_psd():
+    ours = heterodyned(HEAVY, priors=narrow_priors(), extrinsic_marginalization=True)
+    before, ifos = ours.log_likelihood_ratio(HEAVY.injection), HEAVY.interferometers()
+    psd = ifos[0].power_spectral_density_array * (0.3 + ifos[0].frequency_array / 200)
+    ours.update_noise({"H1": psd})
+    ifos[0].power_spectral_density = PowerSpectralDensity(ifos[0].frequency_array, psd)
+    expected = over_times(Exact(ifos, HEAVY.generator(), priors=narrow_priors(), **BILBYS_OWN))
+    assert abs(expected - before) > 10
+    assert ours.log_likelihood_ratio(HEAVY.injection) == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("curves", [20, 300])
+def test_with_bilbys_calibration_curves(curves):
+    ifos, priors = HEAVY.interferometers(), narrow_priors()
+    for ifo in ifos:
+        ifo.calibration_model = CubicSpline(f"recalib_{ifo.name}_", 20, 512, 5)
+        priors.update(
+            CalibrationPriorDict.constant_uncertainty_spline(0.1, 0.1, 20, 512, 5, ifo.name)
+        )
+    options = {"calibration_marginalization": True, "number_of_response_curves": curves}
+    exact = Exact(
+        copy.deepcopy(ifos), HEAVY.generator(), priors=priors.copy(), **options, **BILBYS_OWN
+    )
+    # It reads the curves that Bilby's has just stored.
+    ours = heterodyned(HEAVY, ifos=ifos, priors=priors, extrinsic_marginalization=True, **options)
+    np.testing.assert_allclose(ours.calibration_draws["L1"], exact.calibration_draws["L1"])
+    point = priors.sample() | HEAVY.injection
+    assert ours.log_likelihood_ratio(point) == pytest.approx(over_times(exact), abs=0.3)
+
+    draws = [
+        ours.generate_posterior_sample_from_marginalized_likelihood(dict(point)) for _ in range(30)
+    ]
+    plain = ours._evaluator().exact.unmarginalized()
+    for draw in draws[:3]:
+        logs = [plain.detector_values(draw | {"recalib_index": n}).sum() for n in range(curves)]
+        assert softmax(logs)[draw["recalib_index"]] > 1e-4
+    assert len({draw["recalib_index"] for draw in draws}) > 2
+    assert sample(ours, priors, nsamples=20).meta_data["heterodyne_mcmc"]["converged"]

@@ -1,0 +1,78 @@
+"""Every view of a time-domain model from one call, against Bilby's waveform for that view."""
+
+from dataclasses import replace
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import Sine
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from problems import FEW, HEAVY, SPINS, Exact, few_priors, heterodyned, sample, values
+
+from bilby_heterodyne.waveforms.time_domain import ORDERS, mode_waveform
+
+SOURCE = {"chirp_mass": 40.0, "mass_ratio": 0.5, "theta_jn": 0.9, "luminosity_distance": 2500.0}
+CASE = replace(
+    HEAVY,
+    approximant="IMRPhenomTPHM",
+    source=SOURCE | SPINS,
+    chirp_mass=(30, 50),
+    distance=(100, 8e3),
+)
+
+
+def assert_views_agree(generator, point, phase):
+    modes = mode_waveform(generator)
+    expected = generator.frequency_domain_strain(
+        point | modes.angles(point, phase) | {"phase": phase}
+    )
+    expected = np.array([expected["plus"], expected["cross"]])
+    found = np.exp(1j * ORDERS * phase) @ modes.harmonics(point)
+    assert np.linalg.norm(found - expected) < 3e-3 * np.linalg.norm(expected)
+
+
+@settings(max_examples=10)
+@given(st.floats(0, 6.28), st.floats(0.1, 3), st.floats(0.25, 1), st.floats(0, 0.95))
+def test_the_modes_give_bilbys_waveform_at_any_phase(phase, theta_jn, mass_ratio, a_1):
+    point = CASE.injection | {"theta_jn": theta_jn, "mass_ratio": mass_ratio, "a_1": a_1}
+    assert_views_agree(CASE.generator(), point, phase)
+
+
+@pytest.mark.slow
+def test_the_modes_of_a_gwsignal_model():
+    pytest.importorskip("pyseobnr")
+    generator = replace(CASE, approximant="SEOBNRv5PHM").generator("gwsignal_{}", lmax_nyquist=1)
+    assert_views_agree(generator, CASE.injection, 2.0)
+
+
+def last_level(priors):
+    likelihood = heterodyned(CASE, priors=priors)
+    return likelihood, likelihood.sampling_problem(priors).ladder("auto").levels[-1]
+
+
+def test_a_prior_that_favours_some_views_has_its_phase_drawn():
+    priors = few_priors(CASE, [*FEW, "phi_jl"])
+    priors["theta_jn"] = Sine(0.5, 1.5)
+    assert last_level(priors)[1].phases
+
+
+def test_a_run_and_its_post_processing_make_few_calls(monkeypatch):
+    priors = few_priors(CASE, [*FEW, "phi_jl", "theta_jn"])
+    likelihood, level = last_level(priors)
+    assert level.likelihood.full.modes
+    calls, whole = [], bilby.gw.source.lalsim_SimInspiralFD
+    monkeypatch.setattr(
+        bilby.gw.source, "lalsim_SimInspiralFD", lambda *a: calls.append(a) or whole(*a)
+    )
+    convert = bilby.gw.conversion.generate_all_bbh_parameters
+    posterior = sample(likelihood, priors, nsamples=200, conversion_function=convert).posterior
+    assert len(calls) < 100 < len(posterior)
+    exact = Exact(CASE.interferometers(), CASE.generator())
+    points = posterior[list(priors)][:8].reset_index(drop=True)
+    expected = convert(points, exact)
+    for key in ("H1_optimal_snr", "L1_matched_filter_snr", "L1_log_likelihood"):
+        np.testing.assert_allclose(posterior[key][:8], expected[key], atol=0.02)
+    np.testing.assert_allclose(
+        posterior.log_likelihood[:8], values(exact, points.to_dict("records")), atol=0.02
+    )
