@@ -8,9 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 from bilby.core.result import Result
 
-from .._support.types import Floats, Point
+from .._support.types import Complexes, Floats, Point
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.full_signal import FullSignal
+from ..marginalization.marginalized import Marginalization, read_marginalization
 from ..noise.fitting import NoiseModels
 from ..noise.marginal import NoiseDraws, draw_noise
 from ..noise.posterior import NoisePosterior
@@ -24,13 +25,14 @@ TRIAL_POINTS = 48
 class NoiseLevel:
     """Each detector's draws of its PSD, given the reference.
 
-    signal: of a whole point. whole: draws whatever a sampled point has marginalized.
+    users: the likelihood, with the user's `marginalization`. signal: of a whole point.
     """
 
     models: NoiseModels
     draws: dict[str, NoiseDraws]
+    users: Evaluator
+    marginalization: Marginalization
     signal: FullSignal
-    whole: Callable[[Point, np.random.Generator], Point]
 
     @property
     def mean_psds(self) -> dict[str, Floats]:
@@ -38,44 +40,51 @@ class NoiseLevel:
         return self.models.on_grid({name: each.mean_psd for name, each in self.draws.items()})
 
     @cached_property
-    def _data(self) -> dict[str, Floats]:
-        return self.models.periodograms(0 * self.models.strain)
-
-    @cached_property
     def evidence_shift(self) -> tuple[float, float]:
         """See `Problem.evidence_shift`."""
         rng = np.random.default_rng(1)
-        shifts = [each.evidence_shift(self._data[name], rng) for name, each in self.draws.items()]
+        data = self.models.periodograms(0 * self.models.strain)
+        shifts = [each.evidence_shift(data[name], rng) for name, each in self.draws.items()]
         value, variance = np.sum(shifts, axis=0)
         return float(value), math.sqrt(variance)
 
     def _log_weight(self, periodograms: dict[str, Floats]) -> float:
         return sum(each.log_weight(periodograms[name]) for name, each in self.draws.items())
 
-    def _drawn(self, periodograms: dict[str, Floats], rng: np.random.Generator) -> Floats:
-        """The ln L ratio under newly drawn PSDs, and then their parameters."""
-        value = 0.0
-        parameters = []
-        for name, each in self.draws.items():
-            parameters.append(each.draw(periodograms[name], rng))
-            removed = self._data[name] - periodograms[name]
-            value += np.sum(removed / each.model.psd(parameters[-1]))
-        return np.concatenate([[value], *parameters])
+    def _value(
+        self, point: Point, whole: Point, signal: Complexes, psds: dict[str, Floats]
+    ) -> float:
+        """The user's ln L ratio of a sample under these PSDs."""
+        psds = self.models.on_grid(psds)
+        if self.marginalization.times or self.marginalization.curves:
+            return self.users.with_psds(psds).log_likelihood_ratio(point)
+        weighted = signal * (4 / self.models.duration / np.array(list(psds.values())))
+        overlap = np.vdot(self.models.strain, weighted)
+        products = np.array([overlap.real, overlap.imag, np.vdot(signal, weighted).real])
+        return self.marginalization.value(products, whole)
 
     def _samples(
         self, earlier: Callable[[Floats, Floats], Samples], cube: Floats, drawn: Floats
     ) -> Samples:
         samples = earlier(cube, drawn)
         rng = np.random.default_rng(cube.view(np.uint64).ravel())
-        wholes = samples.drawn or [self.whole(point, rng) for point in samples.points]
-        residuals = [self.models.periodograms(self.signal(whole)) for whole in wholes]
+        wholes = samples.drawn or [self.users.draw_marginalized(p, rng) for p in samples.points]
+        gains = []
+        noise = []
+        for point, whole in zip(samples.points, wholes, strict=True):
+            signal = self.signal(whole)
+            residuals = self.models.periodograms(signal)
+            gains.append(self._log_weight(residuals))
+            own = {name: each.draw(residuals[name], rng) for name, each in self.draws.items()}
+            psds = {name: each.model.psd(own[name]) for name, each in self.draws.items()}
+            noise.append(np.concatenate([[self._value(point, whole, signal, psds)], *own.values()]))
         return replace(
             samples,
             drawn=wholes,
-            log_weights=samples.log_weights + list(map(self._log_weight, residuals)),
+            log_weights=samples.log_weights + gains,
             # Bilby's post-processing is to use the likelihood's own PSDs.
             products=samples.products[:, :0],
-            noise=np.array([self._drawn(each, rng) for each in residuals]),
+            noise=np.array(noise),
         )
 
     def after(self, ladder: Ladder, known: Sequence[Point]) -> Ladder:
@@ -103,4 +112,5 @@ def make_noise_level(models: NoiseModels, evaluator: Evaluator) -> NoiseLevel:
         name: draw_noise(each.model, each.values, each.periodogram, each.weight, rng)
         for name, each in models.fits.items()
     }
-    return NoiseLevel(models, draws, FullSignal(evaluator.plain()), evaluator.draw_marginalized)
+    marginalization = read_marginalization(evaluator.exact)
+    return NoiseLevel(models, draws, evaluator, marginalization, FullSignal(evaluator.plain()))

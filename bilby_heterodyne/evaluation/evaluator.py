@@ -46,7 +46,7 @@ class Evaluator:
             return self.exact.inner_products(point)
         pairs = [terms.inner_products(slice(d, d + 1)) for d in range(len(terms.slow))]
         overlaps, powers = (np.ravel(each) for each in zip(*pairs, strict=True))
-        return overlaps + terms.level.residual, powers
+        return (overlaps + terms.level.residual).astype(complex), powers
 
     def draw_marginalized(self, parameters: Parameters, rng: np.random.Generator) -> Point:
         """The sample with its marginalized parameters drawn. On the exact route Bilby draws."""

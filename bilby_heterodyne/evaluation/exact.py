@@ -19,9 +19,9 @@ from .._support.overrides import has_stock_methods
 from .._support.types import Complexes, Floats, Parameters, Point
 from ..marginalization.averages import marginalize_each
 from ..marginalization.distance import prior_tree
-from ..noise.harmonic_whitening import HarmonicWhitening
 from ..noise.updates import Noise
 from ..parameters.frames import Frame
+from .harmonic_whitening import HarmonicWhitening
 
 #: A subclass that replaces one of these wants Bilby's own distance table.
 TABLE_HOOKS = ("_create_lookup_table", "load_lookup_table", "cache_lookup_table")

@@ -11,9 +11,9 @@ from bilby.gw import WaveformGenerator
 from scipy import fft
 
 from .._support.types import Complexes, Floats, Integers, Parameters
+from ..evaluation.harmonic_whitening import HarmonicWhitening
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN, shifted
-from ..noise.harmonic_whitening import HarmonicWhitening
 from ..waveforms.time_domain import ORDERS, ModeWaveform
 from .calibration import Residuals
 from .integral import ExtrinsicEstimate
@@ -72,9 +72,10 @@ class FullSeries:
         phases = np.arange(count) * (TURN / count)
         waveforms = []
         for phase in phases.tolist():
-            waveforms.append(self.whitened({**point, "phase": phase} if count > 1 else point))
-            if waveforms[-1] is None:
+            own = self.whitened({**point, "phase": phase} if count > 1 else point)
+            if own is None:
                 return None
+            waveforms.append(own)
         return np.exp(-1j * np.outer(orders, phases)) / count @ np.stack(waveforms, axis=2)
 
     def _from_modes(

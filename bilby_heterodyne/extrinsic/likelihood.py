@@ -247,12 +247,12 @@ class ExtrinsicLikelihood:
             options = [({"recalib_index": each}, chances[each] * len(chances)) for each in chosen]
         wanted = EFFECTIVE_POINTS / len(options)
         estimates = []
-        for curve, count in options:
+        for curve, share in options:
             own = point | curve
             found = self.estimate_at(own, network, self.orders, rng, wanted, -math.inf, detectors)
             if not found:
                 return None
-            estimates.append(found._replace(value=found.value - math.log(count)))
+            estimates.append(found._replace(value=found.value - math.log(share)))
         values = np.maximum([each.value for each in estimates], NO_WAVEFORM_VALUE)
         row = rng.choice(len(values), p=softmax(values))
         return estimates[row]._replace(value=float(logsumexp(values))), options[row][0]

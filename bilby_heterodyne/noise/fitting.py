@@ -30,6 +30,8 @@ SPLINE_RANGE = 4.0
 #: this much further from it than chance allows, and have no bin above the second number.
 MISFIT = 0.03
 LOUDEST_BIN = 50.0
+#: A window is believed if it raises ln L by this much.
+WINDOW_EVIDENCE = 8.0
 #: Shares of its power that whitened noise may still have where a window is zero.
 LEAKAGES = np.array([0.01, 0.03, 0.1, 0.3])
 
@@ -131,7 +133,9 @@ def tukey_factor(residual: Complexes, mask: Booleans) -> float:
         shapes = tukey(len(power), alpha) ** 2 + LEAKAGES[:, np.newaxis]
         return float(np.min(np.log(np.mean(power / shapes, axis=1)) + np.log(shapes).mean(axis=1)))
 
-    return float(1 - 5 / 8 * min(np.r_[0, np.geomspace(0.003, 1, 60)], key=misfit))
+    alpha = min(np.geomspace(0.003, 1, 60), key=misfit)
+    gain = mask.sum() * (misfit(0.0) - misfit(alpha))
+    return float(1 - 5 / 8 * alpha) if gain > WINDOW_EVIDENCE else 1.0
 
 
 class NoiseFit(NamedTuple):
@@ -177,7 +181,9 @@ class NoiseModels:
 def fit_models(interferometers: Sequence[Interferometer], signal: Complexes) -> NoiseModels:
     """To the residual of this signal. They are the same every time, so no checkpoint holds them."""
     rng = np.random.default_rng(0)
-    strain = np.array([ifo.frequency_domain_strain for ifo in interferometers])
+    strain = np.array(
+        [np.where(sensitive_bins(ifo), ifo.frequency_domain_strain, 0) for ifo in interferometers]
+    )
     fits = {}
     for ifo, residual in zip(interferometers, strain - signal, strict=True):
         mask = sensitive_bins(ifo) & (ifo.frequency_array > 0)

@@ -143,7 +143,8 @@ def log_evidence_ratio(
         return expit(forward - value), expit(backward + value)
 
     def imbalance(value: float) -> float:
-        return float(np.subtract(*map(np.mean, terms(value))))
+        first, second = terms(value)
+        return float(first.mean() - second.mean())
 
     known = np.r_[forward, -backward]
     known = np.r_[known[np.isfinite(known)], 0.0]

@@ -153,7 +153,7 @@ class NoisePosterior:
         """
         samples = pd.DataFrame(result.samples, columns=result.search_parameter_keys)
         result.meta_data[NOISE_KEY] = self.as_meta_data(samples)
-        columns = {}
+        columns: dict[str, Floats] = {}
         for name, model in self.models.items():
             values = self.values[name][self.index]
             values = values + _in_units(model, values.shape[1]) * np.log(model.unit)

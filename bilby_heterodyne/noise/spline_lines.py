@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, diags_array
 
 from .._support.compiling import compiled
 from .._support.types import Floats, Integers
@@ -151,6 +151,12 @@ class SplineLines:
         same_size = values.shape == self.low.shape
         return same_size and bool(np.all((self.low <= values) & (values <= self.high)))
 
+    def on_grid(self, values: Floats, frequencies: Floats) -> Floats:
+        """The PSD on a detector's whole grid of `frequencies`, and infinite outside the model's."""
+        psd = np.full(len(frequencies), np.inf)
+        psd[np.searchsorted(frequencies, self.frequencies)] = self.psd(values)
+        return psd
+
     def psd(self, values: Floats) -> Floats:
         """(bins,), one-sided."""
         return self.unit * (
@@ -171,7 +177,7 @@ class SplineLines:
         count = self.coefficients
         for _ in range(SCORING_STEPS):
             psd = self.psd(values)
-            slopes = self.basis * (self.unit * self.smooth(values) / psd)[:, np.newaxis]
+            slopes = diags_array(self.unit * self.smooth(values) / psd) @ self.basis
             fisher = weight * (slopes.T @ slopes).toarray() + np.eye(count)
             step = np.linalg.solve(fisher, slopes.T @ (periodogram / psd - weight))
             values[:count] += step / max(abs(step).max(), 1.0)

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from .._support.types import Point
 from ..detectors.routes import SparseRoute
 from ..evaluation.exact import ExactTransient
+from ..evaluation.harmonic_whitening import HarmonicWhitening
 from ..noise.data import whiten, with_noise
 from ..noise.dynamic import DriftingNoise, drifting_noise
-from ..noise.harmonic_whitening import HarmonicWhitening
 from ..parameters.space import Space
 from .grid_builder import GridBuilder
 

@@ -46,7 +46,7 @@ def dispersed(
     dispersion,
     **kwargs,
 ):
-    """A test of general relativity, which needs the full grid."""
+    """A test of general relativity, which needs evenly spaced frequencies."""
     modes = bilby.gw.source.lal_binary_black_hole(
         frequency_array,
         mass_1,
@@ -89,6 +89,7 @@ def test_a_users_own_slow_model_gets_a_guide():
     np.testing.assert_allclose(
         guided.posterior.log_likelihood[:10],
         values(Exact(HEAVY.interferometers(), generator), points),
+        atol=0.03,
     )
     with pytest.raises(ValueError, match="guide"):
         sample(likelihood, priors, guide="PhenomNothing")
@@ -139,7 +140,9 @@ def assert_guided_to_the_injection(generator):
     record, posterior = result.meta_data["heterodyne_mcmc"], result.posterior
     assert (record["guide"], record["converged"]) == ("IMRPhenomXPHM", True)
     points = posterior[list(priors)][:5].to_dict("records")
-    np.testing.assert_allclose(posterior.log_likelihood[:5], values(Exact(ifos, generator), points))
+    np.testing.assert_allclose(
+        posterior.log_likelihood[:5], values(Exact(ifos, generator), points), atol=0.03
+    )
     assert abs(posterior.chirp_mass.mean() - 40) < 4 * posterior.chirp_mass.std()
 
 

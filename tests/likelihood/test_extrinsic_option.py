@@ -12,12 +12,11 @@ from problems import HEAVY, Exact, few_priors, heterodyned, sample, values
 from scipy.special import logsumexp, softmax
 
 TIME = HEAVY.injection["geocent_time"]
-BILBYS_OWN = {"phase_marginalization": True, "distance_marginalization": True}
 TIMES = TIME + np.linspace(-0.003, 0.003, 61)
 
 
 def narrow_priors():
-    priors = few_priors(free=["chirp_mass", "phase", "luminosity_distance"])
+    priors = few_priors(free=["chirp_mass", "phase"])
     priors["geocent_time"] = Uniform(TIMES[0], TIMES[-1])
     return priors
 
@@ -34,7 +33,9 @@ def test_with_a_new_psd():
     psd = ifos[0].power_spectral_density_array * (0.3 + ifos[0].frequency_array / 200)
     ours.update_noise({"H1": psd})
     ifos[0].power_spectral_density = PowerSpectralDensity(ifos[0].frequency_array, psd)
-    expected = over_times(Exact(ifos, HEAVY.generator(), priors=narrow_priors(), **BILBYS_OWN))
+    expected = over_times(
+        Exact(ifos, HEAVY.generator(), priors=narrow_priors(), phase_marginalization=True)
+    )
     assert abs(expected - before) > 10
     assert ours.log_likelihood_ratio(HEAVY.injection) == pytest.approx(expected, abs=0.2)
 
@@ -49,7 +50,11 @@ def test_with_bilbys_calibration_curves(curves):
         )
     options = {"calibration_marginalization": True, "number_of_response_curves": curves}
     exact = Exact(
-        copy.deepcopy(ifos), HEAVY.generator(), priors=priors.copy(), **options, **BILBYS_OWN
+        copy.deepcopy(ifos),
+        HEAVY.generator(),
+        priors=priors.copy(),
+        **options,
+        phase_marginalization=True,
     )
     # It reads the curves that Bilby's has just stored.
     ours = heterodyned(HEAVY, ifos=ifos, priors=priors, extrinsic_marginalization=True, **options)

@@ -70,7 +70,6 @@ def test_one_unknown_level_gives_students_t(monkeypatch):
         return one_level(frequencies, periodogram.mean()), np.zeros(1)
 
     monkeypatch.setattr(fitting, "fit_noise", fit)
-    monkeypatch.setattr(fitting, "tukey_factor", lambda *_: 1.0)
     ifos, generator, priors = small_problem()
     likelihood = heterodyned(HEAVY, ifos=ifos, priors=priors)
     result = sample(likelihood, priors, nsamples=2000, noise_marginalization=True)
@@ -96,11 +95,10 @@ def test_one_unknown_level_gives_students_t(monkeypatch):
         assert stats.kstest(levels, "uniform").pvalue > 0.001, key
 
     # Given the signal, the noise's precision has a gamma distribution.
-    noise, ifo = NoisePosterior.from_result(result), ifos[0]
-    data = ifo.frequency_domain_strain[ifo.frequency_mask]
+    data = ifos[0].frequency_domain_strain[ifos[0].frequency_mask]
     points = result.posterior[list(priors)][:500].to_dict("records")
     powers = [np.sum(abs(data - signals(ifos[:1], generator, p)[0]) ** 2) / 2 for p in points]
-    scaled = powers / noise.psds("H1")[noise.index][:500, 0]
+    scaled = powers / np.exp(result.posterior.psd_H1_0[:500])
     assert stats.kstest(scaled, stats.gamma(len(data)).cdf).pvalue > 0.001
 
 
@@ -110,7 +108,6 @@ def test_the_spline_against_a_plain_gibbs_chain():
     result = sample(likelihood, priors, nsamples=1000, noise_marginalization=True)
     noise, keys = NoisePosterior.from_result(result), result.search_parameter_keys
     models = list(noise.models.values())
-    weights = [fitting.tukey_factor(i.frequency_domain_strain, i.frequency_mask) for i in ifos]
 
     def powers(vector):
         point = HEAVY.injection | dict(zip(keys, vector, strict=True))
@@ -121,7 +118,9 @@ def test_the_spline_against_a_plain_gibbs_chain():
     values, power, chain = [(m.low + m.high) / 2 for m in models], powers(vector), []
     steps = np.linalg.cholesky(np.cov(result.samples.T))
     for _ in range(16_000):
-        values = list(map(SplineLines.update, models, values, power, weights, [1, 1], [rng, rng]))
+        values = list(
+            map(SplineLines.update, models, values, power, [1.0, 1.0], [1, 1], [rng, rng])
+        )
         psds = list(map(SplineLines.psd, models, values))
         trial = vector + 1.2 * steps @ rng.normal(size=3)
         if all(priors[key].prob(x) for key, x in zip(keys, trial, strict=True)):
@@ -144,6 +143,7 @@ def test_merged_and_saved_runs_keep_each_samples_psds():
         noise = NoisePosterior.from_result(run)
         assert len(np.unique(noise.psds("L1"), axis=0)) == len(run.posterior) >= 60
         expected |= dict(zip(run.posterior.chirp_mass, noise.psds("L1")[noise.index], strict=True))
+    assert likelihood.check_accuracy(runs[0], 10, stored_values=True).passed
     files = [f"outdir/{n}_result.hdf5" for n in (1, 2)]
     merged = bilby.core.result.ResultList(files).combine(shuffle=True)
     noise = NoisePosterior.from_result(merged)

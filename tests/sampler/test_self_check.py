@@ -25,11 +25,14 @@ def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf):
         affordable_checks=20,
         known_peak=peak,
         doubts=[],
+        evidence_shift=(0.0, 0.0),
         log_priors=lambda samples: np.where(column(samples) > least, 0.0, -np.inf),
     )
     samples = Samples.of([{"x": x} for x in X], -(X**2) / 2)
     outcome = Outcome(replace(samples, log_weights=level_tilt * X), (0.0, 0.01), [], {}, None)
-    outcome = self_checked(outcome, problem, lambda tasks: [tilt * column(each) for each in tasks])
+    outcome = self_checked(
+        outcome, problem, lambda tasks: [each.corrected(tilt * column(each)) for each in tasks]
+    )
     return outcome, column(outcome.samples)
 
 

@@ -101,9 +101,11 @@ def test_costly_models_harmonics_add_up_on_few_nodes(approximant, arguments):
         assert np.linalg.norm(miss * nodes**0.5) < 3e-3 * np.linalg.norm(expected * nodes**0.5)
 
 
-@pytest.mark.parametrize(("approximant", "arguments"), COSTLY[:2])
-def test_a_costly_model_on_short_data_is_called_once_a_call_and_seldom_in_set_up(
-    approximant, arguments, monkeypatch
+@pytest.mark.parametrize(
+    ("approximant", "arguments", "route"), [(*COSTLY[0], "tuned"), (*COSTLY[1], "exact")]
+)
+def test_a_costly_model_on_short_data_is_seldom_called_in_set_up(
+    approximant, arguments, route, monkeypatch
 ):
     case, calls = black_holes(approximant, UNEQUAL | SPINS), []
     priors = bilby.core.prior.PriorDict(
@@ -120,7 +122,7 @@ def test_a_costly_model_on_short_data_is_called_once_a_call_and_seldom_in_set_up
 
     monkeypatch.setattr(bilby.gw.source, "_base_lal_cbc_fd_waveform", counted)
     likelihood = heterodyned(case, True, ifos, case.generator(**arguments), priors=priors)
-    assert (summary(likelihood)["route"], sum(calls) < 200) == ("exact", True)
+    assert (summary(likelihood)["route"], sum(calls) < 200) == (route, True)
     exact = Exact(ifos, case.generator(**arguments))
     found, injected = values(exact, [likelihood.fiducial_parameters, case.injection])
     assert found > injected - 10
@@ -143,7 +145,13 @@ def test_one_call_on_sparse_nodes_gives_the_full_grids_waveform(approximant, arg
 
 @pytest.mark.parametrize(
     ("duration", "arguments"),
-    [(4, {}), (8, {}), (16, {"minimum_frequency": 17.77}), (8, {"mode_array": [(2, 2), (2, -2)]})],
+    [
+        (4, {}),
+        (8, {}),
+        (16, {"minimum_frequency": 17.77}),
+        (8, {"minimum_frequency": 12.0, "reference_frequency": 12.0}),
+        (8, {"mode_array": [(2, 2), (2, -2)]}),
+    ],
 )
 def test_spin_taylor_angles_are_the_full_grids_where_the_orbit_nearly_lines_up(duration, arguments):
     """There a sequence that starts at the minimum frequency errs by up to 4% of the norm."""

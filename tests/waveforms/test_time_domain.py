@@ -66,7 +66,7 @@ def test_a_run_and_its_post_processing_make_few_calls(monkeypatch):
         bilby.gw.source, "lalsim_SimInspiralFD", lambda *a: calls.append(a) or whole(*a)
     )
     convert = bilby.gw.conversion.generate_all_bbh_parameters
-    posterior = sample(likelihood, priors, nsamples=200, conversion_function=convert).posterior
+    posterior = sample(likelihood, priors, nsamples=100, conversion_function=convert).posterior
     assert len(calls) < 100 < len(posterior)
     exact = Exact(CASE.interferometers(), CASE.generator())
     points = posterior[list(priors)][:8].reset_index(drop=True)

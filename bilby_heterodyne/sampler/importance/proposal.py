@@ -191,10 +191,14 @@ def fit_cloud(
             shares, means, factors = fit_gaussians(x[mode][rows], weights, count, rng)
             shares = mass * share * softmax(evenness * np.log(shares))
             parts.append((shares, means, _widened(factors, widening)))
-    parts = [tuple(map(np.concatenate, zip(*parts, strict=True)))]
-    parts.append(_about_holes(x, cloud.log_weights, parts[0]))
-    shares, means, factors = map(np.concatenate, zip(*parts, strict=True))
+    fitted = _joined(parts)
+    shares, means, factors = _joined([fitted, _about_holes(x, cloud.log_weights, fitted)])
     return Fit(offset, trends, (shares / shares.sum(), means, factors))
+
+
+def _joined(parts: list[Gaussians]) -> Gaussians:
+    shares, means, factors = map(np.concatenate, zip(*parts, strict=True))
+    return shares, means, factors
 
 
 def _about_holes(x: Floats, log_weights: Floats, fitted: Gaussians) -> Gaussians:
