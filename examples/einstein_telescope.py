@@ -105,12 +105,29 @@ def simulate(minimum_frequency: float, duration: float | None = None):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--minimum-frequency", type=float, default=12.0)
-    interferometers, generator, priors = simulate(parser.parse_args().minimum_frequency)
+    parser.add_argument("--nsamples", type=int, default=500)
+    parser.add_argument("--outdir", default="outdir_einstein_telescope")
+    arguments = parser.parse_args()
+    interferometers, generator, priors = simulate(arguments.minimum_frequency)
     likelihood = HeterodynedGravitationalWaveTransient(interferometers, generator, priors=priors)
     exact = bilby.gw.GravitationalWaveTransient(interferometers, generator)
     error = likelihood.log_likelihood_ratio(INJECTION) - exact.log_likelihood_ratio(INJECTION)
     print(f"{len(likelihood.frequency_nodes)} nodes for {len(generator.frequency_array)} bins")
     print(f"Error in ln L at the injection: {error:.4f}")
+
+    result = bilby.run_sampler(
+        likelihood,
+        priors,
+        sampler="heterodyne_mcmc",
+        nsamples=arguments.nsamples,
+        ntemps=4,  # The posterior is broad, so it needs tempering. A few temperatures will do.
+        seed=1,
+        outdir=arguments.outdir,
+        label="einstein_telescope",
+    )
+    for key, value in INJECTION.items():
+        low, high = result.posterior[key].quantile([0.05, 0.95])
+        print(f"{key}: injected {value:.14g}, 90% in {low:.14g} to {high:.14g}")
 
 
 if __name__ == "__main__":

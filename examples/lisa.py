@@ -41,7 +41,7 @@ def main() -> None:
     parser.add_argument("--duration", type=float, default=10 * 2**21, help="seconds")
     parser.add_argument("--higher-harmonics", action="store_true")
     parser.add_argument("--nsamples", type=int, default=1000)
-    parser.add_argument("--npool", type=int, default=2)
+    parser.add_argument("--npool", type=int, default=1)
     parser.add_argument("--outdir", default="outdir_lisa")
     arguments = parser.parse_args()
 
@@ -54,7 +54,6 @@ def main() -> None:
         priors,
         sampler="heterodyne_mcmc",
         nsamples=arguments.nsamples,
-        ntemps=4,  # At this SNR it would take twenty to reach the prior, for the same answer.
         npool=arguments.npool,
         seed=1,
         outdir=arguments.outdir,

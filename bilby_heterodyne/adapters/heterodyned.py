@@ -14,7 +14,7 @@ from bilby.core.utils import logger
 from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.full_signal import FullSignal
-from ..extrinsic.integrability import NotIntegrableError, OwnResponseError
+from ..extrinsic.integrability import NotIntegrableError
 from ..extrinsic.likelihood import ExtrinsicLikelihood
 from ..noise.fitting import NoiseModels, fit_models
 from ..parameters.space import Space, make_space
@@ -26,7 +26,7 @@ from .kept_draws import KeptDraws, keep_draws
 from .ladder import make_ladder
 from .noise_level import NoiseLevel, make_noise_level
 from .noise_sampling import SplineLinesSampler
-from .plain_ladder import make_plain_ladder
+from .plain_ladder import has_narrow_peaks, make_plain_ladder
 from .plain_target import make_plain_target
 from .railing import railing
 
@@ -158,9 +158,7 @@ class HeterodynedProblem:
             )
         except NotIntegrableError as error:
             logger.info(f"heterodyne_mcmc does not integrate out the extrinsic parameters: {error}")
-            # Tempering's jumps know the modes of Bilby's own detectors, but it gives uncertain
-            # PSDs no evidence.
-            if self.extrinsic or not (self.noise or isinstance(error, OwnResponseError)):
+            if self.extrinsic or not has_narrow_peaks(self.setup):
                 return None
             ladder = make_plain_ladder(self.approximate.near(), self.setup, self.space)
         return self.noise.after(ladder, self.setup.pilot_points) if self.noise else ladder

@@ -1,4 +1,4 @@
-"""The sampler's one level for detectors that the extrinsic integral cannot take, such as LISA's."""
+"""The sampler's one level where the extrinsic integral cannot be used, as for LISA."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +16,8 @@ from .plain_target import HeterodynedTarget, make_plain_target
 
 #: So far below the peak in ln L, a point has no weight whatever the first grid's error.
 HOPELESS_DROP = 100.0
+#: A peak is narrow if its standard deviations are below this share of the priors' widths.
+NARROW = 0.04
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,17 @@ def _screened(
     """A point that the first grid puts below `least` is not worth a finer grid or an exact call."""
     value = rough.log_likelihood_ratio(point)
     return value if isinstance(value, float) and value < least else function(point)
+
+
+def has_narrow_peaks(setup: SetupResult) -> bool:
+    """Whether the Fisher matrix shows the posterior to be small beside the priors.
+
+    A broad one is a thin, curved sheet, which the engine's Gaussians would not follow to its ends.
+    """
+    fisher = setup.findings.fisher
+    variances = np.diag(np.linalg.inv(fisher + np.eye(len(fisher))))
+    phase = setup.search_priors.space.indices([setup.extrinsic.phase])
+    return bool(setup.pilot_points) and bool(np.all(np.delete(variances, phase) < NARROW**2))
 
 
 def make_plain_ladder(evaluator: Evaluator, setup: SetupResult, space: Space) -> Ladder:

@@ -45,14 +45,11 @@ class NotIntegrableError(ValueError):
     """No extrinsic parameter can be integrated out. The text says why."""
 
 
-class OwnResponseError(NotIntegrableError):
-    """A detector's response is not the one that the integral assumes."""
-
-
 def check_detectors(exact: ExactTransient) -> None:
+    """Raise a `NotIntegrableError` unless their response is the one that the integral assumes."""
     for ifo in exact.interferometers:
         if not is_stock_detector(ifo) or ifo.reference_time is not None:
-            raise OwnResponseError(f"{ifo.name} has its own response or a reference_time")
+            raise NotIntegrableError(f"{ifo.name} has its own response or a reference_time")
 
 
 def _trial_at_nodes(nodes: Nodes) -> Trial:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from bilby.core.utils import logger
+
 from .._support.options import read_flag, read_integer, read_positive, unwrap
 from .._support.types import Stored
 from .checkpoint import SAME_VALUE, OtherProblemError
@@ -91,8 +93,10 @@ def choose_method(
         if name == "importance":
             raise ValueError(
                 "method='importance' needs a HeterodynedGravitationalWaveTransient whose time or "
-                "sky position can be integrated out, or whose detectors have their own response"
+                "sky position can be integrated out, or whose posterior is narrow"
             )
+        if options.noise_marginalization:
+            logger.warning("heterodyne_mcmc samples the PSDs by tempering, which gives no evidence")
     noise = problem.noise_sampler() if options.noise_marginalization else None
     target = noise.target(noise.first_values) if noise else problem.target()
     goal = Goal(options.nsamples, options.ntemps, noise is not None)

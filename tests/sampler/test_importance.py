@@ -162,13 +162,6 @@ def test_many_narrow_peaks_each_keep_their_weight():
     assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.4
 
 
-def test_an_emulator_that_saves_nothing_is_given_up():
-    level = TwoModes(cost=8, informative=False)
-    rounds = finished(ImportanceSampling(ladder(level), 4000), 1)[0].population.rounds
-    assert rounds[1].features.size
-    assert not rounds[-1].features.size
-
-
 def test_fewer_samples_cost_fewer_calls_and_more_no_more_than_their_share():
     few, usual, many = (
         finished(ImportanceSampling(ladder(TwoModes()), n), 1)[0].calls for n in (100, 1000, 4000)

@@ -19,7 +19,7 @@ from ..values import HOPELESS, usable
 from .emulator import Emulator, fit_emulator
 from .population import START_SHARE, Population, Round, log_proposal
 from .proposal import Fit, Proposal, fit_cloud
-from .weights import effective_size, highest_power, inclusion
+from .weights import effective_size, highest_power
 
 #: The calls of a level in a round that only tunes.
 ROUND_CALLS = 450
@@ -49,8 +49,6 @@ CHANCE = 0.75
 LEAST_MEAN_CHANCE = 0.2
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 3.0
-#: After this many calls that count, their own weights say whether that goes on.
-TRIAL_CALLS = 2000
 #: A run gives up after this many rounds in which no point had a likelihood.
 EMPTY_ROUNDS = 100
 
@@ -72,20 +70,6 @@ def _next_beta(population: Population) -> float:
     base, gain = population.path()
     wanted = min(TEMPERING_EFFECTIVE, effective_size(base) / 2)
     return min(highest_power(base, gain, wanted), FASTEST_RISE * last or 1.0)
-
-
-def _is_worth_emulating(population: Population, level: Level) -> bool:
-    """Whether the emulator saves more than its features cost, so far as the rounds yet show."""
-    rounds = [each for each in population.rounds if each.counted and each.features.size]
-    calls = sum(len(each.cube) for each in rounds)
-    if calls < TRIAL_CALLS:
-        return level.cost >= WORTH_EMULATING
-    draws = sum(each.size for each in rounds)
-    logs = np.concatenate([each.log_weights + math.log(each.size) for each in rounds])
-    squares = inclusion(logs, TRIAL_CALLS // 20) ** 2
-    # Had every draw been evaluated, no weight would have been raised by its chance.
-    unscreened = squares @ np.exp(np.concatenate([each.log_passed for each in rounds]))
-    return bool(squares.sum() * (calls * level.cost + draws) < unscreened * draws * level.cost)
 
 
 def _log_chances(log_weights: Floats, rate: float) -> Floats:
@@ -136,7 +120,7 @@ def advance(
     counted: bool = False,
 ) -> Population:
     """The population with one more round, of about so many calls of the level."""
-    emulated = _is_worth_emulating(population, level)
+    emulated = level.cost >= WORTH_EMULATING
     beta = 0.0
     fit: Fit | None = None
     emulator: Emulator | None = None
