@@ -27,7 +27,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder of GWOSC files")
     parser.add_argument("--outdir", type=Path, default=Path("outdir_gw151012"))
     parser.add_argument("--nsamples", type=int, default=3000)
-    parser.add_argument("--npool", type=int, default=2)
+    parser.add_argument("--npool", type=int, default=1)
     arguments = parser.parse_args()
 
     interferometers = ligo_event("GW151012", MERGER_TIME, 8, arguments.data)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -12,10 +12,12 @@ from bilby.core.result import Result
 from bilby.core.utils import logger
 
 from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
+from ..detectors.projection import is_stock_detector
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.full_signal import FullSignal
 from ..extrinsic.integrability import NotIntegrableError
 from ..extrinsic.likelihood import ExtrinsicLikelihood
+from ..extrinsic.precise import completed, precise_value
 from ..noise.fitting import NoiseModels, fit_models
 from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult
@@ -84,7 +86,7 @@ class HeterodynedProblem:
     @property
     def _function(self) -> LogLikelihood:
         """The ordinary ln L ratio, by a way that needs no grids to be made."""
-        return self.extrinsic.log_likelihood_ratio if self.extrinsic else self._exact
+        return partial(precise_value, self.extrinsic) if self.extrinsic else self._exact
 
     def _exact(self, point: Parameters) -> float:
         return self.evaluator.exact.exact_ratio(point)
@@ -125,7 +127,7 @@ class HeterodynedProblem:
 
     def _whole_points(self, samples: Samples) -> list[Point]:
         assert self.extrinsic is not None
-        return samples.drawn or list(map(self.extrinsic.completed, samples.points))
+        return samples.drawn or [completed(self.extrinsic, each) for each in samples.points]
 
     def exactly(self, samples: Samples) -> Samples:
         if not self.extrinsic:
@@ -158,7 +160,9 @@ class HeterodynedProblem:
             )
         except NotIntegrableError as error:
             logger.info(f"heterodyne_mcmc does not integrate out the extrinsic parameters: {error}")
-            if self.extrinsic or not has_narrow_peaks(self.setup):
+            # Tempering has jumps between the modes that Bilby's own detectors give.
+            stock = all(map(is_stock_detector, self.evaluator.exact.interferometers))
+            if stock or not has_narrow_peaks(self.setup):
                 return None
             ladder = make_plain_ladder(self.approximate.near(), self.setup, self.space)
         return self.noise.after(ladder, self.setup.pilot_points) if self.noise else ladder

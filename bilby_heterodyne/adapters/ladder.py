@@ -3,19 +3,21 @@
 import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from bilby.core.utils import logger
 
 from .._support.types import Floats, LogLikelihood, Point
 from ..detectors.projection import EARTH_ROTATION
-from ..detectors.routes import is_one_call, is_slow
+from ..detectors.routes import is_slow
 from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
 from ..extrinsic.calibration import calibration_draw
 from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
 from ..extrinsic.level import ExtrinsicLevel, measured_level, sampled_coordinates
-from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes
+from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes, first_nodes
+from ..extrinsic.precise import precise_value
 from ..extrinsic.series import LOG_LIKELIHOOD
 from ..extrinsic.tables import LONGITUDE, POLAR, TIME
 from ..marginalization.marginalized import Marginalization
@@ -89,13 +91,11 @@ def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
     """A coarser grid than the likelihood's first, unless the model's cost is fixed."""
     if not ((hierarchy := evaluator.hierarchy) and setup.placement):
         return None
-    route = hierarchy.signals.route
-    first = hierarchy.levels[0]
-    budget = hierarchy.budget
-    if is_one_call(route) or budget.max_error is None:
-        return Nodes(route, first.grid, first.residual, budget)
-    grid = setup.placement.sampling_grid(first.grid.size)
-    return Nodes(route, grid, first.residual, Budget(LOOSENESS * budget.max_error, budget.peak))
+    nodes = first_nodes(hierarchy)
+    if not nodes.halvable or nodes.budget.max_error is None:
+        return nodes
+    budget = Budget(LOOSENESS * nodes.budget.max_error, nodes.budget.peak)
+    return replace(nodes, grid=setup.placement.sampling_grid(nodes.grid.size), budget=budget)
 
 
 def _own_likelihood(
@@ -178,7 +178,7 @@ def make_ladder(
         is_coarser=is_coarser,
         plain=evaluator.plain(),
         marginalization=setup.marginalization,
-        function=(extrinsic or evaluator).log_likelihood_ratio,
+        function=partial(precise_value, extrinsic) if extrinsic else evaluator.log_likelihood_ratio,
         held=extrinsic.priors.stand_ins if extrinsic else {},
     )
     return Ladder(

@@ -1,4 +1,4 @@
-"""The sampler's one level where the extrinsic integral cannot be used, as for LISA."""
+"""The sampler's one level for detectors that have their own response, such as LISA's."""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -5,22 +5,20 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import count, islice
+from itertools import count
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from bilby.gw.detector import InterferometerList
-from scipy.special import logsumexp, softmax
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Point, Stored
 from ..detectors.calibration import calibration_keys, recalibration
 from ..detectors.routes import SparseRoute, is_one_call
 from ..evaluation.budget import Budget
+from ..evaluation.hierarchy import GridHierarchy
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.calibration import Curves
-from ..sampler.importance.weights import inclusion, resample
-from ..sampler.values import NO_WAVEFORM_VALUE
-from .calibration import CalibrationDraw, curve_gains
+from .calibration import CalibrationDraw, Residuals
 from .full_series import FullSeries, FullTerms
 from .geometry import POSITION, Network
 from .integral import ExtrinsicEstimate, integrate
@@ -31,12 +29,8 @@ from .tables import PHASE, TIME
 
 Made = TypeVar("Made")
 
-#: Effective points of a value that must stand by itself. Its error is then about 0.05 in ln L.
-EFFECTIVE_POINTS = 400
-#: Those of the quick integral from whose signal the calibration is drawn.
+#: Effective points of the quick integral from whose signal the calibration is drawn.
 CALIBRATION_PRECISION = 3.0
-#: The calibration curves that such a value sums over. The likely ones are chosen more often.
-SUMMED_CURVES = 48
 #: A value that its error cannot bring this near to the caller's typical one needs no finer grid.
 NEGLIGIBLE_DROP = 8.0
 
@@ -46,12 +40,21 @@ class Nodes:
     """Where the waveform is evaluated. Points that `grid` does not resolve get its bands halved.
 
     residual: (detectors,), see `GridLevel`. budget: the error that a value may have.
+    halvable: whether a finer grid would still be quicker than the full one.
     """
 
     route: SparseRoute
     grid: FrequencyGrid
     residual: Floats
     budget: Budget
+    halvable: bool = True
+
+
+def first_nodes(hierarchy: GridHierarchy) -> Nodes:
+    """The first grid of a likelihood."""
+    route = hierarchy.signals.route
+    first = hierarchy.levels[0]
+    return Nodes(route, first.grid, first.residual, hierarchy.budget, not is_one_call(route))
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ class ExtrinsicLikelihood:
         for _ in range(halvings):
             grid = grid.halved()
         bins = len(self.full.data.frequencies) * len(grid.bands)
-        if halvings and (is_one_call(nodes.route) or 2 * grid.size > bins):
+        if halvings and (not nodes.halvable or 2 * grid.size > bins):
             return None
         earliest, latest = self.priors.times
         window = earliest - self._reach, latest + self._reach
@@ -136,7 +139,7 @@ class ExtrinsicLikelihood:
         self,
         parameters: Parameters,
         rng: np.random.Generator,
-        wanted: float = EFFECTIVE_POINTS,
+        wanted: float,
         typical: float = -math.inf,
     ) -> ExtrinsicEstimate | None:
         """See `integral.integrate`. None where the model has no waveform."""
@@ -216,58 +219,20 @@ class ExtrinsicLikelihood:
             parameters = {**parameters, **view}
         return self.priors.point(parameters, drawn[:6]) | knots
 
-    def _likely_curves(
-        self, point: Point, network: Network, rng: np.random.Generator, detectors: slice
-    ) -> Floats:
-        """Each calibration curve's chance of being among those that are summed."""
+    def residuals(
+        self, point: Point, network: Network, rng: np.random.Generator
+    ) -> Residuals | None:
+        """Those of the signal that a quick integral draws for the waveform at `point`."""
+        if (waveform := next(self._waveforms(point, self.orders), None)) is None:
+            return None
+        terms = waveform.times(self._factors(point, waveform.frequencies))
+        *_, (series, _) = terms.series(math.inf, slice(None))
+        return terms.residuals(integrate(series, network, rng, CALIBRATION_PRECISION, -math.inf))
+
+    def curves_at(self, frequencies: Floats) -> Complexes:
+        """See `Curves.at`. These are remembered."""
         assert self.curves is not None
-        logs = np.zeros(len(self.curves))
-        if len(logs) > SUMMED_CURVES:
-            for waveform in islice(self._waveforms(point, self.orders), 1):
-                terms = waveform.times(self._factors(point, waveform.frequencies))
-                *_, (series, _) = terms.series(math.inf, slice(None))
-                found = integrate(series, network, rng, CALIBRATION_PRECISION, -math.inf)
-                curves = self._once(
-                    ("curves", id(terms.frequencies)), partial(self.curves.at, terms.frequencies)
-                )
-                logs = curve_gains(terms.residuals(found), curves)[detectors].sum(axis=0)
-        return inclusion(np.log(softmax(logs) + 0.1 / len(logs)), min(SUMMED_CURVES, len(logs)))
-
-    def _whole_estimate(
-        self, parameters: Parameters, rng: np.random.Generator, detectors: slice = slice(None)
-    ) -> tuple[ExtrinsicEstimate, Point] | None:
-        """A precise one, averaged over any calibration curves, and the curve that was drawn."""
-        point = self.priors.for_waveform(parameters)
-        point.pop("recalib_index", None)
-        network = self.priors.network_at(parameters)
-        options: list[tuple[Point, float]] = [({}, 1.0)]
-        if self.curves:
-            chances = self._likely_curves(point, network, rng, detectors)
-            chosen = resample(chances, rng).tolist()
-            options = [({"recalib_index": each}, chances[each] * len(chances)) for each in chosen]
-        wanted = EFFECTIVE_POINTS / len(options)
-        estimates = []
-        for curve, share in options:
-            own = point | curve
-            found = self.estimate_at(own, network, self.orders, rng, wanted, -math.inf, detectors)
-            if not found:
-                return None
-            estimates.append(found._replace(value=found.value - math.log(share)))
-        values = np.maximum([each.value for each in estimates], NO_WAVEFORM_VALUE)
-        row = rng.choice(len(values), p=softmax(values))
-        return estimates[row]._replace(value=float(logsumexp(values))), options[row][0]
-
-    def log_likelihood_ratio(self, parameters: Parameters, detector: int | None = None) -> float:
-        """A pure function of the parameters, since its random numbers are always the same.
-
-        With `detector`, it is the likelihood of that detector's data alone.
-        """
-        own = slice(None) if detector is None else slice(detector, detector + 1)
-        try:
-            found = self._whole_estimate(parameters, np.random.default_rng(0), own)
-        except FloatingPointError:
-            return math.nan
-        return max(found[0].value, NO_WAVEFORM_VALUE) if found else NO_WAVEFORM_VALUE
+        return self._once(("curves", id(frequencies)), partial(self.curves.at, frequencies))
 
     def tempered(self, power: float) -> Self:
         """With the likelihood raised to this power before the integral, as by louder noise."""
@@ -298,14 +263,3 @@ class ExtrinsicLikelihood:
         """With zero for any calibration parameter that is missing, as in an injection."""
         keys = [key for ifo in self.interferometers for key in calibration_keys(ifo)]
         return dict.fromkeys(keys, 0.0) | dict(parameters)
-
-    def completed(self, point: Point) -> Point:
-        """A sample, with its parameters drawn if Bilby has not yet post-processed it."""
-        raw = all(point[key] == value for key, value in self.priors.stand_ins.items())
-        return self.draw(point, np.random.default_rng(0)) if raw else point
-
-    def draw(self, parameters: Parameters, rng: np.random.Generator) -> Point:
-        """The point with the integrated parameters drawn from their posterior."""
-        if (found := self._whole_estimate(parameters, rng)) is None:
-            raise ValueError(f"The source model gives no waveform at {dict(parameters)}")
-        return self.point(parameters, found[0].drawn) | found[1]

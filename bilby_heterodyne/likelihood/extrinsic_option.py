@@ -12,19 +12,12 @@ from ..extrinsic.integrability import (
     full_series,
     make_extrinsic_likelihood,
 )
-from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes
+from ..extrinsic.likelihood import ExtrinsicLikelihood, first_nodes
 from ..parameters.space import make_space
 from ..preparation.set_up import SetupResult
 
 #: Bilby's names for its own marginalizations, which the extrinsic one takes the place of.
 BILBYS_OWN = {"geocent_time": "time", "phase": "phase", "luminosity_distance": "distance"}
-
-
-def _nodes(evaluator: Evaluator) -> Nodes | None:
-    if not (hierarchy := evaluator.hierarchy):
-        return None
-    first = hierarchy.levels[0]
-    return Nodes(hierarchy.signals.route, first.grid, first.residual, hierarchy.budget)
 
 
 def fix_extrinsic_priors(
@@ -33,10 +26,9 @@ def fix_extrinsic_priors(
     """The marginalized likelihood, if any. What it integrates becomes fixed in `priors`."""
     space = make_space(priors, getattr(priors, "conversion_function", None))
     known = [setup.reference, *setup.pilot_points[:11]]
+    nodes = first_nodes(evaluator.hierarchy) if evaluator.hierarchy else None
     try:
-        made = make_extrinsic_likelihood(
-            evaluator.exact, _nodes(evaluator), space, known, whole_phase=False
-        )
+        made = make_extrinsic_likelihood(evaluator.exact, nodes, space, known, whole_phase=False)
     except NotIntegrableError as error:
         logger.warning(f"extrinsic_marginalization leaves everything sampled: {error}")
         return None
@@ -51,7 +43,7 @@ def under_new_noise(
     likelihood: ExtrinsicLikelihood, evaluator: Evaluator, setup: SetupResult
 ) -> ExtrinsicLikelihood:
     """The same integral with the evaluator's PSDs."""
-    nodes = _nodes(evaluator)
+    nodes = first_nodes(evaluator.hierarchy) if evaluator.hierarchy else None
     full = full_series(evaluator.exact, nodes, setup.reference)
     made = replace(likelihood, full=full, nodes=nodes)
     return made.with_peak(made.highest([setup.reference]))

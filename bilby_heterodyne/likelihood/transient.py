@@ -7,6 +7,7 @@ answers in its place, for as long as nothing that the grids were made from has c
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -28,6 +29,7 @@ from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
 from ..extrinsic.likelihood import ExtrinsicLikelihood
+from ..extrinsic.precise import completed, precise_draw, precise_value
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess
@@ -388,7 +390,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             logger.warning(self._pending)
             self._pending = None
         if self._extrinsic:
-            return self._extrinsic.log_likelihood_ratio(parameters)
+            return precise_value(self._extrinsic, parameters)
         if hierarchy is None or self._overrides.in_call:
             return self.exact_ratio(parameters)
         value = hierarchy.log_likelihood_ratio(parameters)
@@ -419,7 +421,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         """
         evaluator = self._evaluator(thorough=True)
         if self._extrinsic:  # The integral is judged through its integrand, at the drawn points.
-            draw = self._extrinsic.completed
+            draw = partial(completed, self._extrinsic)
             return check_accuracy(
                 evaluator.log_likelihood_ratio,
                 evaluator,
@@ -493,7 +495,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             parameters.setdefault("time_jitter", 0.0)
         if extrinsic := self._extrinsic:
             point = extrinsic.calibrated(parameters)
-            values = [extrinsic.log_likelihood_ratio(point, d) for d in range(len(ifos))]
+            values = [precise_value(extrinsic, point, d) for d in range(len(ifos))]
         else:
             kept = kept_values(self._kept(parameters), self._setup.marginalization)
             usable = None if self._overrides.in_call else hierarchy
@@ -512,7 +514,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         parameters = dict(self.parameters) if parameters is None else parameters
         if self._extrinsic:
             self._grids()
-            parameters.update(self._extrinsic.draw(parameters, random.rng))
+            parameters.update(precise_draw(self._extrinsic, parameters, random.rng))
             return parameters.copy()
         if self._overrides.in_draws:
             return super().generate_posterior_sample_from_marginalized_likelihood(

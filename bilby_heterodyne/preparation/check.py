@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
-from ..detectors.routes import SparseRoute, is_one_call
+from ..detectors.routes import SparseRoute
 from ..evaluation.budget import Budget, allowed_error
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
@@ -110,12 +110,17 @@ def _errors(hierarchy: GridHierarchy, points: Sequence[Point], exact: Sequence[f
 
 @dataclass(frozen=True)
 class Checks:
-    """The exact likelihood at the reference and at the check points."""
+    """The exact likelihood at the reference and at the check points.
+
+    is_final: whether the grid is to be the only one, and is not to be refined. That is so for a
+        costly model, whose check points are its guide's.
+    """
 
     placement: Placement
     exact: ExactTransient
     reference: Anchor
     anchors: list[Anchor]
+    is_final: bool
 
     @cached_property
     def values(self) -> Floats:
@@ -139,7 +144,7 @@ class Checks:
 
     def allowed(self, max_error: float) -> Floats:
         # A guide's points may lie far below the peak, and yet they stand for the posterior.
-        drops = 0 * self.values if is_one_call(_route(self.placement)) else self.peak - self.values
+        drops = 0 * self.values if self.is_final else self.peak - self.values
         return np.array([allowed_error(drop, max_error) for drop in drops])
 
     def shares(self, level: GridLevel, max_error: float) -> Floats:
@@ -147,18 +152,18 @@ class Checks:
         return np.nan_to_num(self.errors(self.hierarchy(level, None))) / self.allowed(max_error)
 
 
-def make_checks(placement: Placement, exact: ExactTransient) -> Checks:
+def make_checks(placement: Placement, exact: ExactTransient, is_final: bool) -> Checks:
     builder = placement.builder
     cost = len(builder.data.frequencies) * len(builder.route.harmonics)
     count = int(np.clip(CHECK_BINS / cost, FEWEST_CHECKS, MOST_CHECKS))
-    count = min(count, 2 * FEWEST_CHECKS) if is_one_call(builder.route) else count
+    count = min(count, 2 * FEWEST_CHECKS) if is_final else count
     points = placement.with_calibration(placement.findings.pilot_points[:count], placement.rng(4))
     anchors = []
     for point in progress([placement.findings.reference, *points], "Checking the grid"):
         with contextlib.suppress(*DOMAIN_ERRORS):
             anchors.append(Anchor(point, builder.view(point), exact.detector_values(point)))
     usable = [each for each in anchors[1:] if np.isfinite(each.values.sum())]
-    return Checks(placement, exact, anchors[0], usable)
+    return Checks(placement, exact, anchors[0], usable, is_final)
 
 
 def _shortfall(shares: Floats) -> float:
@@ -177,7 +182,7 @@ def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[GridLevel, list[Ancho
         # The reference's own error is not typical of the posterior's, so average over more.
         anchors += [checks.anchors[row] for row in np.argsort(-checks.values)[::2]]
         level = _anchored(placement, level, anchors)
-    for attempt in range(0 if is_one_call(_route(placement)) else ROUNDS):
+    for attempt in range(0 if checks.is_final else ROUNDS):
         shares = checks.shares(level, max_error)
         if _shortfall(shares) <= 1:
             break
@@ -220,7 +225,7 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
     errors = abs(checks.errors(checks.hierarchy(level, None)))
     grids = checks.hierarchy(level, max_error)
     lost = np.isnan(checks.errors(grids))
-    if max_error is not None and not is_one_call(_route(placement)):
+    if max_error is not None and not checks.is_final:
         grids.outer = [OuterLevels(placement, level.grid, anchors, far) for far in (False, True)]
         if lost.mean() > 0.5:
             errors = abs(checks.errors(grids))

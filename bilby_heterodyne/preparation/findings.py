@@ -47,7 +47,6 @@ class Findings:
     pilot_points: list[Point] = field(default_factory=list)
     drops: Floats = field(default_factory=lambda: np.zeros(0))
     spreads: list[Spread] = field(default_factory=list)
-    snr: float = math.inf
     coverage: float = 1.0
 
     def as_stored(self) -> Stored:
@@ -102,7 +101,6 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
         pilot_points=found.pilot,
         drops=found.drops,
         spreads=spreads,
-        snr=found.snr,
         coverage=found.coverage,
     )
 

@@ -94,12 +94,12 @@ def _find_signal(models: Models, request: Request, settings: Settings) -> Findin
 def _place_and_check(placement: Placement, models: Models, exact: ExactTransient) -> Verdict | None:
     """None if no grid would be quicker than the exact likelihood."""
     max_error = placement.settings.max_error
-    checks = make_checks(placement, exact)
     if is_one_call(placement.builder.route):
-        grid = beat_grid(placement, models)
-        return check_grid(checks, grid) if grid else None
+        only = beat_grid(placement, models)
+        return check_grid(make_checks(placement, exact, is_final=True), only) if only else None
     grid = placement.paper_grid()
-    return check_grid(checks, placement.posterior_grid(grid, max_error) if max_error else grid)
+    grid = placement.posterior_grid(grid, max_error) if max_error else grid
+    return check_grid(make_checks(placement, exact, is_final=False), grid)
 
 
 def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupResult]:

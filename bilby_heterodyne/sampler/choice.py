@@ -93,7 +93,7 @@ def choose_method(
         if name == "importance":
             raise ValueError(
                 "method='importance' needs a HeterodynedGravitationalWaveTransient whose time or "
-                "sky position can be integrated out, or whose posterior is narrow"
+                "sky position can be integrated out, or a loud signal in detectors like LISA's"
             )
         if options.noise_marginalization:
             logger.warning("heterodyne_mcmc samples the PSDs by tempering, which gives no evidence")

@@ -246,8 +246,9 @@ def test_with_no_data_the_priors_come_back(method):
         assert stats.kstest(result.posterior[key], prior.cdf).pvalue > 0.001, key
 
 
+@pytest.mark.parametrize("method", ["tempering", "importance"])
 @pytest.mark.parametrize("extension", [pytest.param("json", marks=pytest.mark.slow), "hdf5"])
-def test_noise_marginalization_mends_a_wrong_psd(extension):
+def test_noise_marginalization_mends_a_wrong_psd(extension, method):
     ifos, priors = HEAVY.interferometers(), few_priors(free=FREE)
     true = ifos[0].power_spectral_density_array[ifos[0].frequency_mask]
     for ifo in ifos:
@@ -261,10 +262,11 @@ def test_noise_marginalization_mends_a_wrong_psd(extension):
     before = likelihood.log_likelihood(HEAVY.injection)
     sample(
         likelihood, priors, nsamples=300, noise_marginalization=True, save=extension,
+        method=method,
         conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
     )  # fmt: skip
     result = bilby.read_in_result(f"outdir/label_result.{extension}")
-    assert np.isnan(result.log_evidence)
+    assert np.isnan(result.log_evidence) == (method == "tempering")
     assert likelihood.log_likelihood(HEAVY.injection) == before
     # The width is about distance / SNR, and would be three times that with the wrong PSD.
     assert result.posterior.luminosity_distance.std() == pytest.approx(1400 / 22, rel=0.35)

@@ -41,14 +41,13 @@ class Found:
     peaks: the highest first. pilot: points that spread like the posterior, but are not samples.
     drops: how far below the peak each of those lies in ln L.
     spreads: weighted points for the sampler to start from.
-    snr, coverage: the matched filter's best SNR, and see `Bank`.
+    coverage: see `Bank`.
     """
 
     peaks: list[Point]
     pilot: list[Point]
     drops: Floats
     spreads: list[Spread]
-    snr: float = np.inf
     coverage: float = 1.0
 
 
@@ -105,7 +104,7 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         best, vectors, drops = walked(builder, space, tops, PILOT_POINTS, rng)
         peaks = [space.point(best)]
         pilot = list(map(space.point, vectors))
-    return Found(peaks[:1], pilot, drops, explored.spreads, surveyed.snr, surveyed.bank.coverage)
+    return Found(peaks[:1], pilot, drops, explored.spreads, surveyed.bank.coverage)
 
 
 def _by_climbing(
@@ -119,7 +118,7 @@ def _by_climbing(
     else:
         surveyed = survey(models.searcher, models.exact, space, SHARPNESS, rng)
         peaks = climbed_peaks(builder, space, surveyed, rng)
-        found = replace(found, snr=surveyed.snr, coverage=surveyed.bank.coverage)
+        found = replace(found, coverage=surveyed.bank.coverage)
     if isinstance(builder.route, FullRoute):  # There will be no grids to probe.
         return replace(found, peaks=[space.point(peaks[0])])
     best, vectors, drops = walked(builder, space, peaks, PILOT_POINTS, rng)
