@@ -13,6 +13,7 @@ because its exact likelihood insists on them::
                          the start of lisabeta's orbits
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -93,6 +94,27 @@ class Channel(bilby.gw.detector.Interferometer):
     def time_delay_from_geocenter(self, ra: float, dec: float, time: float) -> float:
         return 0.0
 
+    def mirror_images(self, point: Parameters) -> list[Point]:
+        """The seven other views of a binary that a constellation at rest could hardly tell from it.
+
+        They are its reflection in the constellation's plane, and quarter turns about the normal
+        (Marsat et al. 2021, arXiv:2003.00357). Set-up climbs from each.
+        """
+        time = point["geocent_time"]
+        ecliptic = _ecliptic(point["ra"], point["dec"])
+        at_barycentre = lisatools.tSSBfromLframe(time, *ecliptic)
+        own = lisatools.ConvertSSBframeParamsToLframe(at_barycentre, *ecliptic, point["psi"], 0.0)
+        _, longitude, latitude, psi = own
+        images = []
+        for side, turns in list(itertools.product((1, -1), range(4)))[1:]:
+            turn = turns * math.pi / 2
+            seen = time, longitude + turn, side * latitude, side * psi + turn
+            _, *sky, angle = lisatools.ConvertLframeParamsToSSBframe(*seen, 0.0)
+            ra, dec = _ecliptic(*sky, tilt=-OBLIQUITY)
+            theta_jn = math.pi / 2 + side * (point["theta_jn"] - math.pi / 2)
+            images.append({**point, "ra": ra, "dec": dec, "psi": angle, "theta_jn": theta_jn})
+        return images
+
     def get_detector_response(
         self,
         waveform_polarizations: Mapping[str, Complexes],
@@ -107,12 +129,13 @@ class Channel(bilby.gw.detector.Interferometer):
         return strain * np.exp((-2j * np.pi * elapsed) * frequencies)
 
 
-def _ecliptic(ra: float, dec: float) -> tuple[float, float]:
+def _ecliptic(ra: float, dec: float, tilt: float = OBLIQUITY) -> tuple[float, float]:
+    """The ecliptic longitude and latitude. The opposite `tilt` goes the other way."""
     x = math.cos(dec) * math.cos(ra)
     y = math.cos(dec) * math.sin(ra)
     z = math.sin(dec)
-    cosine = math.cos(OBLIQUITY)
-    sine = math.sin(OBLIQUITY)
+    cosine = math.cos(tilt)
+    sine = math.sin(tilt)
     y, z = cosine * y + sine * z, cosine * z - sine * y
     return math.atan2(y, x), math.atan2(z, math.hypot(x, y))
 

@@ -70,6 +70,21 @@ def test_chunks_past_the_cut_off_make_no_difference(harmonics, monkeypatch):
     np.testing.assert_allclose(chunked, whole, rtol=0, atol=1e-9 * abs(whole).max())
 
 
+def test_the_mirror_images_give_nearly_the_same_signal():
+    """At low frequencies, and over the few hours in which the constellation hardly moves."""
+    ifos, generator, _ = problem(TRUTH)
+    band = (generator.frequency_array > 1.5e-3) & (generator.frequency_array < 2e-3)
+
+    def signal(point):
+        return np.concatenate([generator.frequency_domain_strain(point)[n][band] for n in "AE"])
+
+    images = ifos[0].mirror_images(TRUTH)
+    assert len({(round(each["ra"], 2), round(each["dec"], 2)) for each in [TRUTH, *images]}) == 8
+    for image in images:
+        overlap = np.vdot(signal(image), signal(TRUTH)) / np.linalg.norm(signal(TRUTH)) ** 2
+        assert abs(overlap) == pytest.approx(1, abs=0.1)
+
+
 @pytest.fixture(scope="module")
 def searched():
     ifos, generator, priors = problem(TRUTH)

@@ -117,7 +117,8 @@ def _by_climbing(
         peaks = space.vector(start or {})[np.newaxis]
     else:
         surveyed = survey(models.searcher, models.exact, space, SHARPNESS, rng)
-        peaks = climbed_peaks(builder, space, surveyed, rng)
+        images = getattr(models.exact.interferometers[0], "mirror_images", None)
+        peaks = climbed_peaks(builder, space, surveyed, images, rng)
         found = replace(found, coverage=surveyed.bank.coverage)
     if isinstance(builder.route, FullRoute):  # There will be no grids to probe.
         return replace(found, peaks=[space.point(peaks[0])])

@@ -3,12 +3,13 @@
 It places the best template in the sky, climbs to the peaks, and walks about them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._support.progress import progress
-from ..._support.types import Floats
+from ..._support.types import Floats, Point
 from ...parameters.guess import PHYSICAL
 from ...parameters.space import Space
 from ..grid_builder import GridBuilder
@@ -19,6 +20,7 @@ from .probes import wander
 
 SKY = ("ra", "dec", "zenith", "azimuth")
 ORIENTATION = ("psi", "theta_jn", "cos_theta_jn", "phase", "delta_phase", "phi_jl")
+VIEW = ("ra", "dec", "psi", "theta_jn", "geocent_time")
 #: The matched filter closes in until its tempered ln L is this at the peak.
 SHARPNESS = 1000.0
 #: Enough for a few hundred probes that differ, in a second or two.
@@ -141,9 +143,16 @@ def _climb_all(objective: Objective, vectors: Floats, free: list[int], iteration
 
 
 def climbed_peaks(
-    builder: GridBuilder, space: Space, found: Survey, rng: np.random.Generator
+    builder: GridBuilder,
+    space: Space,
+    found: Survey,
+    mirror_images: Callable[[Point], list[Point]] | None,
+    rng: np.random.Generator,
 ) -> Floats:
-    """(peaks, keys): those that are nearly as high as the first."""
+    """(peaks, keys): those that are nearly as high as the first.
+
+    `mirror_images` gives the other views of a point that the detectors see alike, if they know any.
+    """
     positions = _sky_positions(builder, space, found, rng)
     neighbours = np.array(list(map(space.vector, found.best)))
     placed = space.indices([*SKY, builder.extrinsic.time])
@@ -162,7 +171,12 @@ def climbed_peaks(
         return _climb_all(objective, starts, list(range(len(space.keys))), builder.scaled(40, 6))
 
     peaks = peaks_from(positions, [])
-    if not builder.light_time:
+    if mirror_images and {*space.keys, *space.fixed} >= set(VIEW):
+        images = np.array(list(map(space.vector, mirror_images(space.point(peaks.vectors[0])))))
+        starts = np.array([objective.align(each)[0] for each in space.confine(images)])
+        starts = np.r_[_distinct(space, peaks.within(PEAK_DEPTH), sky), starts]
+        peaks = _climb_all(objective, starts, list(range(len(space.keys))), 40)
+    elif not builder.light_time:
         # With no delays to go by, the sky's modes differ by less than the survey's own error in the
         # intrinsic parameters. Those are now polished, so look over the sky once more.
         vectors = np.tile(peaks.vectors[0], (len(positions), 1))

@@ -35,6 +35,9 @@ HOLE_SHARE = 0.08
 HOLE_WIDTH = 0.5
 #: A component needs this many effective points for each of its parameters.
 POINTS_PER_PARAMETER = 1.5
+#: Each of a domain's peaks gets a share that goes as its weight to this power. With few points of
+#: its own, a weak peak would be fitted to their noise, and its weight would come out low.
+PEAK_EVENNESS = 0.3
 #: The most points that a fit takes.
 MOST_POINTS = 2500
 #: Trends are polynomials of this degree, held level beyond this many standard deviations.
@@ -181,7 +184,7 @@ def fit_cloud(
         x[:, column] -= trends[-1](x)
     owners = _nearest_peaks(cloud.cube, domain)
     modes = [owners == each for each in np.unique(owners[logs[0] > -np.inf])]
-    masses = softmax([evenness * logsumexp(logs[0][mode]) for mode in modes]) + 1e-100
+    masses = softmax([PEAK_EVENNESS * logsumexp(logs[0][mode]) for mode in modes]) + 1e-100
     parts = []
     for mode, mass in zip(modes, masses, strict=True):
         sets = [_thinned(each[mode], rng) for each in logs]
