@@ -40,8 +40,6 @@ UNIFORM_SHARE = 0.2
 FOUR_ORDERS = np.array([2, 3, 1, 4])
 #: They are worth their cost where a uniform draw would lose this factor, even after smoothing.
 WORTH_FOUR = 3.5
-#: A call of the guide is worth its cost at this factor.
-WORTH_A_GUIDE = 1.3
 
 
 def _chances(found: ExtrinsicEstimate, snr: float) -> Floats:
@@ -129,8 +127,7 @@ def draw_phase(
     `guide` is a cheap model's likelihood, if there is one whose phase means the same.
     """
     if guide and likelihood.full.snr < TOO_LOUD_FOR_A_GUIDE:
-        guided = DrawnPhase(likelihood, guide, guide.orders)
-        return guided if guided.uniform_loss(points) > WORTH_A_GUIDE else DrawnPhase(likelihood)
+        return DrawnPhase(likelihood, guide, guide.orders)
     from_four = DrawnPhase(likelihood, likelihood, FOUR_ORDERS)
     if len(likelihood.orders) == 1 and from_four.uniform_loss(points) > WORTH_FOUR:
         return from_four

@@ -29,7 +29,7 @@ FIRST_DEPTH = 10.0
 GUIDE_PRECISION = 8.0
 GUIDE_DEPTH = 25.0
 #: A model that needs a guide costs far more than its integral, which may be this much more precise.
-SLOW_PRECISION = 2.0
+SLOW_PRECISION = 4.0
 #: The microseconds of a call at the nodes: at least, for each harmonic, and for each node of a
 #: model with several harmonics. The last is those of a point's features. Only their ratios count.
 CALL_COST = 300
