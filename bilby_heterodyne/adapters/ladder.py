@@ -10,7 +10,7 @@ from bilby.core.utils import logger
 
 from .._support.types import Floats, LogLikelihood, Point
 from ..detectors.projection import EARTH_ROTATION
-from ..detectors.routes import is_slow
+from ..detectors.routes import is_slow, needs_even_grids
 from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
 from ..extrinsic.calibration import calibration_draw
@@ -165,7 +165,8 @@ def make_ladder(
     if first and not first.phases and same_phase_convention(generator, first.name):
         phase_guide = first.likelihood
     last = measured_level(likelihood, coordinates, known, phase_guide)
-    if first:
+    # A call on coarse even grids costs little more than the guide's, so that is no use as a screen.
+    if first and not (likelihood.nodes and needs_even_grids(likelihood.nodes.route)):
         last = replace(last, guide=first, cost=relative_cost(generator))
 
     knots = likelihood.calibration.keys if likelihood.calibration else ()
