@@ -109,8 +109,8 @@ class Channel(bilby.gw.detector.Interferometer):
         for side, turns in list(itertools.product((1, -1), range(4)))[1:]:
             turn = turns * math.pi / 2
             seen = time, longitude + turn, side * latitude, side * psi + turn
-            _, *sky, angle = lisatools.ConvertLframeParamsToSSBframe(*seen, 0.0)
-            ra, dec = _ecliptic(*sky, tilt=-OBLIQUITY)
+            _, east, north, angle = lisatools.ConvertLframeParamsToSSBframe(*seen, 0.0)
+            ra, dec = _ecliptic(east, north, -OBLIQUITY)
             theta_jn = math.pi / 2 + side * (point["theta_jn"] - math.pi / 2)
             images.append({**point, "ra": ra, "dec": dec, "psi": angle, "theta_jn": theta_jn})
         return images
