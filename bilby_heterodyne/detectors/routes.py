@@ -37,6 +37,8 @@ Candidate: TypeAlias = tuple[WaveformModel, WaveformModel | None]
 #: A route must match the user's strain to this fraction. A wrong one is out by far more, and the
 #: check against the exact likelihood at the end of set-up judges the finer differences.
 AGREEMENT = 0.01
+#: A model on even grids is tried on no finer one than every so many bins.
+TRIAL_STRIDE = 4
 
 
 def joined(waveform: WaveformAtNodes, respond: Response) -> SignalAtNodes:
@@ -193,6 +195,18 @@ class Trials:
         return worst, f"differed from the full grid's by {worst:.2g} of its norm"
 
 
+def _trials(
+    full: FullRoute,
+    data: WhitenedData,
+    points: Sequence[tuple[Parameters, Parameters, Modes]],
+    pilot: Integers,
+) -> Trials:
+    nodes = data.frequencies[pilot]
+    bins = np.searchsorted(full.interferometers[0].frequency_array, nodes)
+    cases = [(point, view, full.strain(modes, view, bins)) for point, view, modes in points]
+    return Trials(nodes, data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), cases)
+
+
 def choose_route(
     full: FullRoute,
     data: WhitenedData,
@@ -208,10 +222,6 @@ def choose_route(
     # Without the band's ends, which catches a model that depends on where its array stops.
     pilot = snapped(data.pilot(200), data.origin)
     pilot = pilot[1:-1] if len(pilot) > 4 else pilot
-    nodes = data.frequencies[pilot]
-    bins = np.searchsorted(full.interferometers[0].frequency_array, nodes)
-    cases = [(point, view, full.strain(modes, view, bins)) for point, view, modes in points]
-    trials = Trials(nodes, data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), cases)
     responses: list[CompiledResponse | OwnResponse] = [OwnResponse(full.interferometers)]
     if set(points[0][2]) == {"plus", "cross"} and all(map(is_stock_detector, full.interferometers)):
         responses.insert(0, CompiledResponse(full.interferometers))
@@ -222,6 +232,9 @@ def choose_route(
     for (whole, split), response in product(models, responses):
         if response is responses[0]:  # That the last model failed is no fault of this one.
             reasons = []
+        # A single odd bin could put all the nodes on the full grid, which would test nothing.
+        stride = TRIAL_STRIDE if isinstance(whole, EvenGridModel) else 1
+        trials = _trials(full, data, points, pilot[(pilot + data.origin) % stride == 0])
         miss, fault = trials.miss(SparseRoute(whole, response))
         if split:
             parts_miss, parts_fault = trials.miss(SparseRoute(split, response))

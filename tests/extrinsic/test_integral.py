@@ -17,6 +17,7 @@ from scipy.special import logsumexp, softmax
 
 from bilby_heterodyne.extrinsic import series, tables
 from bilby_heterodyne.extrinsic.drawn_phase import DrawnPhase, draw_phase
+from bilby_heterodyne.extrinsic.precise import precise_value
 
 TIME = HEAVY.injection["geocent_time"]
 PRECESSING = replace(
@@ -284,8 +285,8 @@ def test_the_nodes_and_the_full_grid_agree(marginalized):
     likelihood = marginalized[0]._extrinsic
     full = replace(likelihood, nodes=None)
     for point in (HEAVY.injection, HEAVY.injection | {"chirp_mass": 27.0, "mass_ratio": 0.3}):
-        assert likelihood.log_likelihood_ratio(point) == pytest.approx(
-            full.log_likelihood_ratio(point), abs=0.2
+        assert precise_value(likelihood, point) == pytest.approx(
+            precise_value(full, point), abs=0.2
         )
 
 
