@@ -10,7 +10,7 @@ from bilby.core.utils import logger
 
 from .._support.types import Floats, LogLikelihood, Point
 from ..detectors.projection import EARTH_ROTATION
-from ..detectors.routes import is_slow, needs_even_grids
+from ..detectors.routes import is_slow
 from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
 from ..extrinsic.calibration import calibration_draw
@@ -27,7 +27,7 @@ from ..preparation.models import make_guide
 from ..preparation.search.exploring import ROUGH_ERROR, rough_nodes
 from ..preparation.set_up import SetupResult
 from ..sampler.protocol import Ladder, Samples
-from ..waveforms.guides import relative_cost, same_phase_convention
+from ..waveforms.guides import same_phase_convention
 
 #: The last level may err by this many times `max_error`, since its samples are corrected.
 LOOSENESS = 4.0
@@ -165,9 +165,6 @@ def make_ladder(
     if first and not first.phases and same_phase_convention(generator, first.name):
         phase_guide = first.likelihood
     last = measured_level(likelihood, coordinates, known, phase_guide)
-    # A call on coarse even grids costs little more than the guide's, so that is no use as a screen.
-    if first and not (likelihood.nodes and needs_even_grids(likelihood.nodes.route)):
-        last = replace(last, guide=first, cost=relative_cost(generator))
 
     knots = likelihood.calibration.keys if likelihood.calibration else ()
     every_key = sampled_coordinates(replace(likelihood, calibration=None), space).space

@@ -28,7 +28,6 @@ class PlainLevel:
     peaks: Floats
     name = "your model"
     cost = 1.0
-    is_guided = False
 
     @property
     def periodic(self) -> Booleans:
@@ -44,7 +43,7 @@ class PlainLevel:
     def allowed_draws(self, count: int, rng: np.random.Generator) -> Booleans:
         return self.target.space.allowed_draws(count, rng)
 
-    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
+    def features(self, cube: Floats) -> Floats:
         return cube
 
     def estimate(

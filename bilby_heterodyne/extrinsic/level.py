@@ -9,6 +9,7 @@ import numpy as np
 from bilby.core.prior import Categorical
 
 from .._support.types import Floats, Point
+from ..detectors.routes import is_one_call
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.guess import PHYSICAL
 from ..parameters.space import Space, make_space
@@ -25,19 +26,16 @@ from .tables import PHASE
 
 #: Until the engine knows better, points this far below the best known one get less precision.
 FIRST_DEPTH = 10.0
-#: Effective points asked of a guide's estimate, and how far below a typical value it is cut off.
-GUIDE_PRECISION = 8.0
-GUIDE_DEPTH = 25.0
-#: A model that needs a guide costs far more than its integral, which may be this much more precise.
-SLOW_PRECISION = 4.0
 #: The microseconds of a call at the nodes: at least, for each harmonic, and for each node of a
 #: model with several harmonics. The last is those of a point's features. Only their ratios count.
 CALL_COST = 300
 HARMONIC_COST = 55
 NODE_COST = 2.2
 FEATURE_COST = 90
-#: On the full grid, a call costs about this many times a point's features.
-FULL_GRID_COST = 40.0
+#: A slow model's call, or any on the full grid, costs about this many times a point's features.
+SLOW_COST = 120.0
+#: The precision that the engine asks for suits a call of this cost. The best goes as its root.
+USUAL_COST = 12.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,6 @@ class ExtrinsicLevel:
     coordinates: of the parameters that stay sampled.
     phases: how the phase is drawn, if it cannot be integrated over otherwise.
     peak: about the highest value.
-    guide: a cheap model's level, whose value is one of the features.
     """
 
     name: str
@@ -56,12 +53,7 @@ class ExtrinsicLevel:
     coordinates: BinaryCoordinates
     phases: DrawnPhase | None
     peak: float
-    guide: "ExtrinsicLevel | None" = None
     failures: list[Point] = field(default_factory=list)
-
-    @property
-    def is_guided(self) -> bool:
-        return self.guide is not None
 
     @cached_property
     def _is_binary(self) -> bool:
@@ -73,7 +65,7 @@ class ExtrinsicLevel:
         shares = np.cumsum(full.power) / full.power.sum()
         return np.interp(SNR_SHARES, shares, full.data.frequencies)
 
-    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
+    def features(self, cube: Floats) -> Floats:
         space = self.coordinates.space
         others = np.ones(len(space.keys), dtype=bool)
         parts = []
@@ -87,12 +79,6 @@ class ExtrinsicLevel:
             others = np.array([key in seen or not PHYSICAL.fullmatch(key) for key in space.keys])
         turns = 2 * np.pi * cube[:, others & space.periodic]
         parts += [np.cos(turns), np.sin(turns), to_normal(cube[:, others & ~space.periodic], 0.0)]
-        guesses = np.zeros(len(cube))
-        if self.guide:
-            # The guide's values are lower than the model's by an amount that is not known.
-            values = self.guide.estimate(cube, np.full(len(cube), -np.inf), GUIDE_PRECISION, rng)[0]
-            guesses = np.fmax(values, self.guide.peak - GUIDE_DEPTH)
-        parts.insert(0, guesses[:, np.newaxis])
         return np.hstack(parts)
 
     def estimate(
@@ -101,7 +87,7 @@ class ExtrinsicLevel:
         likelihood = self.likelihood
         estimate = (self.phases or likelihood).estimate
         typical = np.where(typical > -np.inf, typical, self.peak - FIRST_DEPTH)
-        precision *= SLOW_PRECISION if self.guide else 1.0
+        precision *= max(math.sqrt(self.cost / USUAL_COST), 1.0)
         knots = len(likelihood.calibration.keys) if likelihood.calibration else 0
         values = np.full(len(cube), NO_WAVEFORM_VALUE)
         drawn = np.zeros((len(cube), 6 + knots + self._product_columns))
@@ -149,8 +135,8 @@ def sampled_coordinates(likelihood: ExtrinsicLikelihood, space: Space) -> Binary
 
 
 def _cost(likelihood: ExtrinsicLikelihood) -> float:
-    if likelihood.nodes is None:
-        return FULL_GRID_COST
+    if likelihood.nodes is None or is_one_call(likelihood.nodes.route):
+        return SLOW_COST
     grid = likelihood.nodes.grid
     per_node = NODE_COST if len(grid.bands) > 1 else NODE_COST / 4
     return (CALL_COST + HARMONIC_COST * len(grid.bands) + per_node * grid.size) / FEATURE_COST

@@ -174,11 +174,7 @@ class Level(Protocol):
     def cost(self) -> float:
         """Of an estimate, in units of the cost of a point's features."""
 
-    @property
-    def is_guided(self) -> bool:
-        """Whether the first of its features is a cheaper level's ln L. Otherwise that is zero."""
-
-    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
+    def features(self, cube: Floats) -> Floats:
         """(points, features): cheap quantities of which ln L is a smooth function."""
 
     def estimate(

@@ -20,10 +20,6 @@ GUIDES = {
 }
 #: The model of the search's matched filter.
 SEARCH_MODEL = "IMRPhenomXAS"
-#: A call costs about this many of a guide's: in the frequency domain, the time domain, or gwsignal.
-FREQUENCY_DOMAIN_COST = 9
-TIME_DOMAIN_COST = 10
-GWSIGNAL_COST = 80
 #: What every guide needs of the user's parameter conversion, and what a tidal one needs besides.
 BINARY_KEYS = {"mass_1", "mass_2", "luminosity_distance", "theta_jn", "phase"}
 TIDAL_KEYS = {"lambda_1", "lambda_2"}
@@ -34,12 +30,6 @@ def is_gwsignal(generator: WaveformGenerator) -> bool:
     if generator.frequency_domain_source_model is source.gwsignal_binary_black_hole:
         return is_plain_generator(generator)
     return type(generator) is GWSignalWaveformGenerator
-
-
-def relative_cost(generator: WaveformGenerator) -> int:
-    if is_gwsignal(generator):
-        return GWSIGNAL_COST
-    return TIME_DOMAIN_COST if stock_traits(generator).time_domain else FREQUENCY_DOMAIN_COST
 
 
 def is_stock_model(generator: WaveformGenerator) -> bool:

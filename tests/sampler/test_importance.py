@@ -83,7 +83,6 @@ class TwoModes:
     """A level with a noisy estimate of two Gaussians of unequal weight and width. ln Z is 0."""
 
     name = "two modes"
-    is_guided = False
 
     def __init__(self, shift=0.0, cost=1.0, informative=True):
         self.modes = [(0.3, 0.3 + shift, 0.025), (0.7, 0.65 + shift, 0.05)]
@@ -94,8 +93,8 @@ class TwoModes:
         each = [np.log(w) + stats.norm(m, s).logpdf(cube).sum(axis=1) for w, m, s in self.modes]
         return logsumexp(each, axis=0)
 
-    def features(self, cube, typical, rng):
-        return np.c_[np.zeros(len(cube)), cube if self.informative else rng.random(cube.shape)]
+    def features(self, cube):
+        return cube if self.informative else 1e6 * cube % 1
 
     def estimate(self, cube, typical, precision, rng):
         return Estimates(self.exact(cube) + rng.normal(-0.045, 0.3, len(cube)), cube[:, :0])

@@ -117,14 +117,13 @@ class FilterLevel:
     power: float
     name = "the matched filter"
     cost = 1.0
-    is_guided = False
 
     def nearest(self, cube: Floats) -> NDArray[np.intp]:
         """(points,), the index of the filter that suits each."""
         gaps = [np.maximum(each.low - cube, cube - each.high).clip(0) for each in self.filters]
         return np.argmin(np.sum(gaps, axis=-1), axis=0)
 
-    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
+    def features(self, cube: Floats) -> Floats:
         return cube
 
     def estimate(

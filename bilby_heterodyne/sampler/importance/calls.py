@@ -13,6 +13,8 @@ from ..protocol import Estimates, Level
 
 #: Points in one task. It is fixed, so that the samples do not depend on the pool.
 TASK_POINTS = 25
+#: The same for a task that only finds their features.
+FEATURE_POINTS = 400
 
 
 def task_rows(count: int, size: int = TASK_POINTS) -> list[slice]:
@@ -46,22 +48,18 @@ class SharedLevel:
     def cost(self) -> float:
         return self.level.cost
 
-    @property
-    def is_guided(self) -> bool:
-        return self.level.is_guided
+    def _map(self, calls: list[methodcaller]) -> list[Any]:
+        return self.run_all([(self.index, call) for call in calls])
 
-    def _map(self, method: str, arguments: list[tuple], rng: np.random.Generator) -> list[Any]:
-        generators = (np.random.default_rng(rng.integers(2**62)) for _ in arguments)
-        pairs = zip(arguments, generators, strict=True)
-        return self.run_all([(self.index, methodcaller(method, *own, rng)) for own, rng in pairs])
-
-    def features(self, cube: Floats, typical: Floats, rng: np.random.Generator) -> Floats:
-        parts = [(cube[rows], typical[rows]) for rows in task_rows(len(cube), 4 * TASK_POINTS)]
-        return np.concatenate(self._map("features", parts, rng))
+    def features(self, cube: Floats) -> Floats:
+        parts = task_rows(len(cube), FEATURE_POINTS)
+        return np.concatenate(self._map([methodcaller("features", cube[rows]) for rows in parts]))
 
     def estimate(
         self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
     ) -> Estimates:
-        parts = [(cube[rows], typical[rows], precision) for rows in task_rows(len(cube))]
-        answers = self._map("estimate", parts, rng)
-        return Estimates(*(np.concatenate(each) for each in zip(*answers, strict=True)))
+        calls = []
+        for rows in task_rows(len(cube)):
+            own = np.random.default_rng(rng.integers(2**62))
+            calls.append(methodcaller("estimate", cube[rows], typical[rows], precision, own))
+        return Estimates(*(np.concatenate(each) for each in zip(*self._map(calls), strict=True)))

@@ -3,7 +3,6 @@
 It only decides how likely a draw is to be evaluated, so a poor one costs time and never accuracy.
 It is kernel ridge regression whose metric is learnt from its own gradients (Radhakrishnan et al.
 2024, arXiv:2212.13881), which finds the few combinations of the features that ln L depends on.
-The first feature is a guide's ln L, if there is one, and the regression is of the difference.
 """
 
 from dataclasses import dataclass, replace
@@ -19,9 +18,9 @@ MOST_POINTS = 1600
 DEPTH = 7.0
 #: No value is emulated lower than this many below it, so that no draw is ruled out on the
 #: emulator's word alone.
-FLOOR = 2.5
+FLOOR = 5.0
 #: The variance of the noise, beside that of the function.
-RIDGE = 0.02
+RIDGE = 0.005
 #: What matters is the mean of L, and not of ln L, which a few low values drag down. So values are
 #: raised to within this much of the fit, which is then made again, so many times.
 SLACK = 0.15
@@ -47,7 +46,7 @@ class Emulator:
 
     axes: (features, features), which take the features less `centre` to the kernel's space.
     places: (points, features), in that space.
-    coefficients: (points,), of the values less `lowest` and `slope` times the first feature.
+    coefficients: (points,), of the values less `lowest`.
     metric: (features, features), the mean outer product of its gradients, for the next fit.
     """
 
@@ -55,7 +54,6 @@ class Emulator:
     axes: Floats
     places: Floats
     coefficients: Floats
-    slope: float
     lowest: float
     floor: float
     metric: Floats
@@ -63,9 +61,7 @@ class Emulator:
     def __call__(self, features: Floats) -> Floats:
         parts = np.array_split((features - self.centre) @ self.axes, len(features) // 256 + 1)
         sums = [_matern(part, self.places)[0] @ self.coefficients for part in parts]
-        return np.maximum(
-            self.lowest + self.slope * features[:, 0] + np.concatenate(sums), self.floor
-        )
+        return np.maximum(self.lowest + np.concatenate(sums), self.floor)
 
 
 def _fit(features: Floats, values: Floats, depths: Floats, metric: Floats | None) -> Emulator:
@@ -85,9 +81,6 @@ def _fit(features: Floats, values: Floats, depths: Floats, metric: Floats | None
     kernel, slopes = _matern(places, places)
     # The lower a value is, the less precisely it was estimated, and the less it matters.
     noisy = kernel + np.diag(RIDGE * (1 + np.maximum(depths, 0) ** 2 / 4))
-    # A guide that lacks some of the model's parameters says less than one that has them all.
-    slope = float(np.clip(standard[:, 0] @ values / len(values) / scale[0], 0, 1))
-    values = values - slope * features[:, 0]
     lowest = float(values.min())
     factor = cho_factor(noisy, overwrite_a=True, check_finite=False)
     coefficients = cho_solve(factor, values - lowest, check_finite=False)
@@ -98,7 +91,7 @@ def _fit(features: Floats, values: Floats, depths: Floats, metric: Floats | None
     pulls = slopes * coefficients.astype(np.float32)
     gradients = (pulls @ places - pulls.sum(axis=1, keepdims=True) * places) @ axes.T
     metric = gradients.T @ (gradients * np.exp(-depths / 3)[:, np.newaxis])
-    return Emulator(centre, axes, places, coefficients, slope, lowest, lowest, metric + 1e-100)
+    return Emulator(centre, axes, places, coefficients, lowest, lowest, metric + 1e-100)
 
 
 def fit_emulator(

@@ -45,8 +45,6 @@ SOFTENING = 0.75
 LEAST_CHANCE = 0.33
 #: The mean chance is this, divided by the root of the level's cost.
 CHANCE = 0.75
-#: But it is at least this, below which the emulator's errors cost more than it saves.
-LEAST_MEAN_CHANCE = 0.2
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 3.0
 #: A run gives up after this many rounds in which no point had a likelihood.
@@ -141,9 +139,7 @@ def advance(
     population = replace(population, betas=[*population.betas, beta])
 
     # The costlier the level, the more draws each of its calls is worth.
-    rate = 1.0
-    if emulator or (emulated and level.is_guided):
-        rate = max(CHANCE / math.sqrt(level.cost), LEAST_MEAN_CHANCE)
+    rate = CHANCE / math.sqrt(level.cost) if emulator else 1.0
     new = _draw(population, fit, round(calls / rate), domain, rng)
     if not len(new.cube):
         return population
@@ -153,17 +149,14 @@ def advance(
         wanted = population.log_evidence(beta) + new.log_proposal - (1 - beta) * new.log_start
         typical = wanted / beta - new.log_prior
     if emulated:
-        new = replace(new, features=level.features(new.cube, typical, rng))
-    if rate < 1:
-        by_guide = new.features[:, 0] + new.log_prior - new.log_proposal
-        chances = _log_chances(
-            beta * (emulator(new.features) - typical) if emulator else by_guide, rate
-        )
+        new = replace(new, features=level.features(new.cube))
+    if emulator:
+        chances = _log_chances(beta * (emulator(new.features) - typical), rate)
         passed = chances > -rng.exponential(size=len(chances))
         arrays = vars(replace(new, log_passed=chances)).items()
         rows: dict = {name: each[passed] for name, each in arrays if isinstance(each, np.ndarray)}
         new = replace(new, **rows)
-        typical = typical[passed] + (new.log_passed - math.log(rate)) / (beta or 1)
+        typical = typical[passed] + (new.log_passed - math.log(rate)) / beta
 
     precision = PRECISION if population.effective >= TEMPERING_EFFECTIVE else ROUGH_PRECISION
     values, drawn = level.estimate(new.cube, typical, precision, rng)

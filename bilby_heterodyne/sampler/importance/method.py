@@ -149,7 +149,7 @@ class ImportanceSampling:
     def _progress(self, state: ImportanceState) -> float:
         if not (state.population and any(each.counted for each in state.population.rounds)):
             return 0.0
-        logs = state.population.log_weights()
+        logs = pareto_tail(state.population.log_weights()).log_weights
         least = min(
             most_samples(logs, REPEATS) / self._count,
             effective_size(logs) / (EFFECTIVE_PER_SAMPLE * SPARE * self.nsamples),
@@ -166,7 +166,7 @@ class ImportanceSampling:
             state = self.step(state, run_all)
         population = state.population
         rng = np.random.default_rng([state.seed, state.steps, 0])
-        logs = population.log_weights()
+        shape, shape_error, logs = pareto_tail(population.log_weights())
         effective = effective_size(logs)
         count = self._count if state.done >= 1 else int(np.clip(effective, 1, self._count))
         if state.settled:  # It has no correction to come.
@@ -177,7 +177,6 @@ class ImportanceSampling:
         found = evidence(population)
         share, share_error = log_allowed_share(lambda n: self.ladder.domain.allowed_draws(n, rng))
         estimate = found.value - share, math.hypot(found.error, share_error)
-        shape, shape_error, _ = pareto_tail(logs)
         record: Stored = {
             "efficiency": found.efficiency,
             "evidence_pareto_k": found.shape,
@@ -194,7 +193,7 @@ class ImportanceSampling:
             record |= {
                 "guide": self.ladder.levels[0].name,
                 "guide_dropped": False,
-                "guide_calls": sum(state.earlier_calls) + sum(r.size for r in population.rounds),
+                "guide_calls": sum(state.earlier_calls),
                 "model_calls": population.calls + calls,
                 "correction_efficiency": effective / population.calls,
             }
