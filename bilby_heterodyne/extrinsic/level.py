@@ -9,7 +9,7 @@ import numpy as np
 from bilby.core.prior import Categorical
 
 from .._support.types import Floats, Point
-from ..detectors.routes import is_one_call
+from ..detectors.routes import is_slow
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.guess import PHYSICAL
 from ..parameters.space import Space, make_space
@@ -32,7 +32,7 @@ CALL_COST = 300
 HARMONIC_COST = 55
 NODE_COST = 2.2
 FEATURE_COST = 90
-#: A slow model's call, or any on the full grid, costs about this many times a point's features.
+#: A slow model's call costs about this many times a point's features.
 SLOW_COST = 120.0
 #: The precision that the engine asks for suits a call of this cost. The best goes as its root.
 USUAL_COST = 12.0
@@ -135,7 +135,7 @@ def sampled_coordinates(likelihood: ExtrinsicLikelihood, space: Space) -> Binary
 
 
 def _cost(likelihood: ExtrinsicLikelihood) -> float:
-    if likelihood.nodes is None or is_one_call(likelihood.nodes.route):
+    if likelihood.nodes is None or is_slow(likelihood.nodes.route):
         return SLOW_COST
     grid = likelihood.nodes.grid
     per_node = NODE_COST if len(grid.bands) > 1 else NODE_COST / 4

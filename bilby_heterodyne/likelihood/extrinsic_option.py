@@ -12,12 +12,16 @@ from ..extrinsic.integrability import (
     full_series,
     make_extrinsic_likelihood,
 )
-from ..extrinsic.likelihood import ExtrinsicLikelihood, first_nodes
+from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes, first_nodes
 from ..parameters.space import make_space
 from ..preparation.set_up import SetupResult
 
 #: Bilby's names for its own marginalizations, which the extrinsic one takes the place of.
 BILBYS_OWN = {"geocent_time": "time", "phase": "phase", "luminosity_distance": "distance"}
+
+
+def _nodes(evaluator: Evaluator) -> Nodes | None:
+    return first_nodes(evaluator.hierarchy) if evaluator.hierarchy else None
 
 
 def fix_extrinsic_priors(
@@ -26,7 +30,7 @@ def fix_extrinsic_priors(
     """The marginalized likelihood, if any. What it integrates becomes fixed in `priors`."""
     space = make_space(priors, getattr(priors, "conversion_function", None))
     known = [setup.reference, *setup.pilot_points[:11]]
-    nodes = first_nodes(evaluator.hierarchy) if evaluator.hierarchy else None
+    nodes = _nodes(evaluator)
     try:
         made = make_extrinsic_likelihood(evaluator.exact, nodes, space, known, whole_phase=False)
     except NotIntegrableError as error:
@@ -43,7 +47,7 @@ def under_new_noise(
     likelihood: ExtrinsicLikelihood, evaluator: Evaluator, setup: SetupResult
 ) -> ExtrinsicLikelihood:
     """The same integral with the evaluator's PSDs."""
-    nodes = first_nodes(evaluator.hierarchy) if evaluator.hierarchy else None
+    nodes = _nodes(evaluator)
     full = full_series(evaluator.exact, nodes, setup.reference)
     made = replace(likelihood, full=full, nodes=nodes)
     return made.with_peak(made.highest([setup.reference]))
@@ -51,8 +55,12 @@ def under_new_noise(
 
 def drawn_keys(likelihood: ExtrinsicLikelihood) -> list[str]:
     """The columns that post-processing must replace. It has derived `phase` from a stand-in."""
-    keys = [*likelihood.priors.stand_ins, *["recalib_index"] * bool(likelihood.curves)]
-    return [*keys, "phase"] if "delta_phase" in keys else keys
+    keys = list(likelihood.priors.stand_ins)
+    if likelihood.curves:
+        keys.append("recalib_index")
+    if "delta_phase" in keys:
+        keys.append("phase")
+    return keys
 
 
 def prior_flags(likelihood: ExtrinsicLikelihood) -> dict[str, bool]:

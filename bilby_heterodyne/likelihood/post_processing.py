@@ -13,21 +13,21 @@ from ..evaluation.sums import curve_average
 from ..marginalization.marginalized import Marginalization
 
 
-def kept_values(kept: Kept | None, marginalization: Marginalization) -> list[float] | None:
+def kept_values(kept: Kept | None, marginalization: Marginalization) -> list[float]:
     """Each detector's own ln L ratio, if the sampler has kept the sample's inner products."""
     if kept is None or kept.products is None:
-        return None
+        return []
     return [marginalization.value(own, kept.drawn) for own in kept.products]
 
 
 def node_values(
     hierarchy: GridHierarchy | None, ifos: Sequence[Interferometer], parameters: Parameters
-) -> list[float] | None:
+) -> list[float]:
     """The same from the nodes, if they resolve it and every detector's calibration is given."""
     if not (hierarchy and all(calibrated_for(ifo, parameters) is ifo for ifo in ifos)):
-        return None
+        return []
     if not isinstance(terms := hierarchy.terms(parameters), Terms):
-        return None
+        return []
     return [curve_average(terms.curve_values(slice(d, d + 1))) for d in range(len(ifos))]
 
 

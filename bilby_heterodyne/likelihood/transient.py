@@ -497,9 +497,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             point = extrinsic.calibrated(parameters)
             values = [precise_value(extrinsic, point, d) for d in range(len(ifos))]
         else:
-            kept = kept_values(self._kept(parameters), self._setup.marginalization)
-            usable = None if self._overrides.in_call else hierarchy
-            if not (values := kept or node_values(usable, ifos, parameters) or []):
+            values = kept_values(self._kept(parameters), self._setup.marginalization)
+            if not (values or self._overrides.in_call):
+                values = node_values(hierarchy, ifos, parameters)
+            if not values:
                 return super().compute_per_detector_log_likelihood(parameters=parameters)
             # Bilby's post-processing relies on the sample being filled in place.
             parameters.update(self.get_sky_frame_parameters(parameters))

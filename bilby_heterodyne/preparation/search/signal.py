@@ -180,4 +180,6 @@ def surroundings(objective: Objective, peak: Point, rng: np.random.Generator) ->
     steps = rng.normal(size=(4000, len(centre))) / np.sqrt(np.maximum(curvatures, 0) + 50)
     vectors = space.wrap(centre + steps @ directions.T * space.width)
     vectors = vectors[space.log_prior(vectors) > -np.inf][:200]
-    return [Spread(list(map(space.point, vectors)), np.zeros(len(vectors)))] * (len(vectors) > 20)
+    if len(vectors) <= 20:
+        return []
+    return [Spread(list(map(space.point, vectors)), np.zeros(len(vectors)))]

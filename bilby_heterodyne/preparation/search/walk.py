@@ -66,7 +66,8 @@ def _loose_columns(space: Space, found: Survey, rng: np.random.Generator) -> lis
         cube = np.tile(level.coordinates.cube_of(found.best[:1]), (9, 1))
         cube[1:, own.keys.index(key)] = rng.random(8)
         values = level.estimate(cube, cube[:, 0], 1.0, rng).values
-        loose += [key] * bool(np.median(values[1:]) > 0.8 * values[0])
+        if np.median(values[1:]) > 0.8 * values[0]:
+            loose.append(key)
     return space.indices(loose)
 
 
