@@ -93,12 +93,12 @@ def with_nautilus(likelihood: Any, priors: Any) -> tuple[pd.DataFrame, dict]:
         lambda cube: cube,
         log_likelihood,
         n_dim=len(periodic),
-        n_live=300,
+        n_live=800,
         vectorized=True,
         periodic=np.flatnonzero(periodic),
         seed=1,
     )
-    sampler.run(n_eff=1500, discard_exploration=True)
+    sampler.run(n_eff=2000, discard_exploration=True)
     cube, log_weights, _, drawn = sampler.posterior(return_blobs=True)
     rows = rng.choice(len(cube), round(sampler.n_eff), p=softmax(log_weights))
     samples = pd.DataFrame(level.whole_points(cube[rows], np.array(drawn[rows].tolist())))

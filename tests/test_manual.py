@@ -87,14 +87,18 @@ def test_links_and_named_files_exist(page):
 
 
 @pytest.mark.parametrize(
-    "module", [transient, report, dynamic, posterior, plugin, lisa], ids=lambda m: m.__name__
+    "module",
+    [transient, report, dynamic, posterior, plugin, lisa.channel, lisa.source, lisa.simulation],
+    ids=lambda module: module.__name__,
 )
 def test_the_docstrings_examples(module, heavy):
     own = copy.deepcopy(heavy)
     given = {"bilby": bilby, "likelihood": own, "interferometers": own.interferometers}
     given |= {"waveform_generator": HEAVY.generator(), "result": pd.DataFrame(near_points(heavy))}
     given |= {"noise_result": bilby.read_in_result(str(ROOT / "tests/released/noise_result.hdf5"))}
-    given = {} if module is lisa else given | {"priors": HEAVY.priors()}
+    given |= {"priors": HEAVY.priors()}
+    if module.__package__ == lisa.__name__:
+        given = {name: getattr(lisa, name) for name in lisa.__all__} | {"np": np}
     outcome = doctest.testmod(module, extraglobs=given)
     assert outcome.attempted
     assert not outcome.failed

@@ -184,3 +184,10 @@ def test_refusals():
     script = "import sys; sys.modules['lisabeta'] = None; import bilby_heterodyne.lisa"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "bilby_heterodyne[lisa]" in run.stderr
+
+
+def test_the_conversion_that_an_earlier_result_names_is_still_found():
+    stored = {"__function__": True, "__module__": lisa.__name__, "__name__": "_component_masses"}
+    convert = bilby.core.utils.decode_bilby_json(stored)
+    converted, _ = convert({"chirp_mass": 2**-0.2, "mass_ratio": 1.0})
+    assert converted["mass_1"] == pytest.approx(1.0)
