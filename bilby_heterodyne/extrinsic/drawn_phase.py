@@ -35,7 +35,10 @@ PHASE_CELLS = 128
 SMOOTHING = 2.2
 LEAST_SMOOTHING = 0.08
 #: The share of draws that are uniform, since the model's own likely phases may lie elsewhere.
-UNIFORM_SHARE = 0.2
+UNIFORM_SHARE = 0.3
+#: At one phase the integrand is a thin ridge in polarization. Its first points then look more even
+#: than they are, so this many times the effective points must be asked for.
+FIXED_PHASE_EFFORT = 4.2
 #: The multiples of the phase that four waveforms tell apart, the strongest first.
 FOUR_ORDERS = np.array([2, 3, 1, 4])
 #: They are worth their cost where a uniform draw would lose this factor, even after smoothing.
@@ -101,6 +104,7 @@ class DrawnPhase:
         point = own.priors.for_waveform(parameters) | {"phase": phase}
         network = own.priors.network_at(parameters)
         network.bounds[PHASE] = 0.0
+        wanted *= FIXED_PHASE_EFFORT
         if not (found := own.estimate_at(point, network, own.orders, rng, wanted, typical - gain)):
             return None
         low = own.priors.network.bounds[PHASE, 0]
