@@ -1,6 +1,6 @@
 """Importance sampling: its parts and its whole runs, against closed forms."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -198,3 +198,13 @@ def test_the_evidences_scatter_is_its_stated_error():
     method = ImportanceSampling(ladder(TwoModes()), 100)
     scores = [np.divide(*finished(method, seed)[1].evidence) for seed in range(10)]
     assert 0.001 < stats.chi2(10).cdf(np.sum(np.square(scores))) < 0.999
+
+
+def test_a_run_does_not_end_on_a_huge_weight_that_smoothing_would_hide():
+    method = ImportanceSampling(ladder(TwoModes()), 1000)
+    state, _ = finished(method, 1)
+    last = state.population.rounds[-1]
+    # This gives one point a tenth of the weight, which a small mode could hold.
+    share = state.population.log_weights()[-1] - state.population.log_evidence(1.0)
+    last.log_total[-1] -= np.log(0.1) - share
+    assert method.restore(asdict(state)).done < 0.2

@@ -29,6 +29,9 @@ READY_PER_COLUMN = 30
 EVIDENCE_ERROR = 0.09
 #: The effective number of points must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
+#: It must reach this share of that before the weights are smoothed. A huge weight may stand for a
+#: mode, which only the next round's draws about it can show.
+UNSMOOTHED_SHARE = 0.5
 #: The share of the samples that may be copies before they are moved.
 REPEATS = 0.12
 #: Bilby drops a few samples when it merges runs, so this many times `nsamples` are returned.
@@ -150,9 +153,11 @@ class ImportanceSampling:
         if not (state.population and any(each.counted for each in state.population.rounds)):
             return 0.0
         logs = pareto_tail(state.population.log_weights()).log_weights
+        wanted = EFFECTIVE_PER_SAMPLE * SPARE * self.nsamples
         least = min(
             most_samples(logs, REPEATS) / self._count,
-            effective_size(logs) / (EFFECTIVE_PER_SAMPLE * SPARE * self.nsamples),
+            effective_size(logs) / wanted,
+            state.population.effective / (UNSMOOTHED_SHARE * wanted),
             (EVIDENCE_ERROR / (evidence(state.population).error + 1e-9)) ** 2,
         )
         return max(least, 1e-9)
