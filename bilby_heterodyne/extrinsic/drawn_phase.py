@@ -38,7 +38,7 @@ LEAST_SMOOTHING = 0.08
 UNIFORM_SHARE = 0.3
 #: At one phase the integrand is a thin ridge in polarization. Its first points then look more even
 #: than they are, so this many times the effective points must be asked for.
-FIXED_PHASE_EFFORT = 4.2
+FIXED_PHASE_EFFORT = 2.1
 #: The multiples of the phase that four waveforms tell apart, the strongest first.
 FOUR_ORDERS = np.array([2, 3, 1, 4])
 #: They are worth their cost where a uniform draw would lose this factor, even after smoothing.

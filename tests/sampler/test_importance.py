@@ -208,3 +208,21 @@ def test_a_run_does_not_end_on_a_huge_weight_that_smoothing_would_hide():
     share = state.population.log_weights()[-1] - state.population.log_evidence(1.0)
     last.log_total[-1] -= np.log(0.1) - share
     assert method.restore(asdict(state)).done < 0.2
+
+
+def test_noise_with_a_heavy_tail_leaves_the_cost_in_proportion_to_the_samples():
+    class Spiky(TwoModes):
+        def estimate(self, cube, typical, precision, rng):
+            noise = 0.6 * rng.exponential(size=len(cube)) + np.log(0.4)
+            return Estimates(self.exact(cube) + noise, cube[:, :0])
+
+    usual, many = (finished(ImportanceSampling(ladder(Spiky()), n), 1)[0] for n in (1000, 6000))
+    assert many.calls < 6 * usual.calls
+
+
+def test_a_feature_that_has_been_constant_may_change():
+    rng = np.random.default_rng(0)
+    features = np.c_[rng.normal(size=(100, 2)), np.zeros(100)]
+    emulator = fit_emulator(features, -(features[:, 0] ** 2), np.full(100, 0.01), None)
+    with np.errstate(over="raise", invalid="raise"):
+        assert np.isfinite(emulator(features + 1)).all()

@@ -66,7 +66,8 @@ class Emulator:
 
 def _fit(features: Floats, values: Floats, depths: Floats, metric: Floats | None) -> Emulator:
     centre = features.mean(axis=0)
-    scale = features.std(axis=0) + 1e-100
+    # A feature that is constant here may not be so at a later draw.
+    scale = features.std(axis=0) + 1e-9 * (abs(centre) + 1)
     standard = (features - centre) / scale
     variances, directions = np.linalg.eigh(standard.T @ standard / len(standard))
     axes = directions / np.sqrt(np.maximum(variances, 0) + 1e-7)

@@ -35,8 +35,8 @@ COUNTED_EVENNESS = 0.85
 #: posterior's ridges beyond the points that have been found on them.
 WARMTH = 0.6
 #: Effective points asked of each estimate of ln L, while a level is being found and afterwards.
-ROUGH_PRECISION = 5.0
-PRECISION = 10.0
+ROUGH_PRECISION = 7.0
+PRECISION = 20.0
 #: The share of the prior in a level's start.
 PRIOR_SHARE = 0.1
 #: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below

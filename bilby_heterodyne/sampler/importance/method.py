@@ -17,7 +17,7 @@ from .evidence import HEAVIEST_TAIL, evidence
 from .moves import parted
 from .panels import importance_panels
 from .population import Population, read_population
-from .weights import effective_size, most_samples, pareto_tail, resample
+from .weights import effective_size, most_samples, pareto_tail, resample, truncated
 
 #: A guide hands over once it has this many effective points.
 GUIDE_EFFECTIVE = 500
@@ -29,9 +29,12 @@ READY_PER_COLUMN = 30
 EVIDENCE_ERROR = 0.09
 #: The effective number of points must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
-#: It must reach this share of that before the weights are smoothed. A huge weight may stand for a
-#: mode, which only the next round's draws about it can show.
-UNSMOOTHED_SHARE = 0.5
+#: In that number no point counts for more than this many samples. Under a heavy tail the cost would
+#: otherwise grow faster than the number of samples.
+MOST_COPIES = 5.0
+#: But a huge weight may stand for a mode, which only the next round's draws about it can show. So
+#: the weights as they stand must have half that effective number, or this many.
+UNSMOOTHED_EFFECTIVE = 750
 #: The share of the samples that may be copies before they are moved.
 REPEATS = 0.12
 #: Bilby drops a few samples when it merges runs, so this many times `nsamples` are returned.
@@ -154,10 +157,11 @@ class ImportanceSampling:
             return 0.0
         logs = pareto_tail(state.population.log_weights()).log_weights
         wanted = EFFECTIVE_PER_SAMPLE * SPARE * self.nsamples
+        cut = truncated(logs, min(MOST_COPIES / self._count, 1))
         least = min(
             most_samples(logs, REPEATS) / self._count,
-            effective_size(logs) / wanted,
-            state.population.effective / (UNSMOOTHED_SHARE * wanted),
+            effective_size(cut) / wanted,
+            state.population.effective / min(wanted / 2, UNSMOOTHED_EFFECTIVE),
             (EVIDENCE_ERROR / (evidence(state.population).error + 1e-9)) ** 2,
         )
         return max(least, 1e-9)
