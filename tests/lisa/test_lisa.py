@@ -65,7 +65,7 @@ def test_the_signal_is_lisabetas_own_and_merges_on_time():
 @pytest.mark.parametrize("harmonics", [False, True])
 def test_chunks_past_the_cut_off_make_no_difference(harmonics, monkeypatch):
     whole = problem(TRUTH, harmonics, 1 / 8, None)[0][0].frequency_domain_strain
-    monkeypatch.setattr(lisa, "CHUNK", 1000)
+    monkeypatch.setattr(lisa.source, "CHUNK", 1000)
     chunked = problem(TRUTH, harmonics, 1 / 8, None)[0][0].frequency_domain_strain
     np.testing.assert_allclose(chunked, whole, rtol=0, atol=1e-9 * abs(whole).max())
 

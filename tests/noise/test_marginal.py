@@ -4,6 +4,7 @@ from functools import cached_property
 
 import bilby
 import numpy as np
+import pandas as pd
 import pytest
 from bilby.core.prior import PriorDict, Uniform
 from bilby.gw.detector import PowerSpectralDensity
@@ -72,7 +73,9 @@ def test_one_unknown_level_gives_students_t(monkeypatch):
     monkeypatch.setattr(fitting, "fit_noise", fit)
     ifos, generator, priors = small_problem()
     likelihood = heterodyned(HEAVY, ifos=ifos, priors=priors)
-    result = sample(likelihood, priors, nsamples=2000, noise_marginalization=True)
+    options = {"nsamples": 2000, "noise_marginalization": True}
+    results = [sample(likelihood, priors, seed=n, label=str(n), **options) for n in (1, 2, 3)]
+    posterior = pd.concat([result.posterior for result in results])
 
     keys = "chirp_mass", "geocent_time", "luminosity_distance"
     masses, times, distances = axes = [priors[k].rescale(np.arange(0.5, 150) / 150) for k in keys]
@@ -86,19 +89,20 @@ def test_one_unknown_level_gives_students_t(monkeypatch):
             overlap = (np.exp(-2j * np.pi * np.outer(times - TIME, f)) @ (d.conj() * h)).real
             change = np.vdot(h, h).real / distances**2 - 2 * np.outer(overlap, 1 / distances)
             own -= len(d) * np.log1p(change / np.vdot(d, d).real)
-    assert result.log_evidence_err < 0.1
     expected = logsumexp(logs) - np.log(logs.size)
-    assert result.log_bayes_factor == pytest.approx(expected, abs=3 * result.log_evidence_err)
+    for result in results:
+        assert result.log_evidence_err < 0.1
+        assert result.log_bayes_factor == pytest.approx(expected, abs=3 * result.log_evidence_err)
     for axis, (key, centres) in enumerate(zip(keys, axes, strict=True)):
         cdf = np.cumsum(np.moveaxis(softmax(logs), axis, 0).sum(axis=(1, 2)))
-        levels = np.interp(result.posterior[key], centres + (centres[1] - centres[0]) / 2, cdf)
+        levels = np.interp(posterior[key], centres + (centres[1] - centres[0]) / 2, cdf)
         assert stats.kstest(levels, "uniform").pvalue > 0.001, key
 
     # Given the signal, the noise's precision has a gamma distribution.
     data = ifos[0].frequency_domain_strain[ifos[0].frequency_mask]
-    points = result.posterior[list(priors)][:500].to_dict("records")
+    points = posterior[list(priors)][:500].to_dict("records")
     powers = [np.sum(abs(data - signals(ifos[:1], generator, p)[0]) ** 2) / 2 for p in points]
-    scaled = powers / np.exp(result.posterior.psd_H1_0[:500])
+    scaled = powers / np.exp(posterior.psd_H1_0[:500])
     assert stats.kstest(scaled, stats.gamma(len(data)).cdf).pvalue > 0.001
 
 
