@@ -15,6 +15,7 @@ from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
 from ..detectors.projection import is_stock_detector
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.full_signal import FullSignal
+from ..evaluation.multibanding import MultibandedQuadrupole, multibanded_quadrupole
 from ..extrinsic.integrability import NotIntegrableError
 from ..extrinsic.likelihood import ExtrinsicLikelihood
 from ..extrinsic.precise import completed, precise_value
@@ -136,6 +137,20 @@ class HeterodynedProblem:
         points = self._whole_points(samples)
         own = list(map(self.approximate.log_likelihood_ratio, points))
         return samples.corrected(self.exact_values(points) - own)
+
+    @cached_property
+    def _multibanded(self) -> MultibandedQuadrupole | None:
+        return multibanded_quadrupole(self.approximate.near())
+
+    def closely(self, samples: Samples) -> Samples:
+        marginalization = self.setup.marginalization
+        if marginalization.phase or not (samples.products.size and self._multibanded):
+            return samples
+        errors = np.zeros(len(samples.points))
+        for row, whole in enumerate(samples.drawn):
+            if (products := self._multibanded.products(whole)) is not None:
+                errors[row] = marginalization.value(products, whole) - samples.values[row]
+        return samples.corrected(errors)
 
     def log_priors(self, samples: Samples) -> Floats:
         logs = log_priors(self.space, samples.points)

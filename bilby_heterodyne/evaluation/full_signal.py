@@ -47,11 +47,15 @@ class FullSignal:
         hierarchy = self.evaluator.hierarchy
         if not isinstance(terms := hierarchy and hierarchy.terms(point), Terms):
             return self._exact(point)
+        return self.expanded(terms, terms.slow)
+
+    def expanded(self, terms: Terms, slow: Complexes) -> Complexes:
+        """The signal of (detectors, nodes) slow terms, on the grid and at the times of `terms`."""
         grid = terms.level.grid
         if grid.size not in self._expansions:
             self._expansions[grid.size] = _expansion(grid)
-        slow = np.split(terms.slow.T, grid.offsets[1:-1])
-        parts = zip(self._expansions[grid.size], slow, strict=True)
+        by_harmonic = np.split(slow.T, grid.offsets[1:-1])
+        parts = zip(self._expansions[grid.size], by_harmonic, strict=True)
         strain = np.ascontiguousarray(np.sum([matrix @ own for matrix, own in parts], axis=0).T)
         frequencies = grid.carriers.frequencies
         arrival = grid.carriers.arrival + grid.rows.shifts[terms.rows]

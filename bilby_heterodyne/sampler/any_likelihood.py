@@ -148,6 +148,9 @@ class AnyProblem:
     def exactly(self, samples: Samples) -> Samples:
         return samples.corrected(self.exact_values(samples.points) - samples.values)
 
+    def closely(self, samples: Samples) -> Samples:
+        return samples
+
     def log_priors(self, samples: Samples) -> Floats:
         return log_priors(self.target().space, samples.points)
 

@@ -25,6 +25,7 @@ from .._support.types import Stored
 from .any_likelihood import make_problem, offers_problem
 from .checkpoint import ADVICE, OtherProblemError, check_identity, read_checkpoint, write_checkpoint
 from .choice import Options, asks_for_another_run, choose_method, read_options
+from .importance.calls import Worker
 from .method import Method, Outcome, RunAll, RunState
 from .migration import migrated_header, migrated_state
 from .page import draw_page
@@ -211,7 +212,8 @@ class Heterodyne_MCMC(MCMCSampler):
         with self._workers as run_all:
             state = self._sample(method, state, options, run_all)
             outcome = method.finish(state, run_all)
-        with Workers(problem.exactly, npool, self._users_pool, self._exit_if_signalled) as compare:
+        checker = Worker([problem])
+        with Workers(checker, npool, self._users_pool, self._exit_if_signalled) as compare:
             outcome = self_checked(outcome, problem, compare)
         if state.done < 1:
             limit = options.max_calls or method.default_max_calls

@@ -263,6 +263,9 @@ class Problem(Protocol):
     def exactly(self, samples: Samples) -> Samples:
         """With the exact ln L, and with what that adds to the likelihood's own in their weights."""
 
+    def closely(self, samples: Samples) -> Samples:
+        """The same with a ln L that is closer to the exact one, and cheaper, if there is one."""
+
     @property
     def evidence_shift(self) -> tuple[float, float]:
         """What must be added to the evidence from those weights, and its error."""

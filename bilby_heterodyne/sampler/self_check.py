@@ -6,6 +6,7 @@ puts a small error right. If that leaves too few samples, the run says that it h
 """
 
 from dataclasses import replace
+from operator import methodcaller
 
 import numpy as np
 from scipy.special import logsumexp
@@ -20,6 +21,8 @@ from .protocol import Problem, Samples
 #: checked, or less once those are many. Or else it is this many times their root mean square.
 WORST_FACTOR = 2.2
 RMS_FACTOR = 4.0
+#: Once this share of the samples has been checked in vain, all get the problem's closer ln L.
+CLOSER_SHARE = 0.07
 #: The share of the weight that may be lost by giving each sample at most one place.
 CUT_WEIGHT = 0.02
 #: A run has not converged if the last weights leave a smaller share of its samples than this.
@@ -28,25 +31,41 @@ LEAST_KEPT = 0.5
 PEAK_GAP = 12.0
 
 
+def _corrected(samples: Samples, way: str, run_all: RunAll) -> Samples:
+    """By the problem's method of this name."""
+    parts = (samples.taken(rows) for rows in task_rows(len(samples.points), 8))
+    return Samples.joined(run_all([(0, methodcaller(way, part)) for part in parts]))
+
+
+def _worst(errors: Floats, count: int) -> float:
+    """The largest error to be expected among `count` samples, of which some have these."""
+    worst = abs(errors).max() * min(WORST_FACTOR, np.sqrt(count / len(errors)))
+    return max(worst, RMS_FACTOR * np.sqrt(np.mean(errors**2)))
+
+
 def _compared(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Samples, Floats]:
-    """The samples, with their exact ln L if some show that all need it, and the errors found."""
+    """The samples, with a truer ln L if some show that all need it, and the errors found."""
     count = len(samples.points)
     order = np.random.default_rng(0).permutation(count)
-    parts: list[Samples] = []
-    errors = np.zeros(0)
-    while len(errors) < count:
-        some = samples.taken(order[len(errors) : max(2 * len(errors), problem.affordable_checks)])
-        parts += run_all([some.taken(rows) for rows in task_rows(len(some.points), 8)])
-        exact = Samples.joined(parts)
-        errors = exact.log_weights - samples.log_weights[order[: len(exact.points)]]
-        worst = abs(errors).max() * min(WORST_FACTOR, np.sqrt(count / len(errors)))
-        if max(worst, RMS_FACTOR * np.sqrt(np.mean(errors**2))) <= problem.max_error:
-            break
-    return exact.taken(np.argsort(order)) if len(errors) == count else samples, errors
+    exact = _corrected(samples.taken(order[: problem.affordable_checks]), "exactly", run_all)
+    closer = False
+    while True:
+        checked = len(exact.points)
+        errors = exact.log_weights - samples.log_weights[order[:checked]]
+        if checked == count:
+            return exact.taken(np.argsort(order)), errors
+        if _worst(errors, count) <= problem.max_error:
+            return samples, errors
+        if not closer and checked >= CLOSER_SHARE * count:
+            samples = _corrected(samples, "closely", run_all)
+            closer = True
+        else:
+            more = _corrected(samples.taken(order[checked : 2 * checked]), "exactly", run_all)
+            exact = Samples.joined([exact, more])
 
 
 def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome:
-    """The outcome, corrected so far as it can be. `run_all` applies `problem.exactly`."""
+    """The outcome, corrected so far as it can be. `run_all` has the problem's `Worker`."""
     samples = outcome.samples
     count = len(samples.points)
     errors = np.zeros(0)

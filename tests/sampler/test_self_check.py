@@ -14,11 +14,14 @@ from bilby_heterodyne.sampler.self_check import self_checked
 X = np.random.default_rng(0).normal(size=4000)
 
 
-def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf):
+def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf, closer_tilt=0.0):
     """Samples of a unit normal, whose exact ln L has `tilt` times x more."""
 
     def column(samples):
         return np.array([point["x"] for point in samples.points])
+
+    def earlier(samples):
+        return samples.values + column(samples) ** 2 / 2
 
     problem = SimpleNamespace(
         max_error=0.1,
@@ -30,9 +33,9 @@ def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf):
     )
     samples = Samples.of([{"x": x} for x in X], -(X**2) / 2)
     outcome = Outcome(replace(samples, log_weights=level_tilt * X), (0.0, 0.01), [], {}, None)
-    outcome = self_checked(
-        outcome, problem, lambda tasks: [each.corrected(tilt * column(each)) for each in tasks]
-    )
+    problem.exactly = lambda some: some.corrected(tilt * column(some) - earlier(some))
+    problem.closely = lambda some: some.corrected(closer_tilt * column(some))
+    outcome = self_checked(outcome, problem, lambda tasks: [call(problem) for _, call in tasks])
     return outcome, column(outcome.samples)
 
 
@@ -69,3 +72,11 @@ def test_samples_that_the_priors_rule_out_are_dropped_from_the_evidence_too():
 def test_what_cannot_be_put_right_is_a_doubt(fault, words):
     (doubt,) = checked(**fault)[0].doubts
     assert words in doubt
+
+
+@pytest.mark.parametrize(("closer_tilt", "enough"), [(0.295, True), (0.2, False)])
+def test_a_closer_likelihood_spares_exact_calls_only_if_it_is_close_enough(closer_tilt, enough):
+    outcome, x = checked(tilt=0.3, closer_tilt=closer_tilt)
+    assert (outcome.record["checked_samples"] < 500) == enough
+    np.testing.assert_allclose(outcome.samples.values, 0.3 * x - x**2 / 2, atol=0.03)
+    assert x.mean() == pytest.approx(0.3, abs=0.08)
