@@ -18,6 +18,7 @@ from ..extrinsic.integrability import NotIntegrableError, describe, make_extrins
 from ..extrinsic.level import ExtrinsicLevel, measured_level, sampled_coordinates
 from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes, first_nodes
 from ..extrinsic.precise import precise_value
+from ..extrinsic.priors import ExtrinsicPriors
 from ..extrinsic.series import LOG_LIKELIHOOD
 from ..extrinsic.tables import LONGITUDE, POLAR, TIME
 from ..marginalization.marginalized import Marginalization
@@ -121,6 +122,7 @@ def _guide_level(
     evaluator: Evaluator,
     setup: SetupResult,
     space: Space,
+    own: ExtrinsicPriors,
     coordinates: BinaryCoordinates,
     known: list[Point],
     approximant: str | None,
@@ -131,7 +133,7 @@ def _guide_level(
         exact, builder = make_guide(evaluator.exact, setup.search_priors, approximant)
         probes = [setup.reference, *setup.pilot_points]
         nodes = rough_nodes(builder, setup.search_priors.space, probes, ROUGH_ERROR / snr)
-        likelihood = make_extrinsic_likelihood(exact, nodes, space, known[:1], True, snr)
+        likelihood = make_extrinsic_likelihood(exact, nodes, space, known[:1], True, snr, own)
     except NotIntegrableError as error:
         (logger.warning if approximant else logger.info)(f"heterodyne_mcmc has no guide: {error}")
         return None
@@ -161,7 +163,7 @@ def make_ladder(
     first = phase_guide = None
     if guide and (guide != "auto" or hierarchy is None or is_slow(hierarchy.signals.route)):
         named = None if guide == "auto" else guide
-        first = _guide_level(evaluator, setup, space, coordinates, known, named)
+        first = _guide_level(evaluator, setup, space, likelihood.priors, coordinates, known, named)
     if first and not first.phases and same_phase_convention(generator, first.name):
         phase_guide = first.likelihood
     last = measured_level(likelihood, coordinates, known, phase_guide)
@@ -179,11 +181,13 @@ def make_ladder(
         function=partial(precise_value, extrinsic) if extrinsic else evaluator.log_likelihood_ratio,
         held=extrinsic.priors.stand_ins if extrinsic else {},
     )
+    evaluated = setup.findings.evaluated
     return Ladder(
         domain=coordinates,
         levels=[first, last] if first else [last],
         clouds=[each.cloud(coordinates) for each in setup.findings.spreads],
         samples=samples,
+        examples=evaluated.examples(first or last) if evaluated else None,
         integrated=list(likelihood.priors.stand_ins),
         scatter=float(np.hypot(LEVEL_SCATTER * is_coarser, 1.25 * error)),
         knot_columns=every_key.indices(knots),

@@ -5,12 +5,13 @@ the nodes by more than `max_error`. Nine tenths of that difference comes from th
 that mode is taken from the full grid, and only the weak ones from the nodes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._support.types import Complexes, Floats, Parameters
-from ..detectors.routes import joined
+from .._support.types import Complexes, Floats, Parameters, Stored
+from ..detectors.routes import SignalAtNodes, joined
+from ..heterodyne.frequency_grid import FrequencyGrid
 from ..waveforms.generators import changed_generator, interpolates
 from ..waveforms.lal_model import LalModel
 from .evaluator import Evaluator
@@ -30,17 +31,27 @@ class MultibandedQuadrupole:
     whole: FullSignal
     quadrupole: FullSignal
     models: tuple[LalModel, LalModel]
+    _signals: dict[int, list[SignalAtNodes]] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> Stored:
+        return vars(self) | {"_signals": {}}
+
+    def _signals_on(self, grid: FrequencyGrid) -> list[SignalAtNodes]:
+        """Of the `models`, at the first harmonic's nodes."""
+        if grid.size not in self._signals:
+            nodes = grid.harmonic_frequencies[:1]
+            response = self.hierarchy.signals.route.response.at(nodes)
+            self._signals[grid.size] = [joined(each.at(nodes), response) for each in self.models]
+        return self._signals[grid.size]
 
     def _weak_modes(self, point: Parameters, terms: Terms) -> Complexes:
         """(detectors, bins), the signal without that mode."""
-        signals = self.hierarchy.signals
-        nodes = terms.level.grid.harmonic_frequencies[:1]
-        response = signals.route.response.at(nodes)
-        view = signals.frame.view(point)
-        harmonic, mode = (joined(model.at(nodes), response)(point, view) for model in self.models)
+        grid = terms.level.grid
+        view = self.hierarchy.signals.frame.view(point)
+        harmonic, mode = (signal(point, view) for signal in self._signals_on(grid))
         assert harmonic and mode, "the grid has answered"
         slow = terms.slow.copy()
-        slow[:, : len(nodes[0])] *= 1 - mode[0] / np.where(harmonic[0], harmonic[0], 1)
+        slow[:, : grid.offsets[1]] *= 1 - mode[0] / np.where(harmonic[0], harmonic[0], 1)
         return self.whole.expanded(terms, slow)
 
     def products(self, point: Parameters) -> Floats | None:

@@ -14,7 +14,8 @@ from .._support.types import Complexes, Floats, Integers, Parameters
 from ..evaluation.harmonic_whitening import HarmonicWhitening
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN, shifted
-from ..waveforms.time_domain import ORDERS, ModeWaveform
+from ..waveforms.coprecessing import ORDERS
+from ..waveforms.time_domain import ModeWaveform
 from .calibration import Residuals
 from .integral import ExtrinsicEstimate
 from .series import Series, frequency_moments, sharpening, time_step

@@ -16,10 +16,11 @@ from ..marginalization.marginalized import read_curves
 from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..parameters.space import Space
-from ..waveforms.time_domain import ORDERS, ModeWaveform, mode_waveform
+from ..waveforms.coprecessing import ORDERS
+from ..waveforms.time_domain import ModeWaveform, mode_waveforms
 from .full_series import FullSeries, make_full_series
 from .likelihood import ExtrinsicLikelihood, Nodes
-from .priors import extrinsic_keys, is_isotropic, is_whole_turn, read_extrinsic_priors
+from .priors import ExtrinsicPriors, extrinsic_keys, is_isotropic, is_whole_turn, read_extrinsic_priors
 from .symmetries import (
     TRIAL_PHASES,
     Trial,
@@ -100,23 +101,29 @@ def full_series(
     return make_full_series(exact.waveform_generator, data, power, exact.reshape_waveform)
 
 
-def _modes(full: FullSeries, space: Space, points: Sequence[Point]) -> ModeWaveform | None:
-    """The model's, if they give its waveform at these points, and every view is equally likely."""
-    if not (modes := mode_waveform(full.generator)):
-        return None
-    for point, phase in zip(points, TRIAL_PHASES, strict=False):
+def _gives_phases(
+    modes: ModeWaveform, full: FullSeries, space: Space, points: Sequence[Point]
+) -> bool:
+    """Whether they give the model's waveform at these points, in views that are equally likely."""
+    phase = TRIAL_PHASES[-1]
+    for point in points:
         point = {key: value for key, value in point.items() if key != "delta_phase"}
         if (harmonics := modes.harmonics(point)) is None:
-            return None
+            return False
         angles = modes.angles(point, phase)
         if angles and not is_isotropic(space):
-            return None
+            return False
         expected = _trial_on_full_grid(full)(point | angles | {"phase": phase})
         found = (np.exp(1j * ORDERS * phase) @ harmonics)[:, np.newaxis, full.band]
         miss = relative_miss(expected, (found * full.data.whitening).reshape(1, -1))
         if miss * full.snr > MODE_ERROR:
-            return None
-    return modes
+            return False
+    return True
+
+
+def _modes(full: FullSeries, space: Space, points: Sequence[Point]) -> ModeWaveform | None:
+    kinds = mode_waveforms(full.generator)
+    return next((each for each in kinds if _gives_phases(each, full, space, points)), None)
 
 
 def make_extrinsic_likelihood(
@@ -126,6 +133,7 @@ def make_extrinsic_likelihood(
     points: Sequence[Point],
     whole_phase: bool,
     snr: float | None = None,
+    like: ExtrinsicPriors | None = None,
 ) -> ExtrinsicLikelihood:
     """For the priors of `space`, none of them replaced by Bilby's stand-ins.
 
@@ -133,6 +141,7 @@ def make_extrinsic_likelihood(
     are kept where it marginalizes: the Earth at the start of the data, and a pure quadrupole.
     With `whole_phase`, the phase counts as integrated even if it must be drawn: see `DrawnPhase`.
     `snr` is the signal's, if the reference's distance has not been fitted.
+    With `like`, it integrates over nothing that those priors leave sampled.
     """
     check_detectors(exact)
     reference = points[0]
@@ -151,7 +160,7 @@ def make_extrinsic_likelihood(
         tolerances = np.full(len(tried), FAR_DEPARTURE)
         tolerances[: len(points[:2])] = HARMONIC_ERROR / snr + ROUNDING
         orders = phase_orders(trial, tried, tolerances)
-    obstacles = {}
+    obstacles = {like.keys.index(key): why for key, why in like.reasons.items()} if like else {}
     if orders is None or len(set(orders)) not in (1, count):
         orders = None
         prior = space.priors.get("delta_phase") or space.priors.get("phase")
@@ -170,12 +179,12 @@ def make_extrinsic_likelihood(
     priors = read_extrinsic_priors(space, frame, ifos, float(time), obstacles)
     if not priors.integrated:
         raise NotIntegrableError(describe(priors.reasons) or "none of them is sampled")
-    if orders is None and PHASE in priors.integrated and (modes := _modes(full, space, points[:2])):
+    if orders is None and PHASE in priors.integrated and (modes := _modes(full, space, points[:6])):
         full = replace(full, modes=modes)
         orders = ORDERS
     if orders is None or PHASE not in priors.integrated:
         orders = np.zeros(count, dtype=np.int64)
-    return ExtrinsicLikelihood(priors, full, ifos, nodes, orders, read_curves(exact))
+    return ExtrinsicLikelihood(priors, full, ifos, reference, nodes, orders, read_curves(exact))
 
 
 def describe(reasons: Mapping[str, str]) -> str:

@@ -16,10 +16,10 @@ from ..parameters.space import Space, make_space
 from ..sampler.normal import to_normal
 from ..sampler.protocol import Estimates
 from ..sampler.values import NO_WAVEFORM_VALUE, report_failure
-from ..waveforms.features import SNR_SHARES, binary_features
 from ..waveforms.generators import is_refusal
 from ..waveforms.guides import choose_guide
 from .drawn_phase import DrawnPhase, draw_phase
+from .features import TemplateFilter, make_template_filter
 from .likelihood import ExtrinsicLikelihood
 from .series import LOG_LIKELIHOOD
 from .tables import PHASE
@@ -31,11 +31,13 @@ FIRST_DEPTH = 10.0
 CALL_COST = 300
 HARMONIC_COST = 55
 NODE_COST = 2.2
-FEATURE_COST = 90
+FEATURE_COST = 120
 #: A slow model's call costs about this many times a point's features.
-SLOW_COST = 120.0
+SLOW_COST = 90.0
 #: The precision that the engine asks for suits a call of this cost. The best goes as its root.
-USUAL_COST = 12.0
+USUAL_COST = 9.0
+#: The features of a circle of views are the mean over this many.
+VIEWS = 4
 
 
 @dataclass(frozen=True)
@@ -56,27 +58,30 @@ class ExtrinsicLevel:
     failures: list[Point] = field(default_factory=list)
 
     @cached_property
-    def _is_binary(self) -> bool:
-        return choose_guide(self.likelihood.full.generator, self.coordinates.space) is not None
+    def _filter(self) -> TemplateFilter | None:
+        likelihood = self.likelihood
+        if choose_guide(likelihood.full.generator, self.coordinates.space) is None:
+            return None
+        return make_template_filter(likelihood.full, likelihood.reference, likelihood.priors.times)
 
-    @cached_property
-    def _frequencies(self) -> Floats:
-        full = self.likelihood.full
-        shares = np.cumsum(full.power) / full.power.sum()
-        return np.interp(SNR_SHARES, shares, full.data.frequencies)
+    def _views(self, cube: Floats) -> list[list[Point]]:
+        """The points, as seen from a few directions if each stands for a circle of them."""
+        points = list(map(self.likelihood.priors.for_waveform, self.coordinates.points(cube)))
+        if not (modes := self.likelihood.full.modes) or modes.coprecessing:
+            return [points]
+        phases = np.linspace(0, 2 * np.pi, VIEWS, endpoint=False).tolist()
+        return [[p | modes.angles(p, phase) | {"phase": phase} for p in points] for phase in phases]
 
     def features(self, cube: Floats) -> Floats:
         space = self.coordinates.space
+        priors = self.likelihood.priors
         others = np.ones(len(space.keys), dtype=bool)
         parts = []
-        if self._is_binary:
-            points = list(map(self.likelihood.priors.for_waveform, self.coordinates.points(cube)))
-            full = self.likelihood.full
-            parts.append(
-                binary_features(full.generator, points, self._frequencies, bool(full.modes))
+        if self._filter:
+            parts.append(np.mean(list(map(self._filter, self._views(cube))), axis=0))
+            others = np.array(
+                [key in priors.keys or not PHYSICAL.fullmatch(key) for key in space.keys]
             )
-            seen = self.likelihood.priors.keys
-            others = np.array([key in seen or not PHYSICAL.fullmatch(key) for key in space.keys])
         turns = 2 * np.pi * cube[:, others & space.periodic]
         parts += [np.cos(turns), np.sin(turns), to_normal(cube[:, others & ~space.periodic], 0.0)]
         return np.hstack(parts)

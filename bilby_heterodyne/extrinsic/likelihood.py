@@ -61,7 +61,7 @@ def first_nodes(hierarchy: GridHierarchy) -> Nodes:
 class ExtrinsicLikelihood:
     """ln L averaged over the priors of the extrinsic parameters.
 
-    nodes: None on the exact route.
+    reference: a point near the peak. nodes: None on the exact route.
     orders: each harmonic's multiple of the phase. They are all 0 if the waveform is taken whole.
     curves: those of Bilby's calibration marginalization, of which a point names one.
     calibration: the spline knots that are integrated over too, if any are.
@@ -70,6 +70,7 @@ class ExtrinsicLikelihood:
     priors: ExtrinsicPriors
     full: FullSeries
     interferometers: InterferometerList
+    reference: Point
     nodes: Nodes | None
     orders: Integers
     curves: Curves | None

@@ -122,7 +122,10 @@ class BinaryCoordinates:
 
     @property
     def periodic(self) -> Booleans:
-        return self.space.periodic
+        """The inclination counts too, which joins face-on and face-off into one mode."""
+        periodic = self.space.periodic.copy()
+        periodic[self._mirrored[:1]] = True
+        return periodic
 
     @property
     def peaks(self) -> Floats:

@@ -15,14 +15,14 @@ from ..evaluation.exact import ExactTransient
 from ..waveforms.guides import is_stock_model
 from .grid_builder import GridBuilder
 from .models import Models
-from .search.exploring import Spread
+from .search.exploring import Evaluated, Spread
 from .search.objective import working_objective
 from .search.probes import fisher_probes
 from .search.signal import exact_value, find_signal, surroundings
 from .search_priors import SearchPriors
 from .settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: The exact ln L at the reference, on another machine, is the same to this.
 SAME_VALUE = 1e-3
 
@@ -48,6 +48,7 @@ class Findings:
     drops: Floats = field(default_factory=lambda: np.zeros(0))
     spreads: list[Spread] = field(default_factory=list)
     coverage: float = 1.0
+    evaluated: Evaluated | None = None
 
     def as_stored(self) -> Stored:
         return {"format_version": FORMAT_VERSION} | asdict(self)
@@ -102,6 +103,7 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
         drops=found.drops,
         spreads=spreads,
         coverage=found.coverage,
+        evaluated=found.evaluated,
     )
 
 
@@ -115,6 +117,9 @@ def fitting_findings(
         exact_value(exact, stored["reference"]), stored["value"], abs_tol=SAME_VALUE
     ):
         return None
-    parts: Stored = stored | {"spreads": [Spread(**each) for each in stored["spreads"]]}
+    parts: Stored = stored | {
+        "spreads": [Spread(**each) for each in stored["spreads"]],
+        "evaluated": stored["evaluated"] and Evaluated(**stored["evaluated"]),
+    }
     del parts["format_version"]
     return Findings(**parts)

@@ -140,6 +140,13 @@ class Cloud(NamedTuple):
     log_weights: Floats
 
 
+class Examples(NamedTuple):
+    """For an emulator: a level's (points, features), and each point's ln L less the typical one."""
+
+    features: Floats
+    values: Floats
+
+
 class Domain(Protocol):
     """The cube that a sequence of levels shares, and the prior on it."""
 
@@ -189,6 +196,7 @@ class Ladder:
 
     clouds: what set-up found: the posterior as it saw it, and the surroundings of each peak.
     samples: gives the user's samples for points of the last level, with their `Estimates.drawn`.
+    examples: the points that set-up evaluated, with the first level's features.
     integrated: the names of the parameters that the levels integrate out.
     scatter: about the root mean square of the ln weights that those samples will have.
     knot_columns: where the integrated calibration knots would lie, if they were among the columns.
@@ -199,6 +207,7 @@ class Ladder:
     levels: Sequence[Level]
     clouds: Sequence[Cloud]
     samples: Callable[[Floats, Floats], Samples]
+    examples: Examples | None = None
     integrated: Sequence[str] = ()
     scatter: float = 0.0
     knot_columns: list[int] = field(default_factory=list)

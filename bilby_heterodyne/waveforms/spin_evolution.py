@@ -5,13 +5,14 @@ of precession take microseconds, and are enough for the sampler's emulator. No w
 them. Masses are in units of the total mass, and v is the orbital speed in units of light's.
 """
 
+import cmath
 import math
 from typing import TypeAlias
 
 import numpy as np
 
 from .._support.compiling import compiled, separate
-from .._support.types import Floats
+from .._support.types import Complexes, Floats
 
 Vector: TypeAlias = tuple[float, float, float]
 
@@ -23,7 +24,7 @@ PHASE = 9
 #: Steps for each unit of v^-3 / eta. That is about seven for each cycle of precession.
 STEP_RATE = 0.15
 #: The series break down at the merger, so the axis is held from this speed on.
-FASTEST = 0.42
+FASTEST = 0.6
 
 
 @compiled
@@ -107,7 +108,7 @@ def _slopes(state: Floats, v: float, mass_1: float, pole: Vector, slopes: Floats
 def _evolve(state: Floats, start: float, end: float, mass_1: float, pole: Vector) -> None:
     """From one speed to another, in place, by the classical Runge-Kutta method."""
     span = end**-3 - start**-3
-    steps = int(STEP_RATE * abs(span) / (mass_1 * (1 - mass_1))) + 3
+    steps = int(STEP_RATE * abs(span) / (mass_1 * (1 - mass_1))) + 1
     size = span / steps
     trial = state.copy()
     slopes = np.zeros((4, len(state)))
@@ -121,12 +122,19 @@ def _evolve(state: Floats, start: float, end: float, mass_1: float, pole: Vector
             state[k] += size * (slopes[0, k] + 2 * (slopes[1, k] + slopes[2, k]) + slopes[3, k]) / 6
 
 
-@separate
-def evolved_angles(mass_1: float, spins: Floats, inclination: float, speeds: Floats) -> Floats:
-    """(3, speeds - 1): the Euler angles alpha and gamma, and the cosine of beta, as LAL has them.
+@compiled
+def _half_angle(cosine: float) -> tuple[float, float]:
+    """The cosine and the sine of half of the angle."""
+    return math.sqrt(max(1 + cosine, 0.0) / 2), math.sqrt(max(1 - cosine, 0.0) / 2)
 
+
+@separate
+def evolved_spinors(mass_1: float, spins: Floats, inclination: float, speeds: Floats) -> Complexes:
+    """(2, speeds - 1): the orbit's orientation from the line of sight, as a spinor.
+
+    Its parts have the moduli cos(iota / 2) and sin(iota / 2), for the inclination iota at that
+    speed. Their fourth powers take a face-on quadrupole to the two circular polarizations.
     The (6,) dimensionless spins and the inclination are in LAL's frame, at the first of the speeds.
-    The phase, alpha + gamma, counts from there.
     """
     mass_2 = 1 - mass_1
     state = np.zeros(PHASE + 1)
@@ -140,14 +148,19 @@ def evolved_angles(mass_1: float, spins: Floats, inclination: float, speeds: Flo
     z += _orbital_momentum(speeds[0], mass_1 * mass_2)
     size = math.sqrt(x * x + y * y + z * z)
     pole = x / size, y / size, z / size
-    # Alpha counts from the line of sight, about the total angular momentum.
-    across = _cross(pole, (0.0, math.sin(inclination), math.cos(inclination)))
+    sight = 0.0, math.sin(inclination), math.cos(inclination)
+    # The Euler angle alpha counts from the line of sight, about the total angular momentum.
+    across = _cross(pole, sight)
     towards = _cross(across, pole)
-    angles = np.empty((3, len(speeds) - 1))
+    facing, away = _half_angle(_dot(pole, sight))
+    spinors = np.empty((2, len(speeds) - 1), dtype=np.complex128)
     for n in range(len(speeds) - 1):
         _evolve(state, min(speeds[n], FASTEST), min(speeds[n + 1], FASTEST), mass_1, pole)
         axis = _vector(state, AXIS)
-        angles[0, n] = math.atan2(_dot(axis, across), _dot(axis, towards))
-        angles[1, n] = state[PHASE] - angles[0, n]
-        angles[2, n] = _dot(axis, pole)
-    return angles
+        alpha = math.atan2(_dot(axis, across), _dot(axis, towards))
+        along, aside = _half_angle(_dot(axis, pole))
+        upper = cmath.rect(along, state[PHASE] / 2)
+        lower = cmath.rect(aside, state[PHASE] / 2 - alpha)
+        spinors[0, n] = facing * upper + away * lower
+        spinors[1, n] = facing * lower - away * upper
+    return spinors

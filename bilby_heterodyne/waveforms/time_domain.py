@@ -1,8 +1,9 @@
-"""A time-domain model seen from every azimuth about the orbit's axis, from one call for its modes.
+"""A time-domain model's harmonics, and so its waveform at every phase, from one call for its modes.
 
-LAL's phase is that azimuth. Bilby's `phase` is the same number, but Bilby also turns the in-plane
-spins with it, so as to keep `theta_jn` and `phi_jl`. Here the spins stay put, as in RIFT, and so
-those two angles change with the phase. A point at zero phase stands for the whole circle of views.
+LAL's phase is the observer's azimuth about the orbit's axis. Bilby's `phase` is the same number, but
+Bilby also turns the in-plane spins with it, so as to keep `theta_jn` and `phi_jl`. For most models
+that only turns each co-precessing harmonic. A model with equatorial asymmetry changes in other ways
+too. For that, the spins stay put, as in RIFT, and so those two angles change with the phase.
 
 The modes are started, tapered and filtered as LAL does a whole waveform. Whether they then add up
 to the generator's own waveform is for a trial to say.
@@ -20,15 +21,13 @@ from bilby.gw import source as bilby_source
 from scipy import fft
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Parameters, Point, Stored
+from .coprecessing import DEGREE, ORDERS, SphericalModes, harmonics_about, orbital_axis
 from .guides import is_gwsignal, is_stock_model
 from .lal_model import stock_arguments, stock_traits
 from .lal_parameters import Binary, make_reader
 
-#: The time of the first sample, and each mode's samples by its (l, m).
-TimeModes: TypeAlias = tuple[float, dict[tuple[int, int], Complexes]]
-#: The highest degree l that is asked for, and the multiples of the phase that the harmonics have.
-DEGREE = 5
-ORDERS = np.arange(-DEGREE, DEGREE + 1)
+#: The time of the first sample, and the modes.
+TimeModes: TypeAlias = tuple[float, SphericalModes]
 #: LAL starts early by this share of the chirp time and by so many cycles, and tapers that part.
 EXTRA_SHARE = 0.1
 EXTRA_CYCLES = 3.0
@@ -118,15 +117,6 @@ def _gwsignal_modes(arguments: Stored, binary: Binary, start: float, step: float
     return float(modes[2, 2].t0.value), {key: each.value for key, each in modes.items()}
 
 
-def _by_order(modes: dict[tuple[int, int], Complexes], inclination: float) -> Complexes:
-    """(ORDERS, times): the part of h+ - 1j hx that goes as exp(1j order phase)."""
-    parts = np.zeros((len(ORDERS), len(modes[2, 2])), dtype=complex)
-    for (ell, m), mode in modes.items():
-        view = lal.SpinWeightedSphericalHarmonic(inclination, math.pi / 2, -2, ell, m)
-        parts[DEGREE - m] += view * mode
-    return parts
-
-
 def _conditioned(strain: Complexes, step: float, cut_off: float, how: Conditioning) -> Complexes:
     """(2, times), the polarizations of h+ - 1j hx, filtered below the frequency `cut_off`."""
     pair = []
@@ -141,9 +131,13 @@ def _conditioned(strain: Complexes, step: float, cut_off: float, how: Conditioni
 
 @dataclass(frozen=True)
 class ModeWaveform:
-    """The modes of a generator's model, which is one of LAL's or gwsignal's."""
+    """The modes of a generator's model, which is one of LAL's or gwsignal's.
+
+    coprecessing: whether the harmonics are about the moving axis. If not, the spins stay put.
+    """
 
     generator: WaveformGenerator
+    coprecessing: bool
 
     @property
     def _arguments(self) -> Stored:
@@ -175,7 +169,8 @@ class ModeWaveform:
             epoch, modes = call(arguments, binary, how.start, step)
         except (*DOMAIN_ERRORS, LookupError, TypeError):
             return None
-        parts = _by_order(modes, binary[9])
+        axis = orbital_axis(modes) if self.coprecessing else np.array([[0.0], [0.0], [1.0]])
+        parts = harmonics_about(axis, modes, binary[9])
         series = np.stack([_conditioned(each, step, lowest, how) for each in parts], axis=1)
         # Of a waveform that is longer than the data, LAL keeps the end.
         epoch += step * max(series.shape[-1] - size, 0)
@@ -194,7 +189,7 @@ class ModeWaveform:
     def angles(self, point: Parameters, phase: float) -> Point:
         """Those of Bilby's angles that change for the view of the `harmonics` at this phase."""
         _, mass_1, mass_2, *spins, inclination, _, _ = self._binary(point)[0]
-        if not (spins[0] or spins[1] or spins[3] or spins[4]):
+        if self.coprecessing or not (spins[0] or spins[1] or spins[3] or spins[4]):
             return {}
         theta_jn, phi_jl, *_ = lalsimulation.SimInspiralTransformPrecessingWvf2PE(
             inclination,
@@ -208,7 +203,9 @@ class ModeWaveform:
         return {key: value for key, value in angles.items() if key in point}
 
 
-def mode_waveform(generator: WaveformGenerator) -> ModeWaveform | None:
-    """For one of LAL's or gwsignal's time-domain models, and None for any other."""
+def mode_waveforms(generator: WaveformGenerator) -> list[ModeWaveform]:
+    """Both kinds, the better first, for one of LAL's or gwsignal's time-domain models."""
     stock = is_stock_model(generator) and stock_traits(generator).time_domain
-    return ModeWaveform(generator) if stock or is_gwsignal(generator) else None
+    if not (stock or is_gwsignal(generator)):
+        return []
+    return [ModeWaveform(generator, coprecessing) for coprecessing in (True, False)]

@@ -10,7 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import FEW, HEAVY, SPINS, Exact, few_priors, heterodyned, sample, values
 
-from bilby_heterodyne.waveforms.time_domain import ORDERS, mode_waveform
+from bilby_heterodyne.waveforms import time_domain
+from bilby_heterodyne.waveforms.coprecessing import ORDERS
+from bilby_heterodyne.waveforms.time_domain import ModeWaveform
 
 SOURCE = {"chirp_mass": 40.0, "mass_ratio": 0.5, "theta_jn": 0.9, "luminosity_distance": 2500.0}
 CASE = replace(
@@ -22,9 +24,8 @@ CASE = replace(
 )
 
 
-def assert_views_agree(generator, point, phase):
-    modes = mode_waveform(generator)
-    expected = generator.frequency_domain_strain(
+def assert_views_agree(modes, point, phase):
+    expected = modes.generator.frequency_domain_strain(
         point | modes.angles(point, phase) | {"phase": phase}
     )
     expected = np.array([expected["plus"], expected["cross"]])
@@ -32,18 +33,19 @@ def assert_views_agree(generator, point, phase):
     assert np.linalg.norm(found - expected) < 3e-3 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("coprecessing", [True, False])
 @settings(max_examples=10)
 @given(st.floats(0, 6.28), st.floats(0.1, 3), st.floats(0.25, 1), st.floats(0, 0.95))
-def test_the_modes_give_bilbys_waveform_at_any_phase(phase, theta_jn, mass_ratio, a_1):
+def test_the_modes_give_bilbys_waveform_at_any_phase(coprecessing, phase, theta_jn, mass_ratio, a_1):
     point = CASE.injection | {"theta_jn": theta_jn, "mass_ratio": mass_ratio, "a_1": a_1}
-    assert_views_agree(CASE.generator(), point, phase)
+    assert_views_agree(ModeWaveform(CASE.generator(), coprecessing), point, phase)
 
 
 @pytest.mark.slow
 def test_the_modes_of_a_gwsignal_model():
     pytest.importorskip("pyseobnr")
     generator = replace(CASE, approximant="SEOBNRv5PHM").generator("gwsignal_{}", lmax_nyquist=1)
-    assert_views_agree(generator, CASE.injection, 2.0)
+    assert_views_agree(ModeWaveform(generator, False), CASE.injection, 2.0)
 
 
 def last_level(priors):
@@ -51,8 +53,16 @@ def last_level(priors):
     return likelihood, likelihood.sampling_problem(priors).ladder("auto").levels[-1]
 
 
-def test_a_prior_that_favours_some_views_has_its_phase_drawn():
+def test_coprecessing_harmonics_suit_a_prior_that_favours_some_views():
     priors = few_priors(CASE, [*FEW, "phi_jl"])
+    priors["theta_jn"] = Sine(0.5, 1.5)
+    assert last_level(priors)[1].likelihood.full.modes.coprecessing
+
+
+def test_spins_that_stay_put_do_not_suit_that_prior(monkeypatch):
+    monkeypatch.setattr(time_domain, "orbital_axis", lambda _: np.array([[0.0], [0.0], [1.0]]))
+    priors = few_priors(CASE, [*FEW, "phi_jl", "theta_jn"])
+    assert not last_level(priors)[1].likelihood.full.modes.coprecessing
     priors["theta_jn"] = Sine(0.5, 1.5)
     assert last_level(priors)[1].phases
 

@@ -5,12 +5,13 @@ Weighted points find where, which climbing cannot.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._support.progress import Progress
-from ..._support.types import Floats, Point
+from ..._support.types import Floats, Integers, Point
 from ...detectors.projection import is_stock_detector
 from ...detectors.routes import SparseRoute
 from ...evaluation.budget import Budget
@@ -26,7 +27,7 @@ from ...sampler.importance.engine import advance, enter
 from ...sampler.importance.population import Population
 from ...sampler.importance.weights import inclusion, resample
 from ...sampler.pools import Workers
-from ...sampler.protocol import Cloud, Domain, Level
+from ...sampler.protocol import Cloud, Domain, Examples, Level
 from ..grid_builder import GridBuilder
 from .bank import Bank, scan
 from .matched_filter import FilterLevel
@@ -47,6 +48,8 @@ ROUGH_ERROR = 0.3
 MOST_NODES = 800
 #: The points of a cloud that are kept for the next level.
 CLOUD_POINTS = 600
+#: The most points that are kept for the sampler's emulator.
+EXAMPLES = 2500
 
 
 @dataclass(frozen=True)
@@ -63,14 +66,24 @@ class Spread:
         return Cloud(coordinates.cube_of(self.points), self.log_weights)
 
 
-def _spreads(population: Population, coordinates: BinaryCoordinates) -> list[Spread]:
+@dataclass(frozen=True)
+class Evaluated:
+    """Points by the names of their parameters, with each one's ln L less the typical one."""
+
+    points: list[Point]
+    values: Floats
+
+    def examples(self, level: ExtrinsicLevel) -> Examples:
+        return Examples(level.features(level.coordinates.cube_of(self.points)), self.values)
+
+
+def _spreads(population: Population, points_at: Callable[[Integers], list[Point]]) -> list[Spread]:
+    """`points_at` gives the points in some rows of the population."""
     spreads = []
-    for cube, logs in population.clouds()[:2]:  # The hottest is about where this level began.
+    for _, logs in population.clouds()[:2]:  # The hottest is about where this level began.
         chances = inclusion(logs, CLOUD_POINTS)
         rows = resample(chances, np.random.default_rng(0))
-        keys = coordinates.space.keys
-        points = [{key: point[key] for key in keys} for point in coordinates.points(cube[rows])]
-        spreads.append(Spread(points, logs[rows] - np.log(chances[rows])))
+        spreads.append(Spread(points_at(rows), logs[rows] - np.log(chances[rows])))
     return spreads
 
 
@@ -125,10 +138,16 @@ def survey(
         return Survey(bank, level, [coordinates.space.fixed], bank.candidates[0].score ** 0.5, [])
     population = enter(coordinates, [each.neighbours for each in bank.candidates], rng)
     population = _temper(population, coordinates, level, builder.scaled(400, 60), rng)
+    cube = population.joined("cube")
     values = population.joined("values")
-    best = coordinates.points(population.joined("cube")[np.argsort(-values)[:48]])
+    best = coordinates.points(cube[np.argsort(-values)[:48]])
     snr = math.sqrt(2 * values.max() / power)
-    return Survey(bank, level, best, snr, _spreads(population, coordinates))
+
+    def fitted(rows: Integers) -> list[Point]:
+        points = coordinates.points(cube[rows])
+        return [{key: point[key] for key in coordinates.space.keys} for point in points]
+
+    return Survey(bank, level, best, snr, _spreads(population, fitted))
 
 
 def rough_nodes(builder: GridBuilder, space: Space, points: list[Point], accuracy: float) -> Nodes:
@@ -143,22 +162,34 @@ def rough_nodes(builder: GridBuilder, space: Space, points: list[Point], accurac
 
 @dataclass(frozen=True)
 class Explored:
-    """The last level, its points, and those as the sampler will take them.
+    """A level of the search and its points.
 
-    power: to which that level raises the likelihood. It is below 1 for a very loud signal.
+    power: to which it raises the likelihood. The last one's is below 1 for a very loud signal.
     """
 
     level: ExtrinsicLevel
     power: float
     population: Population
-    spreads: list[Spread]
+
+    def points(self, rows: Integers) -> list[Point]:
+        """With their extrinsic parameters as they were drawn."""
+        cube, drawn = map(self.population.joined, ("cube", "drawn"))
+        return self.level.whole_points(cube[rows], drawn[rows])
+
+    def spreads(self) -> list[Spread]:
+        return _spreads(self.population, self.points)
+
+    def evaluated(self) -> Evaluated:
+        values = self.population.examples().values / self.power
+        rows = np.arange(len(values))[-EXAMPLES:]
+        return Evaluated(self.points(rows), values[rows])
 
     def pilot(self, count: int, rng: np.random.Generator) -> tuple[list[Point], Floats]:
-        """Distinct whole points that reach a little beyond the posterior, and their ln L."""
-        cube, drawn, values = map(self.population.joined, ("cube", "drawn", "values"))
-        rows = resample(inclusion(self.population.log_weights() - values / 4, count), rng)
-        points = self.level.whole_points(cube[rows], drawn[rows])
-        return points, self.level.drawn_values(drawn[rows]) / self.power
+        """Distinct points that reach a little beyond the posterior, and their ln L."""
+        logs = self.population.log_weights() - self.population.joined("values") / 4
+        rows = resample(inclusion(logs, count), rng)
+        drawn = self.population.joined("drawn")[rows]
+        return self.points(rows), self.level.drawn_values(drawn) / self.power
 
 
 def explore(
@@ -185,14 +216,12 @@ def explore(
             coordinates = sampled_coordinates(likelihood, space)
             if TIME not in likelihood.priors.integrated or not coordinates.space.keys:
                 raise NotIntegrableError("the time is not integrated out, or nothing else is left")
-        tempered = replace(likelihood, nodes=nodes).tempered(power)
+        tempered = replace(likelihood, reference=best, nodes=nodes).tempered(power)
         level = make_level(tempered, coordinates, points[:1], 0.9 * power * peak - 15)
         population = enter(coordinates, [each.cloud(coordinates) for each in spreads], rng)
         with Workers(Worker([level]), npool, None) as run_all:
             population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
-        spreads = _spreads(population, coordinates)
-        top = [population.joined("values").argmax()]
-        (best,) = level.whole_points(
-            population.joined("cube")[top], population.joined("drawn")[top]
-        )
-    return Explored(level, power, population, spreads)
+        explored = Explored(level, power, population)
+        spreads = explored.spreads()
+        (best,) = explored.points(population.joined("values").argmax(keepdims=True))
+    return explored

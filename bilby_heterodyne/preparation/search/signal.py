@@ -21,7 +21,7 @@ from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
 from ..models import Models
 from .climb import climb
-from .exploring import HANDOVER, Spread, explore, survey
+from .exploring import HANDOVER, Evaluated, Spread, explore, survey
 from .objective import Objective, working_objective
 from .walk import SHARPNESS, climbed_peaks, walked
 
@@ -41,7 +41,7 @@ class Found:
     peaks: the highest first. pilot: points that spread like the posterior, but are not samples.
     drops: how far below the peak each of those lies in ln L.
     spreads: weighted points for the sampler to start from.
-    coverage: see `Bank`.
+    coverage: see `Bank`. evaluated: the points from which the sampler's emulator first learns.
     """
 
     peaks: list[Point]
@@ -49,6 +49,7 @@ class Found:
     drops: Floats
     spreads: list[Spread]
     coverage: float = 1.0
+    evaluated: Evaluated | None = None
 
 
 def _in_own_conventions(
@@ -104,7 +105,8 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         best, vectors, drops = walked(builder, space, tops, PILOT_POINTS, rng)
         peaks = [space.point(best)]
         pilot = list(map(space.point, vectors))
-    return Found(peaks[:1], pilot, drops, explored.spreads, surveyed.bank.coverage)
+    coverage = surveyed.bank.coverage
+    return Found(peaks[:1], pilot, drops, explored.spreads(), coverage, explored.evaluated())
 
 
 def _by_climbing(

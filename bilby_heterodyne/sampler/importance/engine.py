@@ -11,10 +11,9 @@ from dataclasses import replace
 import numpy as np
 from bilby.core.utils import logger
 from scipy.optimize import brentq
-from scipy.special import softmax
 
 from ..._support.types import Floats
-from ..protocol import Cloud, Domain, Level
+from ..protocol import Cloud, Domain, Examples, Level
 from ..values import HOPELESS, usable
 from .emulator import Emulator, fit_emulator
 from .population import START_SHARE, Population, Round, log_proposal
@@ -44,21 +43,27 @@ PRIOR_SHARE = 0.1
 SOFTENING = 0.75
 LEAST_CHANCE = 0.33
 #: The mean chance is this, divided by the root of the level's cost.
-CHANCE = 0.75
+CHANCE = 0.65
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
-WORTH_EMULATING = 3.0
+WORTH_EMULATING = 2.3
+#: The emulator's steps of training are this many, times the root of the level's cost.
+TRAINING = 150
 #: A run gives up after this many rounds in which no point had a likelihood.
 EMPTY_ROUNDS = 100
 
 
 def enter(
-    domain: Domain, clouds: Sequence[Cloud], rng: np.random.Generator, lead: float = 1.0
+    domain: Domain,
+    clouds: Sequence[Cloud],
+    rng: np.random.Generator,
+    examples: Examples | None = None,
+    lead: float = 1.0,
 ) -> Population:
     """A level that starts from the prior and from each cloud. The first counts `lead` times."""
     fits = [fit_cloud(cloud, domain, TUNING_EVENNESS, rng) for cloud in clouds]
     shares = np.r_[lead, np.ones(len(fits))][: len(fits)]
     shares *= (1 - PRIOR_SHARE) / max(shares.sum(), 1)
-    return Population(Proposal(fits, np.r_[shares, 1 - shares.sum()]))
+    return Population(Proposal(fits, np.r_[shares, 1 - shares.sum()]), earlier=examples)
 
 
 def _next_beta(population: Population) -> float:
@@ -109,6 +114,26 @@ def _draw(
     )
 
 
+def _emulator(
+    population: Population, beta: float, level: Level, rng: np.random.Generator
+) -> Emulator | None:
+    """Of ln L times beta. None if nothing is known yet, or if the level is too cheap to need one."""
+    earlier = population.earlier
+    earlier = earlier and earlier._replace(values=beta * earlier.values)
+    own = population.examples(beta) if population.effective else None
+    if level.cost < WORTH_EMULATING or not (earlier or own):
+        return None
+    return fit_emulator(earlier, own, round(TRAINING * math.sqrt(level.cost)), rng)
+
+
+def _fit(
+    population: Population, beta: float, domain: Domain, evenness: float, rng: np.random.Generator
+) -> Fit:
+    logs = population.log_weights(beta)
+    warm = logs - (1 - WARMTH) * beta * population.joined("values")
+    return fit_cloud(Cloud(population.joined("cube"), logs), domain, evenness, rng, warm)
+
+
 def advance(
     population: Population,
     domain: Domain,
@@ -118,55 +143,37 @@ def advance(
     counted: bool = False,
 ) -> Population:
     """The population with one more round, of about so many calls of the level."""
-    emulated = level.cost >= WORTH_EMULATING
-    beta = 0.0
-    fit: Fit | None = None
-    emulator: Emulator | None = None
-    if effective_size(population.log_weights(0.0)):
-        beta = 1.0 if counted else _next_beta(population)
-        logs = population.log_weights(beta)
-        cloud = Cloud(population.joined("cube"), logs)
-        values = population.joined("values")
-        warm = logs - (1 - WARMTH) * beta * values
-        evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
-        fit = fit_cloud(cloud, domain, evenness, rng, warm)
-        if emulated:
-            emulator = fit_emulator(
-                population.joined("features"), values, softmax(logs), population.metric
-            )
-    elif len(population.betas) >= EMPTY_ROUNDS:
+    begun = population.effective > 0
+    if not begun and len(population.betas) >= EMPTY_ROUNDS:
         raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
-    population = replace(population, betas=[*population.betas, beta])
+    beta = _next_beta(population) if begun and not counted else 1.0
+    emulator = _emulator(population, beta, level, rng)
+    evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
+    fit = _fit(population, beta, domain, evenness, rng) if begun else None
+    population = replace(population, betas=[*population.betas, beta if begun else 0.0])
 
     # The costlier the level, the more draws each of its calls is worth.
     rate = CHANCE / math.sqrt(level.cost) if emulator else 1.0
     new = _draw(population, fit, round(calls / rate), domain, rng)
     if not len(new.cube):
         return population
-    # The ln L at which each draw would have an average weight.
-    typical = np.full(len(new.cube), -np.inf)
-    if fit:
-        wanted = population.log_evidence(beta) + new.log_proposal - (1 - beta) * new.log_start
-        typical = wanted / beta - new.log_prior
-    if emulated:
+    if level.cost >= WORTH_EMULATING:
         new = replace(new, features=level.features(new.cube))
     if emulator:
-        chances = _log_chances(beta * (emulator(new.features) - typical), rate)
-        passed = chances > -rng.exponential(size=len(chances))
-        arrays = vars(replace(new, log_passed=chances)).items()
-        rows: dict = {name: each[passed] for name, each in arrays if isinstance(each, np.ndarray)}
-        new = replace(new, **rows)
-        typical = typical[passed] + (new.log_passed - math.log(rate)) / beta
+        chances = _log_chances(emulator(new.features) + new.log_gains(beta), rate)
+        new = replace(new, log_passed=chances).taken(chances > -rng.exponential(size=len(chances)))
 
+    # The ln L at which each point would have an average weight.
+    typical = np.full(len(new.cube), -np.inf)
+    if begun:
+        log_gains = new.log_gains(beta) + math.log(rate) - new.log_passed
+        typical = (population.log_evidence(beta) - log_gains) / beta
     precision = PRECISION if population.effective >= TEMPERING_EFFECTIVE else ROUGH_PRECISION
     values, drawn = level.estimate(new.cube, typical, precision, rng)
     usable_values = np.maximum(usable(values), HOPELESS)
     new = replace(new, counted=float(calls * counted), values=usable_values, drawn=drawn)
-    population = replace(
-        population.with_round(new),
-        metric=emulator.metric if emulator else None,
-        not_a_number=population.not_a_number + int(np.isnan(values).sum()),
-    )
+    not_a_number = population.not_a_number + int(np.isnan(values).sum())
+    population = replace(population.with_round(new), not_a_number=not_a_number)
     logger.debug(
         f"{level.name}: beta {beta:.3g}, {effective_size(new.log_weights):.0f} effective of "
         f"{len(values)} calls, {population.effective:.0f} in all, best {values.max():.1f}"

@@ -124,7 +124,7 @@ class ImportanceSampling:
         """One round: of a guide's level, or else one that tunes the last level or counts in it."""
         rng = np.random.default_rng([state.seed, state.steps])
         ladder = self.ladder
-        population = state.population or enter(ladder.domain, ladder.clouds, rng)
+        population = state.population or enter(ladder.domain, ladder.clouds, rng, ladder.examples)
         ready = READY_PER_COLUMN * max(len(ladder.domain.periodic), 2)
         counted = self._is_last(state) and (state.done > 0 or population.effective >= ready)
         calls = max(ROUND_CALLS, population.calls // 4)
@@ -143,11 +143,10 @@ class ImportanceSampling:
         # A guide that is itself hard to sample is not worth waiting for.
         if population.effective < GUIDE_EFFECTIVE and population.calls < 25 * GUIDE_EFFECTIVE:
             return state
+        clouds = [*population.clouds(), *ladder.clouds]
         return replace(
             state,
-            population=enter(
-                ladder.domain, [*population.clouds(), *ladder.clouds], rng, GUIDE_LEAD
-            ),
+            population=enter(ladder.domain, clouds, rng, population.handed_on(), GUIDE_LEAD),
             earlier_calls=[*state.earlier_calls, population.calls],
             effective=[],
         )

@@ -16,12 +16,13 @@ count before they were drawn, with each point weighted by its own proposal alone
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
-from ..._support.types import Floats, Stored
-from ..protocol import Cloud
+from ..._support.types import Booleans, Floats, Stored
+from ..protocol import Cloud, Examples
 from ..values import HOPELESS
 from .proposal import Fit, Proposal, read_fit
 from .weights import effective_size
@@ -63,6 +64,15 @@ class Round:
         chances = self.log_proposal + self.log_passed + math.log(self.size)
         return self.values + self.log_prior - chances
 
+    def log_gains(self, beta: float) -> Floats:
+        """ln of the weights for that beta by its own proposal, but for the likelihood's factor."""
+        return beta * self.log_prior + (1 - beta) * self.log_start - self.log_proposal
+
+    def taken(self, rows: Booleans | slice) -> Self:
+        arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        parts: Stored = {name: each[rows] for name, each in arrays.items()}
+        return replace(self, **parts)
+
 
 def log_proposal(fit: Fit | None, cube: Floats, log_start: Floats) -> Floats:
     """The density of a round's proposal."""
@@ -77,13 +87,13 @@ class Population:
     """All of one level's rounds.
 
     betas: the beta for which each round's proposal was fitted.
-    metric: the last `Emulator`'s. not_a_number: how many calls gave NaN.
+    earlier: the examples of the levels before. not_a_number: how many calls gave NaN.
     """
 
     start: Proposal
     rounds: list[Round] = field(default_factory=list)
     betas: list[float] = field(default_factory=list)
-    metric: Floats | None = None
+    earlier: Examples | None = None
     not_a_number: int = 0
 
     @property
@@ -116,6 +126,19 @@ class Population:
         """Its points for the next level: as the posterior, and warm in case that lacks a mode."""
         return [Cloud(self.joined("cube"), self.log_weights(beta)) for beta in HANDED_BETAS]
 
+    def examples(self, beta: float = 1.0) -> Examples:
+        """Its own points, with ln L times beta."""
+        values = self.joined("values")
+        typical = softmax(self.log_weights(beta)) @ values
+        return Examples(self.joined("features"), beta * (values - typical))
+
+    def handed_on(self) -> Examples | None:
+        """For the next level's emulator: its own examples, if it has features, and the earlier."""
+        own = self.examples() if self.rounds[0].features.size else None
+        if not (own and self.earlier):
+            return own or self.earlier
+        return Examples(*map(np.concatenate, zip(self.earlier, own, strict=True)))
+
     def counted_log_weights(self) -> Floats:
         """Of the points that give the evidence, to which they add up."""
         counted = [each for each in self.rounds if each.counted]
@@ -141,14 +164,15 @@ class Population:
         return replace(self, rounds=[*older, new])
 
 
+def _read_round(stored: Stored) -> Round:
+    return Round(**stored | {"fit": stored["fit"] and read_fit(stored["fit"])})
+
+
 def read_population(stored: Stored) -> Population:
     """From what `asdict` made of one."""
     fits = list(map(read_fit, stored["start"]["fits"]))
     parts: Stored = {
         "start": Proposal(fits, stored["start"]["shares"]),
-        "rounds": [
-            Round(**each | {"fit": each["fit"] and read_fit(each["fit"])})
-            for each in stored["rounds"]
-        ],
+        "rounds": list(map(_read_round, stored["rounds"])),
     }
     return Population(**stored | parts)
