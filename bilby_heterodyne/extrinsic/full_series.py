@@ -164,5 +164,6 @@ def make_full_series(
 ) -> FullSeries:
     first = int(np.searchsorted(generator.frequency_array, data.frequencies[0]))
     band = slice(first, first + len(data.frequencies))
-    size = fft.next_fast_len(math.ceil(generator.duration / time_step(data.frequencies, power)))
+    least = math.ceil(generator.duration / time_step(data.frequencies, power))
+    size = fft.next_fast_len(least, real=True)  # Factors of 7 and 11 would be slow.
     return FullSeries(generator, data, power, band, size, None, reshape)

@@ -20,7 +20,13 @@ from ..waveforms.coprecessing import ORDERS
 from ..waveforms.time_domain import ModeWaveform, mode_waveforms
 from .full_series import FullSeries, make_full_series
 from .likelihood import ExtrinsicLikelihood, Nodes
-from .priors import ExtrinsicPriors, extrinsic_keys, is_isotropic, is_whole_turn, read_extrinsic_priors
+from .priors import (
+    ExtrinsicPriors,
+    extrinsic_keys,
+    is_isotropic,
+    is_whole_turn,
+    read_extrinsic_priors,
+)
 from .symmetries import (
     TRIAL_PHASES,
     Trial,

@@ -31,6 +31,12 @@ def _generators(ell: int) -> Complexes:
     return np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, along])
 
 
+@cache
+def _tilt_basis(ell: int) -> Complexes:
+    """In this, a turn about y is diagonal."""
+    return np.linalg.eigh(_generators(ell)[1]).eigenvectors
+
+
 def _multiplet(modes: SphericalModes, ell: int) -> Complexes:
     """(2l + 1, times), with zeros for the modes that the model lacks."""
     absent = np.zeros_like(modes[2, 2])
@@ -66,8 +72,7 @@ def _about_axis(multiplet: Complexes, azimuths: Complexes, tilts: Complexes) -> 
     """The modes in the frame of an axis, given the `_powers` of its azimuth and its tilt."""
     ell = len(multiplet) // 2
     rows = slice(DEGREE - ell, DEGREE + ell + 1)
-    # A tilt is a turn about y, which is diagonal in this basis.
-    basis = np.linalg.eigh(_generators(ell)[1]).eigenvectors
+    basis = _tilt_basis(ell)
     return basis @ (tilts[rows] * (basis.conj().T @ (azimuths[rows] * multiplet)))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from bilby.gw import WaveformGenerator, source
 from bilby.gw.waveform_generator import GWSignalWaveformGenerator
 
+from .._support.types import Stored
 from ..parameters.space import Space
 from .harmonics import mode_groups
 from .lal_model import STOCK_MODELS, stock_arguments, stock_traits
@@ -58,14 +59,19 @@ def choose_guide(generator: WaveformGenerator, space: Space) -> str | None:
     return guides[1 if known and not mode_groups(stock_arguments(generator)) else 2]
 
 
+def guide_arguments(generator: WaveformGenerator, approximant: str) -> Stored:
+    """The waveform arguments of this approximant, with the user's frequencies."""
+    shared = "reference_frequency", "minimum_frequency", "maximum_frequency"
+    arguments = {key: value for key, value in generator.waveform_arguments.items() if key in shared}
+    return arguments | {"waveform_approximant": approximant, "catch_waveform_errors": True}
+
+
 def guide_generator(generator: WaveformGenerator, approximant: str) -> WaveformGenerator:
     """A generator of this approximant, with the user's frequencies and parameter conversion."""
     try:
         lalsimulation.GetApproximantFromString(approximant)
     except (RuntimeError, TypeError):
         raise ValueError(f"guide must be one of LAL's approximants, not {approximant!r}") from None
-    shared = "reference_frequency", "minimum_frequency", "maximum_frequency"
-    arguments = {key: value for key, value in generator.waveform_arguments.items() if key in shared}
     # Bilby's model of black holes sets the tides to zero, which suits a user's model without them.
     tidal = "Tidal" in approximant or "NSBH" in approximant
     tidal &= generator.source_parameter_keys >= TIDAL_KEYS
@@ -75,6 +81,5 @@ def guide_generator(generator: WaveformGenerator, approximant: str) -> WaveformG
         generator.start_time,
         source.lal_binary_neutron_star if tidal else source.lal_binary_black_hole,
         parameter_conversion=generator.parameter_conversion,
-        waveform_arguments=arguments
-        | {"waveform_approximant": approximant, "catch_waveform_errors": True},
+        waveform_arguments=guide_arguments(generator, approximant),
     )

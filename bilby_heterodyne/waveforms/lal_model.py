@@ -25,16 +25,21 @@ STOCK_MODELS = {
 }
 
 
-def stock_arguments(generator: WaveformGenerator) -> Stored:
-    """The waveform arguments of a stock model, with the defaults that Bilby gives it."""
+def with_defaults(arguments: Stored, generator: WaveformGenerator) -> Stored:
+    """Waveform arguments, with the defaults that Bilby gives a stock model of this generator."""
     defaults = {
-        "waveform_approximant": STOCK_MODELS[generator.frequency_domain_source_model],
         "reference_frequency": 50.0,
         "minimum_frequency": 20.0,
         "maximum_frequency": (generator.sampling_frequency or np.inf) / 2,
         "pn_amplitude_order": 0,
     }
-    return defaults | dict.fromkeys(ORDERS, -1) | generator.waveform_arguments
+    return defaults | dict.fromkeys(ORDERS, -1) | arguments
+
+
+def stock_arguments(generator: WaveformGenerator) -> Stored:
+    """The waveform arguments of a stock model, with its defaults."""
+    approximant = {"waveform_approximant": STOCK_MODELS[generator.frequency_domain_source_model]}
+    return with_defaults(approximant | generator.waveform_arguments, generator)
 
 
 def stock_traits(generator: WaveformGenerator) -> Traits:

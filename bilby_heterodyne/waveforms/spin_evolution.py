@@ -129,12 +129,12 @@ def _half_angle(cosine: float) -> tuple[float, float]:
 
 
 @separate
-def evolved_spinors(mass_1: float, spins: Floats, inclination: float, speeds: Floats) -> Complexes:
+def evolved_spinors(mass_1: float, spins: Floats, sight: Vector, speeds: Floats) -> Complexes:
     """(2, speeds - 1): the orbit's orientation from the line of sight, as a spinor.
 
     Its parts have the moduli cos(iota / 2) and sin(iota / 2), for the inclination iota at that
     speed. Their fourth powers take a face-on quadrupole to the two circular polarizations.
-    The (6,) dimensionless spins and the inclination are in LAL's frame, at the first of the speeds.
+    The (6,) dimensionless spins and the line of sight are in LAL's frame, at the first speed.
     """
     mass_2 = 1 - mass_1
     state = np.zeros(PHASE + 1)
@@ -148,7 +148,6 @@ def evolved_spinors(mass_1: float, spins: Floats, inclination: float, speeds: Fl
     z += _orbital_momentum(speeds[0], mass_1 * mass_2)
     size = math.sqrt(x * x + y * y + z * z)
     pole = x / size, y / size, z / size
-    sight = 0.0, math.sin(inclination), math.cos(inclination)
     # The Euler angle alpha counts from the line of sight, about the total angular momentum.
     across = _cross(pole, sight)
     towards = _cross(across, pole)

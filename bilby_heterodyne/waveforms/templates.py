@@ -13,9 +13,9 @@ import numpy as np
 from bilby.gw import WaveformGenerator
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Parameters
-from .guides import SEARCH_MODEL, guide_generator, is_gwsignal
+from .guides import SEARCH_MODEL, guide_arguments, is_gwsignal
 from .lal_calls import sequence_call
-from .lal_model import stock_arguments, stock_traits
+from .lal_model import stock_traits, with_defaults
 from .lal_parameters import Binary, make_reader
 from .spin_evolution import evolved_spinors
 from .traits import names_approximant, traits_of
@@ -25,7 +25,7 @@ CLOSED_FORM_MODEL = "IMRPhenomXP"
 
 
 def _reference_frequency(generator: WaveformGenerator) -> float:
-    arguments = stock_arguments(guide_generator(generator, SEARCH_MODEL))
+    arguments = with_defaults(generator.waveform_arguments, generator)
     return float(arguments["reference_frequency"] or arguments["minimum_frequency"])
 
 
@@ -41,7 +41,9 @@ def _polarizations(
     generator: WaveformGenerator, approximant: str, binaries: Sequence[Binary], frequencies: Floats
 ) -> Complexes:
     """(2, binaries, frequencies), plus and cross without tides. They are zero where LAL fails."""
-    call = sequence_call(stock_arguments(guide_generator(generator, approximant)), frequencies)
+    call = sequence_call(
+        with_defaults(guide_arguments(generator, approximant), generator), frequencies
+    )
     strain = np.zeros((2, len(binaries), len(frequencies)), dtype=complex)
     for row, binary in enumerate(binaries):
         with contextlib.suppress(*DOMAIN_ERRORS):
@@ -69,9 +71,11 @@ def _evolves_spins(generator: WaveformGenerator) -> bool:
 
 def _spinors(binary: Binary, frequencies: Floats) -> Complexes:
     """See `evolved_spinors`. The first of the frequencies is the reference."""
-    total = binary[1] + binary[2]
+    phase, mass_1, mass_2, *spins, iota, _, _ = binary
+    total = mass_1 + mass_2
     speeds = np.cbrt(math.pi * total / lal.MSUN_SI * lal.MTSUN_SI * frequencies)
-    return evolved_spinors(binary[1] / total, np.array(binary[3:9]), binary[9], speeds)
+    sight = math.sin(iota) * math.sin(phase), math.sin(iota) * math.cos(phase), math.cos(iota)
+    return evolved_spinors(mass_1 / total, np.array(spins), sight, speeds)
 
 
 def circular_templates(

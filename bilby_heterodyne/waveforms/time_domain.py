@@ -1,9 +1,9 @@
 """A time-domain model's harmonics, and so its waveform at every phase, from one call for its modes.
 
-LAL's phase is the observer's azimuth about the orbit's axis. Bilby's `phase` is the same number, but
-Bilby also turns the in-plane spins with it, so as to keep `theta_jn` and `phi_jl`. For most models
-that only turns each co-precessing harmonic. A model with equatorial asymmetry changes in other ways
-too. For that, the spins stay put, as in RIFT, and so those two angles change with the phase.
+LAL's phase is the observer's azimuth about the orbit's axis. Bilby's `phase` is the same number,
+but Bilby also turns the in-plane spins with it, so as to keep `theta_jn` and `phi_jl`. For most
+models that only turns each co-precessing harmonic. One with equatorial asymmetry changes in other
+ways too. For that, the spins stay put, as in RIFT, and so those two angles change with the phase.
 
 The modes are started, tapered and filtered as LAL does a whole waveform. Whether they then add up
 to the generator's own waveform is for a trial to say.

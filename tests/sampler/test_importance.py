@@ -14,7 +14,7 @@ from bilby_heterodyne.sampler.importance import weights
 from bilby_heterodyne.sampler.importance.emulator import fit_emulator
 from bilby_heterodyne.sampler.importance.method import ImportanceSampling
 from bilby_heterodyne.sampler.importance.proposal import fit_cloud
-from bilby_heterodyne.sampler.protocol import Cloud, Estimates, Ladder, Samples
+from bilby_heterodyne.sampler.protocol import Cloud, Estimates, Examples, Ladder, Samples
 
 seeds = st.integers(0, 2**31)
 
@@ -56,13 +56,37 @@ def test_a_proposal_has_the_density_that_it_draws_from():
     )
 
 
+def ridge(count, rng):
+    """Examples of a function that depends on two of fifteen features, of very unequal scales."""
+    normal = rng.normal(size=(count, 15))
+    x, y = normal[:, [0, 7]].T
+    return Examples(normal * np.geomspace(1e-3, 1e3, 15), -((x + y) ** 2) / 2 + 2 * np.sin(x - y))
+
+
 def test_the_emulator_finds_the_few_directions_that_matter():
     rng = np.random.default_rng(0)
-    features = rng.normal(size=(1200, 15)) * np.geomspace(1e-3, 1e3, 15)
-    x, y = (features[:, [0, 7]] / features[:, [0, 7]].std(axis=0)).T
-    values = -((x + y) ** 2) / 2 + 2 * np.sin(x - y)
-    emulator = fit_emulator(features[:600], values[:600], np.full(600, 1 / 600), None)
-    assert np.median(abs(emulator(features[600:]) - values[600:])) < 0.05 * values.std()
+    emulator = fit_emulator(None, ridge(600, rng), 1000, rng)
+    features, values = ridge(600, rng)
+    assert np.median(abs(emulator(features) - values)) < 0.05 * values.std()
+
+
+def test_the_emulator_learns_from_few_points_how_a_level_differs_from_the_one_before():
+    rng = np.random.default_rng(0)
+    earlier, few, fresh = (ridge(count, rng) for count in (1500, 80, 600))
+    few, fresh = (Examples(x, values + x[:, 7]) for x, values in (few, fresh))
+
+    def miss(*examples):
+        return np.median(abs(fit_emulator(*examples, 1000, rng)(fresh.features) - fresh.values))
+
+    assert miss(earlier, few) < min(miss(earlier, None), miss(None, few)) / 2
+
+
+def test_the_emulator_gives_the_mean_of_a_noisy_likelihood_and_not_of_its_logarithm():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(4000, 2))
+    noise = np.log(rng.exponential(size=4000))  # Its mean is -0.58.
+    emulator = fit_emulator(None, Examples(features, features[:, 0] + noise), 600, rng)
+    assert np.mean(emulator(features) - features[:, 0]) == pytest.approx(0, abs=0.1)
 
 
 class Cube:
@@ -123,6 +147,7 @@ LADDERS = {
     "useless features": [TwoModes(cost=8, informative=False)],
     "a good guide": [TwoModes(0.01), TwoModes(cost=8)],
     "a bad guide": [TwoModes(-0.1), TwoModes(cost=8)],
+    "a guide that misleads the emulator": [TwoModes(-0.04, cost=8), TwoModes(cost=8)],
 }
 
 
@@ -223,6 +248,6 @@ def test_noise_with_a_heavy_tail_leaves_the_cost_in_proportion_to_the_samples():
 def test_a_feature_that_has_been_constant_may_change():
     rng = np.random.default_rng(0)
     features = np.c_[rng.normal(size=(100, 2)), np.zeros(100)]
-    emulator = fit_emulator(features, -(features[:, 0] ** 2), np.full(100, 0.01), None)
+    emulator = fit_emulator(None, Examples(features, -(features[:, 0] ** 2)), 50, rng)
     with np.errstate(over="raise", invalid="raise"):
         assert np.isfinite(emulator(features + 1)).all()

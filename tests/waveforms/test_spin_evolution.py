@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bilby_heterodyne.waveforms.spin_evolution import evolved_angles
+from bilby_heterodyne.waveforms.spin_evolution import evolved_spinors
 
 TOTAL_MASS = 25.0
 SECONDS = np.pi * TOTAL_MASS * lal.MTSUN_SI
@@ -30,21 +30,21 @@ def lal_axes(share, spins, start, end):
 def test_the_orbits_axis_and_its_phase_are_lals(share, spins, inclination):
     axes, speed = lal_axes(share, spins, 20.0, 60.0)
     start = np.cbrt(SECONDS * 20)
-    alpha, gamma, cosine = evolved_angles(share, spins, inclination, np.array([start, speed]))[:, 0]
+    speeds = np.array([start, start, speed])
+    sight = 0.0, np.sin(inclination), np.cos(inclination)
+    spinors = evolved_spinors(share, spins, sight, speeds)
 
-    eta = share * (1 - share)
-    orbital = eta / start * (1 + start**2 * (3 / 2 + eta / 6))
-    pole = share**2 * spins[:3] + (1 - share) ** 2 * spins[3:] + [0, 0, orbital]
-    pole /= np.linalg.norm(pole)
-    across = np.cross(pole, [0, np.sin(inclination), np.cos(inclination)])
-    across /= np.linalg.norm(across)
-    tilts = axes @ np.cross(across, pole) + 1j * axes @ across
-    assert abs(np.sqrt(max(1 - cosine**2, 0)) * np.exp(1j * alpha) - tilts[-1]) < 0.04
-    phase = np.trapezoid(1 - axes @ pole, np.unwrap(np.angle(tilts)))
-    assert abs(alpha + gamma - phase) < 0.01 + 0.03 * abs(phase)
+    # The two parts' phases follow the areas that the axis sweeps out about the line of sight.
+    cosines = axes @ sight
+    azimuths = np.unwrap(np.arctan2(axes @ np.cross(sight, [1, 0, 0]), axes[:, 0]))
+    phases = np.array([np.trapezoid(sign - cosines, azimuths) / 2 for sign in (1, -1)])
+    expected = np.sqrt((1 + np.array([1, -1]) * cosines[-1]) / 2) * np.exp(1j * phases)
+    found = spinors[:, 1] * np.exp(-1j * np.angle(spinors[:, 0]))
+    assert np.linalg.norm(found - expected) < 0.025 + 0.03 * abs(phases).max()
 
 
 def test_aligned_spins_do_not_precess_in_either_direction_of_time():
     spins = np.array([0, 0, 0.7, 0, 0, -0.3])
-    alpha, gamma, cosine = evolved_angles(0.6, spins, 1.0, np.array([0.3, 0.2, 0.5]))
-    np.testing.assert_allclose([alpha + gamma, cosine], [[0, 0], [1, 1]], atol=1e-12)
+    spinors = evolved_spinors(0.6, spins, (0.0, np.sin(1), np.cos(1)), np.array([0.3, 0.2, 0.5]))
+    np.testing.assert_allclose(abs(spinors.T), [[np.cos(0.5), np.sin(0.5)]] * 2, atol=1e-7)
+    np.testing.assert_allclose(spinors[:, 0], spinors[:, 1], atol=1e-12)

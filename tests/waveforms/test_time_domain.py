@@ -36,7 +36,7 @@ def assert_views_agree(modes, point, phase):
 @pytest.mark.parametrize("coprecessing", [True, False])
 @settings(max_examples=10)
 @given(st.floats(0, 6.28), st.floats(0.1, 3), st.floats(0.25, 1), st.floats(0, 0.95))
-def test_the_modes_give_bilbys_waveform_at_any_phase(coprecessing, phase, theta_jn, mass_ratio, a_1):
+def test_the_modes_give_bilbys_waveform(coprecessing, phase, theta_jn, mass_ratio, a_1):
     point = CASE.injection | {"theta_jn": theta_jn, "mass_ratio": mass_ratio, "a_1": a_1}
     assert_views_agree(ModeWaveform(CASE.generator(), coprecessing), point, phase)
 

@@ -13,11 +13,11 @@ from ..._support.types import Floats
 from ..protocol import Examples
 from .network import Layers, predict, train
 
-#: The features are whitened over the points above this value. Lower ones than the second are raised.
-NEAR = -6.5
-LOWEST = -25.0
-#: They are whitened over the latest so many.
+#: The features are whitened over the latest so many points whose values are above the second.
 WHITENED_POINTS = 600
+NEAR = -6.5
+#: Lower values than this are raised to it.
+LOWEST = -25.0
 #: Each input is held within this many standard deviations.
 REACH = 6.0
 

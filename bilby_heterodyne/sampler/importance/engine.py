@@ -21,11 +21,13 @@ from .proposal import Fit, Proposal, fit_cloud
 from .weights import effective_size, highest_power
 
 #: The calls of a level in a round that only tunes.
-ROUND_CALLS = 450
+ROUND_CALLS = 330
 #: Each beta is the highest at which the points so far have this effective number.
 TEMPERING_EFFECTIVE = 130
 #: Beta rises by at most this factor in a round, which gives a narrow mode time to show.
 FASTEST_RISE = 3.0
+#: A level's first draws are screened for this beta, since the levels before may lack a mode.
+FIRST_BETA = 0.12
 #: For the same reason a fit's small components get more than their weight, which is raised to
 #: these powers while tuning and afterwards.
 TUNING_EVENNESS = 0.4
@@ -40,10 +42,10 @@ PRECISION = 20.0
 PRIOR_SHARE = 0.1
 #: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below
 #: this share of the mean chance. That bounds the harm that the emulator can do.
-SOFTENING = 0.75
+SOFTENING = 0.85
 LEAST_CHANCE = 0.33
-#: The mean chance is this, divided by the root of the level's cost.
-CHANCE = 0.65
+#: The mean chance is this, divided by the cube root of the level's cost.
+CHANCE = 0.3
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 2.3
 #: The emulator's steps of training are this many, times the root of the level's cost.
@@ -117,7 +119,7 @@ def _draw(
 def _emulator(
     population: Population, beta: float, level: Level, rng: np.random.Generator
 ) -> Emulator | None:
-    """Of ln L times beta. None if nothing is known yet, or if the level is too cheap to need one."""
+    """Of ln L times beta. None if nothing is known yet, or the level is too cheap to need one."""
     earlier = population.earlier
     earlier = earlier and earlier._replace(values=beta * earlier.values)
     own = population.examples(beta) if population.effective else None
@@ -146,14 +148,14 @@ def advance(
     begun = population.effective > 0
     if not begun and len(population.betas) >= EMPTY_ROUNDS:
         raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
-    beta = _next_beta(population) if begun and not counted else 1.0
+    beta = 1.0 if counted else _next_beta(population) if begun else FIRST_BETA
     emulator = _emulator(population, beta, level, rng)
     evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
     fit = _fit(population, beta, domain, evenness, rng) if begun else None
     population = replace(population, betas=[*population.betas, beta if begun else 0.0])
 
     # The costlier the level, the more draws each of its calls is worth.
-    rate = CHANCE / math.sqrt(level.cost) if emulator else 1.0
+    rate = CHANCE / math.cbrt(level.cost) if emulator else 1.0
     new = _draw(population, fit, round(calls / rate), domain, rng)
     if not len(new.cube):
         return population

@@ -8,7 +8,7 @@ from scipy.special import softmax
 from ..._support.types import Floats
 
 #: Rounds of expectation-maximization. More fit the noise, and give no better proposal.
-ITERATIONS = 15
+ITERATIONS = 12
 
 #: A component borrows no variance beyond this many times the most that its own points allow.
 LEEWAY = 4.0

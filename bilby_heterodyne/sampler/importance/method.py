@@ -25,6 +25,8 @@ GUIDE_EFFECTIVE = 500
 GUIDE_LEAD = 6.0
 #: Rounds count in the evidence once the last level has this many effective points for each column.
 READY_PER_COLUMN = 30
+#: A round adds at least one part in this many to a level's calls.
+GROWTH = 6
 #: The error in ln Z that a run must reach.
 EVIDENCE_ERROR = 0.09
 #: The effective number of points must reach this many times the samples returned.
@@ -127,7 +129,7 @@ class ImportanceSampling:
         population = state.population or enter(ladder.domain, ladder.clouds, rng, ladder.examples)
         ready = READY_PER_COLUMN * max(len(ladder.domain.periodic), 2)
         counted = self._is_last(state) and (state.done > 0 or population.effective >= ready)
-        calls = max(ROUND_CALLS, population.calls // 4)
+        calls = max(ROUND_CALLS, population.calls // GROWTH)
         if counted and state.done:
             calls = int(np.clip(population.calls * (1 / state.done - 1), calls / 4, calls))
         level = self._level(state, run_all)

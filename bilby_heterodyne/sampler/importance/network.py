@@ -6,6 +6,7 @@ low far more than one that is too high, as importance sampling does.
 """
 
 import math
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -36,7 +37,7 @@ def _layers(flat: Singles, sizes: list[int]) -> Layers:
     """Views of a (networks, parameters) array."""
     layers = []
     start = 0
-    for inputs, outputs in zip(sizes, sizes[1:], strict=False):
+    for inputs, outputs in pairwise(sizes):
         end = start + (inputs + 1) * outputs
         block = flat[:, start:end].reshape(len(flat), inputs + 1, outputs)
         layers.append((block[:, :-1], block[:, -1:]))
@@ -70,7 +71,7 @@ def train(inputs: Floats, targets: Floats, steps: int, rng: np.random.Generator)
     An input that is always zero has no effect on the predictions.
     """
     sizes = [inputs.shape[1], WIDTH, WIDTH, 1]
-    count = sum((size + 1) * after for size, after in zip(sizes, sizes[1:], strict=False))
+    count = sum((size + 1) * after for size, after in pairwise(sizes))
     flat = np.zeros((NETWORKS, count), dtype=np.float32)
     gradient = np.zeros_like(flat)
     layers = _layers(flat, sizes)

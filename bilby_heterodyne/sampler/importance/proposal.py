@@ -18,7 +18,7 @@ from .weights import inclusion, resample
 
 #: Each mixture's share, the factor on its widths, and whether it is of the warm weights. All are
 #: wider than the points, since too narrow a proposal costs far more than too wide a one.
-FITS = ((0.27, 1.06, False), (0.27, 1.12, False), (0.26, 1.15, True), (0.2, 1.7, True))
+FITS = ((0.45, 1.12, False), (0.33, 1.18, True), (0.22, 1.7, True))
 #: No component is widened beyond this many times the prior's width.
 WIDEST = 1.15
 #: The components in each. Too few would leave a small mode without one.
