@@ -140,6 +140,9 @@ class HeterodynedProblem:
 
     @cached_property
     def _multibanded(self) -> MultibandedQuadrupole | None:
+        """None if set-up foresaw the need, since the ladder's samples then have it already."""
+        if self.setup.is_interpolated:
+            return None
         return multibanded_quadrupole(self.approximate.near())
 
     def closely(self, samples: Samples) -> Samples:
@@ -148,7 +151,9 @@ class HeterodynedProblem:
             return samples
         errors = np.zeros(len(samples.points))
         for row, whole in enumerate(samples.drawn):
-            if (products := self._multibanded.products(whole)) is not None:
+            if found := self._multibanded.inner_products(whole):
+                overlap = found[0].sum()
+                products = np.array([overlap.real, overlap.imag, found[1].sum()])
                 errors[row] = marginalization.value(products, whole) - samples.values[row]
         return samples.corrected(errors)
 

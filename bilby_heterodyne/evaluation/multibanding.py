@@ -10,59 +10,56 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._support.types import Complexes, Floats, Parameters, Stored
-from ..detectors.routes import SignalAtNodes, joined
-from ..heterodyne.frequency_grid import FrequencyGrid
 from ..waveforms.generators import changed_generator, interpolates
 from ..waveforms.lal_model import LalModel
+from ..waveforms.model import WaveformAtNodes
 from .evaluator import Evaluator
 from .full_signal import FullSignal
-from .hierarchy import GridHierarchy, Terms
+from .hierarchy import Terms
+from .signals import GridSignals
 
 
 @dataclass(frozen=True)
 class MultibandedQuadrupole:
-    """Both signals are of one likelihood that marginalizes nothing, whose grids are `hierarchy`.
+    """Both signals are of one likelihood that marginalizes nothing, and that has grids.
 
-    quadrupole: its exact signal with the (2, 2) mode alone.
-    models: the harmonic that has this mode, and this mode alone.
+    quadrupole: its exact signal with the (2, 2) mode alone. model: that mode at the nodes.
     """
 
-    hierarchy: GridHierarchy
     whole: FullSignal
     quadrupole: FullSignal
-    models: tuple[LalModel, LalModel]
-    _signals: dict[int, list[SignalAtNodes]] = field(default_factory=dict, init=False)
+    model: LalModel
+    _waveforms: dict[int, WaveformAtNodes] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> Stored:
-        return vars(self) | {"_signals": {}}
+        return vars(self) | {"_waveforms": {}}
 
-    def _signals_on(self, grid: FrequencyGrid) -> list[SignalAtNodes]:
-        """Of the `models`, at the first harmonic's nodes."""
-        if grid.size not in self._signals:
-            nodes = grid.harmonic_frequencies[:1]
-            response = self.hierarchy.signals.route.response.at(nodes)
-            self._signals[grid.size] = [joined(each.at(nodes), response) for each in self.models]
-        return self._signals[grid.size]
-
-    def _weak_modes(self, point: Parameters, terms: Terms) -> Complexes:
+    def _weak_modes(self, point: Parameters, terms: Terms, signals: GridSignals) -> Complexes:
         """(detectors, bins), the signal without that mode."""
         grid = terms.level.grid
-        view = self.hierarchy.signals.frame.view(point)
-        harmonic, mode = (signal(point, view) for signal in self._signals_on(grid))
-        assert harmonic and mode, "the grid has answered"
-        slow = terms.slow.copy()
-        slow[:, : grid.offsets[1]] *= 1 - mode[0] / np.where(harmonic[0], harmonic[0], 1)
-        return self.whole.expanded(terms, slow)
+        if grid.size not in self._waveforms:
+            self._waveforms[grid.size] = self.model.at(grid.harmonic_frequencies[:1])
+        index = [each.size for each in signals.grids].index(grid.size)
+        whole = signals.waveforms[index](point)
+        alone = self._waveforms[grid.size](point)
+        assert whole and alone, "the grid has answered"
+        weak = {name: strain.copy() for name, strain in whole[0].items()}
+        for name, strain in alone[0].items():
+            weak[name][: len(strain)] -= strain
+        signal = signals.responses[index]((weak, whole[1]), signals.frame.view(point))
+        return self.whole.expanded(terms, grid.slow_terms_at(signal, terms.rows))
 
-    def products(self, point: Parameters) -> Floats | None:
-        """(3,), as in `Samples.products` but summed. None if the grids give no answer."""
-        if not isinstance(terms := self.hierarchy.terms(point), Terms):
-            return None
-        signals = self._weak_modes(point, terms) + self.quadrupole(point)
-        pairs = list(zip(self.whole.evaluator.exact.interferometers, signals, strict=True))
-        overlap = sum(ifo.inner_product(signal) for ifo, signal in pairs).conjugate()
-        power = sum(ifo.optimal_snr_squared(signal) for ifo, signal in pairs)
-        return np.array([overlap.real, overlap.imag, power.real])
+    def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
+        """See `Evaluator.inner_products`."""
+        evaluator = self.whole.evaluator
+        assert evaluator.hierarchy is not None
+        if not isinstance(terms := evaluator.hierarchy.terms(point), Terms):
+            return evaluator.exact.inner_products(point)
+        weak = self._weak_modes(point, terms, evaluator.hierarchy.signals)
+        signals = weak + self.quadrupole(point)
+        pairs = list(zip(evaluator.exact.interferometers, signals, strict=True))
+        overlaps = np.conj([ifo.inner_product(signal) for ifo, signal in pairs])
+        return overlaps, np.real([ifo.optimal_snr_squared(signal) for ifo, signal in pairs])
 
 
 def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None:
@@ -79,5 +76,5 @@ def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None
         return None
     alone = changed_generator(generator, generator.waveform_arguments | {"mode_array": strongest})
     quadrupole = FullSignal(Evaluator(plain.exact.with_generator(alone), None))
-    models = model.dominant(), replace(model, groups={label: strongest})
-    return MultibandedQuadrupole(plain.hierarchy, FullSignal(plain), quadrupole, models)
+    mode = replace(model, groups={label: strongest})
+    return MultibandedQuadrupole(FullSignal(plain), quadrupole, mode)

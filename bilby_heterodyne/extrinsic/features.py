@@ -20,7 +20,7 @@ from ..waveforms.templates import aligned_templates, circular_templates, read_bi
 from .full_series import FullSeries
 
 #: The template is taken at this many nodes, which leave out this share of the squared SNR.
-NODES = 48
+NODES = 40
 LEFT_OUT = 0.004
 #: Its arrival times reach this many seconds from the reference's, with so many to each cycle of the
 #: reference's bandwidth.

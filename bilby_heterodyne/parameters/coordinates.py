@@ -169,7 +169,9 @@ class BinaryCoordinates:
             np.interp((np.arange(n) + 0.5) / n, *each.quantiles)
             for each, n in zip(self._spins, (499, 301), strict=True)
         )
-        sums = np.array([np.quantile(np.add.outer(first, q * second), LEVELS) for q in RATIOS])
+        ordered = [np.sort(np.add.outer(first, q * second), axis=None) for q in RATIOS]
+        ranks = np.linspace(0, 1, len(first) * len(second))
+        sums = np.array([np.interp(LEVELS, ranks, each) for each in ordered])
         ends = [each.quantiles[1][[0, -1]] for each in self._spins]
         sums[:, [0, -1]] = ends[0] + np.outer(RATIOS, ends[1])
         # It must rise everywhere, or part of the cube would be wasted.

@@ -16,7 +16,7 @@ def test_it_has_most_of_the_error_of_lals_interpolation():
     points = problem.setup.pilot_points[:20]
     exact = values(Exact(case.interferometers(), case.generator()), points)
     on_nodes = list(map(problem.approximate.log_likelihood_ratio, points))
-    products = list(map(multibanded_quadrupole(problem.approximate).products, points))
-    errors = np.array(products) @ [1, 0, -0.5] - exact
+    products = map(multibanded_quadrupole(problem.approximate).inner_products, points)
+    errors = np.array([np.sum(overlaps.real - powers / 2) for overlaps, powers in products]) - exact
     assert abs(errors).max() < problem.max_error / 2
     assert np.linalg.norm(errors) < np.linalg.norm(on_nodes - exact) / 2

@@ -37,7 +37,7 @@ COUNTED_EVENNESS = 0.85
 WARMTH = 0.6
 #: Effective points asked of each estimate of ln L, while a level is being found and afterwards.
 ROUGH_PRECISION = 7.0
-PRECISION = 20.0
+PRECISION = 14.0
 #: The share of the prior in a level's start.
 PRIOR_SHARE = 0.1
 #: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below
@@ -45,11 +45,11 @@ PRIOR_SHARE = 0.1
 SOFTENING = 0.85
 LEAST_CHANCE = 0.33
 #: The mean chance is this, divided by the cube root of the level's cost.
-CHANCE = 0.3
+CHANCE = 0.36
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 2.3
 #: The emulator's steps of training are this many, times the root of the level's cost.
-TRAINING = 150
+TRAINING = 120
 #: A run gives up after this many rounds in which no point had a likelihood.
 EMPTY_ROUNDS = 100
 
