@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import lal
 import numpy as np
 from bilby.gw import WaveformGenerator
+from numpy.typing import NDArray
 from scipy import fft
 
-from .._support.types import Complexes, Floats, Parameters
+from .._support.types import Complexes, Floats, Integers, Parameters
 from ..waveforms.lal_parameters import Binary
 from ..waveforms.templates import aligned_templates, circular_templates, read_binaries
 from .full_series import FullSeries
@@ -62,7 +63,7 @@ def intrinsic_features(binaries: Sequence[Binary]) -> Floats:
     )
 
 
-def _highest(squares: Floats) -> tuple[Floats, Floats]:
+def _highest(squares: Floats) -> tuple[Integers, Floats]:
     """For (templates, times): the column of each one's peak, and a parabola's value there."""
     columns = squares[:, 1:-1].argmax(axis=1) + 1
     before, top, after = (squares[np.arange(len(squares)), columns + k] for k in (-1, 0, 1))
@@ -175,7 +176,7 @@ def make_template_filter(
     products *= np.exp(-2j * np.pi * _arrival(full, products, window) * frequencies)
     starts = np.arange(first, last + 1, max(int(BLOCK * generator.duration), 1))
 
-    def summed(values: Floats | Complexes) -> Complexes:
+    def summed(values: NDArray) -> NDArray:
         return np.add.reduceat(values[..., kept], starts - first, axis=-1)
 
     centres = summed(frequencies) / summed(np.ones(len(frequencies)))

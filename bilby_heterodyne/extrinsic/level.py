@@ -74,14 +74,12 @@ class ExtrinsicLevel:
 
     def features(self, cube: Floats) -> Floats:
         space = self.coordinates.space
-        priors = self.likelihood.priors
         others = np.ones(len(space.keys), dtype=bool)
         parts = []
         if self._filter:
             parts.append(np.mean(list(map(self._filter, self._views(cube))), axis=0))
-            others = np.array(
-                [key in priors.keys or not PHYSICAL.fullmatch(key) for key in space.keys]
-            )
+            seen = self.likelihood.priors.keys
+            others = np.array([key in seen or not PHYSICAL.fullmatch(key) for key in space.keys])
         turns = 2 * np.pi * cube[:, others & space.periodic]
         parts += [np.cos(turns), np.sin(turns), to_normal(cube[:, others & ~space.periodic], 0.0)]
         return np.hstack(parts)

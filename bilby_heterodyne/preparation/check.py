@@ -255,7 +255,9 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
         return Verdict(errors, [missed], None, approximate, None, approximate is not None)
     hierarchy, obstacles = _marginalized(checks, grids)
     if obstacles or worst <= NARROW_MARGIN:
-        return Verdict(errors, obstacles, hierarchy, hierarchy, None, interpolated and not obstacles)
+        return Verdict(
+            errors, obstacles, hierarchy, hierarchy, None, interpolated and not obstacles
+        )
     caution = (
         f"the error in ln L reaches {errors.max():.2g} at {len(errors)} check points, so it may "
         f"pass max_error={max_error:g} at a few samples. Run check_accuracy on the result{cause}"

@@ -82,7 +82,11 @@ class SetupResult:
         if not (text := "; ".join(each for each in warnings if each)):
             return None
         # That sampler corrects its own samples for LAL's interpolation.
-        if self.is_interpolated:
+        if (
+            self.verdict
+            and self.is_interpolated
+            and (self.verdict.caution or self.verdict.obstacles)
+        ):
             return f"Heterodyned likelihood: {text}"
         logger.warning(f"Heterodyned likelihood: {text}")
         return None

@@ -1,9 +1,8 @@
 """A precessing waveform's harmonics, from its spherical modes in an inertial frame.
 
 A harmonic is the part of the strain with one m about the orbit's axis, which moves. That axis is
-found from the modes themselves, as the one about which the quadrupole has the largest m squared
-(O'Shaughnessy et al. 2011, arXiv:1109.5224). For a model that twists up the waveform of a binary
-with aligned spins, this is the model's own axis.
+found from the modes themselves, as the one about which the quadrupole has the largest m squared.
+For a model that twists up the waveform of a binary with aligned spins, it is the model's own axis.
 """
 
 import math
@@ -46,7 +45,7 @@ def _multiplet(modes: SphericalModes, ell: int) -> Complexes:
 def orbital_axis(modes: SphericalModes) -> Floats:
     """(3, times) unit vectors."""
     quadrupole = _multiplet(modes, 2)
-    quadrupole = quadrupole / (np.linalg.norm(quadrupole, axis=0) + 1e-300)
+    quadrupole = quadrupole / (np.linalg.norm(quadrupole, axis=0) + 1e-100)
     turned = _generators(2) @ quadrupole
     tensor = np.einsum("amt,bmt->abt", turned.conj(), turned).real
     # Its eigenvalues are then near 3, 0 and 0, so that a power of it projects on to the axis.

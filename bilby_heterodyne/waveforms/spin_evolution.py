@@ -1,8 +1,8 @@
 """How the orbit's axis turns, from the orbit-averaged post-Newtonian equations of precession.
 
 The slow models integrate these equations, which takes LAL milliseconds. A few steps for each cycle
-of precession take microseconds, and are enough for the sampler's emulator. No waveform is made from
-them. Masses are in units of the total mass, and v is the orbital speed in units of light's.
+of precession take microseconds, and are enough for the sampler's emulator. No likelihood is made
+from them. Masses are in units of the total mass, and v is the orbital speed in units of light's.
 """
 
 import cmath

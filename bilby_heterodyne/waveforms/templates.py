@@ -86,5 +86,5 @@ def circular_templates(
         plus, cross = _polarizations(generator, CLOSED_FORM_MODEL, binaries, frequencies)
         return np.stack([plus + 1j * cross, plus - 1j * cross], axis=1) / 2
     sequence = np.r_[_reference_frequency(generator), frequencies]
-    spinors = np.array([_spinors(binary, sequence) for binary in binaries])
+    spinors = np.nan_to_num([_spinors(binary, sequence) for binary in binaries], posinf=0, neginf=0)
     return aligned_templates(generator, binaries, frequencies)[:, np.newaxis] * spinors**4

@@ -163,6 +163,12 @@ def test_two_modes_whatever_the_levels_before(name):
     assert not outcome.doubts
 
 
+def test_screening_does_not_hide_a_narrow_mode_that_has_yet_to_be_found():
+    method = ImportanceSampling(ladder(TwoModes(cost=8)), 100)
+    # Without that mode, ln Z would be -0.36.
+    assert sum(finished(method, seed)[1].evidence[0] < -0.2 for seed in range(10)) <= 1
+
+
 def test_a_known_peak_that_no_draw_from_the_prior_would_find():
     level = TwoModes()
     level.modes[0] = 0.3, 0.2, 1e-4

@@ -223,5 +223,5 @@ def explore(
             population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
         explored = Explored(level, power, population)
         spreads = explored.spreads()
-        (best,) = explored.points(population.joined("values").argmax(keepdims=True))
+        (best,) = explored.points(np.argsort(population.joined("values"))[-1:])
     return explored

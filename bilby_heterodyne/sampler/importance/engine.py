@@ -21,13 +21,13 @@ from .proposal import Fit, Proposal, fit_cloud
 from .weights import effective_size, highest_power
 
 #: The calls of a level in a round that only tunes.
-ROUND_CALLS = 330
-#: Each beta is the highest at which the points so far have this effective number.
+ROUND_CALLS = 450
+#: A level's first draws are screened for this low beta, since the levels before may lack a mode.
+FIRST_BETA = 0.12
+#: Each later beta is the highest at which the points so far have this effective number.
 TEMPERING_EFFECTIVE = 130
 #: Beta rises by at most this factor in a round, which gives a narrow mode time to show.
 FASTEST_RISE = 3.0
-#: A level's first draws are screened for this beta, since the levels before may lack a mode.
-FIRST_BETA = 0.12
 #: For the same reason a fit's small components get more than their weight, which is raised to
 #: these powers while tuning and afterwards.
 TUNING_EVENNESS = 0.4
@@ -69,6 +69,8 @@ def enter(
 
 
 def _next_beta(population: Population) -> float:
+    if not population.effective:
+        return FIRST_BETA
     last = max(population.betas)
     if last == 1:
         return 1.0
@@ -119,12 +121,15 @@ def _draw(
 def _emulator(
     population: Population, beta: float, level: Level, rng: np.random.Generator
 ) -> Emulator | None:
-    """Of ln L times beta. None if nothing is known yet, or the level is too cheap to need one."""
+    """Of ln L times beta. None if the level is too cheap to need one, or is still being explored.
+
+    Until some level has reached its posterior, an emulator would hide the modes not yet found.
+    """
     earlier = population.earlier
+    if level.cost < WORTH_EMULATING or (beta < 1 and not earlier):
+        return None
     earlier = earlier and earlier._replace(values=beta * earlier.values)
     own = population.examples(beta) if population.effective else None
-    if level.cost < WORTH_EMULATING or not (earlier or own):
-        return None
     return fit_emulator(earlier, own, round(TRAINING * math.sqrt(level.cost)), rng)
 
 
@@ -148,7 +153,7 @@ def advance(
     begun = population.effective > 0
     if not begun and len(population.betas) >= EMPTY_ROUNDS:
         raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
-    beta = 1.0 if counted else _next_beta(population) if begun else FIRST_BETA
+    beta = 1.0 if counted else _next_beta(population)
     emulator = _emulator(population, beta, level, rng)
     evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
     fit = _fit(population, beta, domain, evenness, rng) if begun else None

@@ -177,11 +177,11 @@ class ImportanceSampling:
         population = state.population
         rng = np.random.default_rng([state.seed, state.steps, 0])
         shape, shape_error, logs = pareto_tail(population.log_weights())
-        if state.settled:  # It gives the samples that its own release gave.
-            logs = population.log_weights()
         effective = effective_size(logs)
         count = self._count if state.done >= 1 else int(np.clip(effective, 1, self._count))
-        if state.settled:  # It has no correction to come.
+        if state.settled:  # It gives the samples that its own release gave.
+            logs = population.log_weights()
+            effective = effective_size(logs)
             count = math.ceil(SPARE * self.nsamples)
         rows = resample(softmax(logs) * count, rng)
         level = self._level(state, run_all)

@@ -68,7 +68,7 @@ class Round:
         """ln of the weights for that beta by its own proposal, but for the likelihood's factor."""
         return beta * self.log_prior + (1 - beta) * self.log_start - self.log_proposal
 
-    def taken(self, rows: Booleans | slice) -> Self:
+    def taken(self, rows: Booleans) -> Self:
         arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         parts: Stored = {name: each[rows] for name, each in arrays.items()}
         return replace(self, **parts)
@@ -165,7 +165,8 @@ class Population:
 
 
 def _read_round(stored: Stored) -> Round:
-    return Round(**stored | {"fit": stored["fit"] and read_fit(stored["fit"])})
+    parts: Stored = {"fit": stored["fit"] and read_fit(stored["fit"])}
+    return Round(**stored | parts)
 
 
 def read_population(stored: Stored) -> Population:
