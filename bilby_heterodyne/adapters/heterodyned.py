@@ -36,6 +36,8 @@ from .railing import railing
 #: The last check makes exact calls on about this many bins in all, but at no fewer samples.
 CHECK_BINS = 4e5
 FEWEST_CHECKS = 12
+#: For each grid. The usual thousand samples need about this many.
+KEPT_WAVEFORMS = 1300
 
 
 @dataclass(frozen=True)
@@ -139,11 +141,13 @@ class HeterodynedProblem:
         return samples.corrected(self.exact_values(points) - own)
 
     @cached_property
+    def _plain(self) -> Evaluator:
+        """For whole samples. It keeps their waveforms, which `closely` may need again."""
+        return self.approximate.near().plain().also_marginalizing({}, KEPT_WAVEFORMS)
+
+    @cached_property
     def _multibanded(self) -> MultibandedQuadrupole | None:
-        """None if set-up foresaw the need, since the ladder's samples then have it already."""
-        if self.setup.is_interpolated:
-            return None
-        return multibanded_quadrupole(self.approximate.near())
+        return multibanded_quadrupole(self._plain)
 
     def closely(self, samples: Samples) -> Samples:
         marginalization = self.setup.marginalization
@@ -176,7 +180,7 @@ class HeterodynedProblem:
     def ladder(self, guide: str | None) -> Ladder | None:
         try:
             ladder = make_ladder(
-                self.approximate, self.setup, self._whole_space, self.extrinsic, guide
+                self.approximate, self._plain, self.setup, self._whole_space, self.extrinsic, guide
             )
         except NotIntegrableError as error:
             logger.info(f"heterodyne_mcmc does not integrate out the extrinsic parameters: {error}")

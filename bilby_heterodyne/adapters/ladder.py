@@ -13,7 +13,6 @@ from ..detectors.projection import EARTH_ROTATION
 from ..detectors.routes import is_slow
 from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
-from ..evaluation.multibanding import MultibandedQuadrupole, multibanded_quadrupole
 from ..extrinsic.calibration import calibration_draw
 from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
 from ..extrinsic.level import ExtrinsicLevel, measured_level, sampled_coordinates
@@ -43,14 +42,14 @@ KNOWN_POINTS = 12
 class UserSamples:
     """Turns points of the last level into samples of the user's likelihood.
 
-    is_coarser: whether the level's inner products are less true than those of `plain`.
+    is_coarser: whether the level's grid is coarser than the likelihood's own.
     plain: the likelihood with nothing marginalized. marginalization: the user's.
     function: the user's own ln L ratio, and `held` the values at which that holds parameters.
     """
 
     level: ExtrinsicLevel
     is_coarser: bool
-    plain: Evaluator | MultibandedQuadrupole
+    plain: Evaluator
     marginalization: Marginalization
     function: LogLikelihood
     held: Point
@@ -65,7 +64,7 @@ class UserSamples:
             elapsed = point["geocent_time"] - self.marginalization.stand_ins["geocent_time"]
             point = point | {"ra": point["ra"] + EARTH_ROTATION * elapsed}
         if (found := self.plain.inner_products(point)) is None:
-            return np.tile([-np.inf, 0.0, 0.0], (len(self.level.likelihood.interferometers), 1))
+            return np.tile([-np.inf, 0.0, 0.0], (len(self.plain.exact.interferometers), 1))
         overlaps = turn * found[0]
         return np.column_stack([overlaps.real, overlaps.imag, found[1]])
 
@@ -145,13 +144,17 @@ def _guide_level(
 
 def make_ladder(
     evaluator: Evaluator,
+    plain: Evaluator,
     setup: SetupResult,
     space: Space,
     extrinsic: ExtrinsicLikelihood | None,
     guide: str | None,
 ) -> Ladder:
-    """`space` has all the priors. `extrinsic` is the user's own marginalization over the extrinsic
-    parameters, if any. It raises a `NotIntegrableError` if too little can be integrated out."""
+    """It raises a `NotIntegrableError` if too little can be integrated out.
+
+    `plain` is `evaluator` with nothing marginalized. `space` has all the priors. `extrinsic` is the
+    user's own marginalization over the extrinsic parameters, if any.
+    """
     evaluator = evaluator.near()
     hierarchy = evaluator.hierarchy
     known = [setup.reference, *setup.pilot_points[: KNOWN_POINTS - 1]]
@@ -174,11 +177,10 @@ def make_ladder(
     error = setup.verdict.errors.mean() if hierarchy and setup.verdict else 0.0
     nodes = likelihood.nodes
     is_coarser = bool(nodes and hierarchy and nodes.grid is not hierarchy.levels[0].grid)
-    multibanded = multibanded_quadrupole(evaluator) if setup.is_interpolated else None
     samples = UserSamples(
         level=last,
-        is_coarser=is_coarser or multibanded is not None,
-        plain=multibanded or evaluator.plain(),
+        is_coarser=is_coarser,
+        plain=plain,
         marginalization=setup.marginalization,
         function=partial(precise_value, extrinsic) if extrinsic else evaluator.log_likelihood_ratio,
         held=extrinsic.priors.stand_ins if extrinsic else {},

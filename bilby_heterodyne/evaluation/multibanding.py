@@ -1,7 +1,7 @@
 """Inner products that share most of the error of LAL's multibanding, for a third of an exact call.
 
 On the full grid LAL interpolates the precession angles, and so Bilby's ln L can differ from that on
-the nodes by more than `max_error`. Nine tenths of that difference comes from the (2, 2) mode. So
+the nodes by more than `max_error`. Most of so large a difference comes from the (2, 2) mode. So
 that mode is taken from the full grid, and only the weak ones from the nodes.
 """
 
@@ -49,17 +49,22 @@ class MultibandedQuadrupole:
         signal = signals.responses[index]((weak, whole[1]), signals.frame.view(point))
         return self.whole.expanded(terms, grid.slow_terms_at(signal, terms.rows))
 
+    def signal(self, point: Parameters) -> Complexes | None:
+        """(detectors, bins). None if the grids give no answer."""
+        hierarchy = self.whole.evaluator.hierarchy
+        assert hierarchy is not None
+        if not isinstance(terms := hierarchy.terms(point), Terms):
+            return None
+        return self._weak_modes(point, terms, hierarchy.signals) + self.quadrupole(point)
+
     def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
         """See `Evaluator.inner_products`."""
-        evaluator = self.whole.evaluator
-        assert evaluator.hierarchy is not None
-        if not isinstance(terms := evaluator.hierarchy.terms(point), Terms):
-            return evaluator.exact.inner_products(point)
-        weak = self._weak_modes(point, terms, evaluator.hierarchy.signals)
-        signals = weak + self.quadrupole(point)
-        pairs = list(zip(evaluator.exact.interferometers, signals, strict=True))
-        overlaps = np.conj([ifo.inner_product(signal) for ifo, signal in pairs])
-        return overlaps, np.real([ifo.optimal_snr_squared(signal) for ifo, signal in pairs])
+        exact = self.whole.evaluator.exact
+        if (signal := self.signal(point)) is None:
+            return exact.inner_products(point)
+        pairs = list(zip(exact.interferometers, signal, strict=True))
+        overlaps = np.conj([ifo.inner_product(own) for ifo, own in pairs])
+        return overlaps, np.real([ifo.optimal_snr_squared(own) for ifo, own in pairs])
 
 
 def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None:

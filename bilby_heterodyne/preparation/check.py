@@ -52,8 +52,7 @@ class Verdict:
     hierarchy: None if they must not answer a call. approximate: None if not even the sampler, which
         corrects its samples, may use them.
     errors: at the check points. obstacles: why they must not answer. caution: any lesser doubt.
-    interpolated: whether LAL's interpolation on the full grid is the likely cause of either, or of
-        errors that are larger than refinement aims for.
+    interpolated: whether LAL's interpolation on the full grid is the likely cause of either.
     """
 
     errors: Floats
@@ -240,9 +239,8 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
             "the peak"
         )
         return Verdict(errors, [unresolved])
-    shares = errors / checks.allowed(max_error) if max_error and len(errors) else np.zeros(1)
-    worst = shares.max()
-    interpolated = interpolates(checks.exact.waveform_generator) and _shortfall(shares) > 1
+    worst = (errors / checks.allowed(max_error)).max(initial=0.0) if max_error else 0.0
+    interpolated = interpolates(checks.exact.waveform_generator)
     cause = CAUSE if interpolated else ""
     if worst > 1:
         missed = (
@@ -255,9 +253,7 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
         return Verdict(errors, [missed], None, approximate, None, approximate is not None)
     hierarchy, obstacles = _marginalized(checks, grids)
     if obstacles or worst <= NARROW_MARGIN:
-        return Verdict(
-            errors, obstacles, hierarchy, hierarchy, None, interpolated and not obstacles
-        )
+        return Verdict(errors, obstacles, hierarchy, hierarchy)
     caution = (
         f"the error in ln L reaches {errors.max():.2g} at {len(errors)} check points, so it may "
         f"pass max_error={max_error:g} at a few samples. Run check_accuracy on the result{cause}"

@@ -68,11 +68,6 @@ class SetupResult:
     def pilot_points(self) -> list[Point]:
         return self.findings.pilot_points
 
-    @property
-    def is_interpolated(self) -> bool:
-        """Whether LAL's interpolation is likely to put some samples beyond `max_error`."""
-        return bool(self.verdict and self.verdict.interpolated)
-
     def announce(self) -> str | None:
         """Log the outcome. A warning that does not concern our own sampler is returned instead."""
         logger.info(str(self.summary))
@@ -82,11 +77,7 @@ class SetupResult:
         if not (text := "; ".join(each for each in warnings if each)):
             return None
         # That sampler corrects its own samples for LAL's interpolation.
-        if (
-            self.verdict
-            and self.is_interpolated
-            and (self.verdict.caution or self.verdict.obstacles)
-        ):
+        if self.verdict and self.verdict.interpolated:
             return f"Heterodyned likelihood: {text}"
         logger.warning(f"Heterodyned likelihood: {text}")
         return None

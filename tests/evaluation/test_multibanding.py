@@ -9,14 +9,26 @@ from bilby_heterodyne.evaluation.multibanding import multibanded_quadrupole
 from bilby_heterodyne.simulation import PRECESSING_BINARY
 
 
-def test_it_has_most_of_the_error_of_lals_interpolation():
+def test_it_has_most_of_the_error_of_the_interpolated_angles():
     case = replace(PRECESSING_BINARY, sampling_frequency=1024)
     priors = few_priors(case, ("chirp_mass", "geocent_time", "phase"))
-    problem = heterodyned(case, True, priors=priors).sampling_problem(priors)
-    points = problem.setup.pilot_points[:20]
-    exact = values(Exact(case.interferometers(), case.generator()), points)
-    on_nodes = list(map(problem.approximate.log_likelihood_ratio, points))
-    products = map(multibanded_quadrupole(problem.approximate).inner_products, points)
-    errors = np.array([np.sum(overlaps.real - powers / 2) for overlaps, powers in products]) - exact
-    assert abs(errors).max() < problem.max_error / 2
-    assert np.linalg.norm(errors) < np.linalg.norm(on_nodes - exact) / 2
+    # LAL also interpolates the weak modes themselves, which this does not correct.
+    ifos, generator = case.interferometers(), case.generator(PhenomXHMThresholdMband=0)
+    problem = heterodyned(case, True, ifos, generator, priors=priors).sampling_problem(priors)
+    # The grid's own error grows away from the peak.
+    points = sorted(problem.setup.pilot_points, key=problem.approximate.log_likelihood_ratio)[-20:]
+    corrected = multibanded_quadrupole(problem.approximate)
+    products = map(corrected.inner_products, points)
+    found = [np.sum(overlaps.real - powers / 2) for overlaps, powers in products]
+    assert abs(found - values(Exact(ifos, generator), points)).max() < problem.max_error / 2
+
+    # The error in ln L is one product with the noise, so the signals' own errors are compared.
+    def error(signal_at):
+        squares = 0.0
+        for point in points:
+            modes = generator.frequency_domain_strain(point)
+            for ifo, signal in zip(ifos, signal_at(point), strict=True):
+                squares += ifo.optimal_snr_squared(signal - ifo.get_detector_response(modes, point))
+        return np.sqrt(squares.real)
+
+    assert error(corrected.signal) < error(corrected.whole) / 2
