@@ -155,9 +155,7 @@ class HeterodynedProblem:
             return samples
         errors = np.zeros(len(samples.points))
         for row, whole in enumerate(samples.drawn):
-            if found := self._multibanded.inner_products(whole):
-                overlap = found[0].sum()
-                products = np.array([overlap.real, overlap.imag, found[1].sum()])
+            if (products := self._multibanded.products(whole)) is not None:
                 errors[row] = marginalization.value(products, whole) - samples.values[row]
         return samples.corrected(errors)
 

@@ -47,18 +47,18 @@ class FullSignal:
         hierarchy = self.evaluator.hierarchy
         if not isinstance(terms := hierarchy and hierarchy.terms(point), Terms):
             return self._exact(point)
-        return self.expanded(terms, terms.slow)
+        frequencies = terms.level.grid.carriers.frequencies
+        first = round(frequencies[0] / (frequencies[1] - frequencies[0]))
+        last = len(self.evaluator.exact.waveform_generator.frequency_array) - len(frequencies)
+        return np.pad(self.expanded(terms, terms.slow), [(0, 0), (first, last - first)])
 
     def expanded(self, terms: Terms, slow: Complexes) -> Complexes:
-        """The signal of (detectors, nodes) slow terms, on the grid and at the times of `terms`."""
+        """Over the analysed band, from (detectors, nodes) slow terms in place of its own."""
         grid = terms.level.grid
         if grid.size not in self._expansions:
             self._expansions[grid.size] = _expansion(grid)
         by_harmonic = np.split(slow.T, grid.offsets[1:-1])
         parts = zip(self._expansions[grid.size], by_harmonic, strict=True)
         strain = np.ascontiguousarray(np.sum([matrix @ own for matrix, own in parts], axis=0).T)
-        frequencies = grid.carriers.frequencies
         arrival = grid.carriers.arrival + grid.rows.shifts[terms.rows]
-        first = round(frequencies[0] / (frequencies[1] - frequencies[0]))
-        last = len(self.evaluator.exact.waveform_generator.frequency_array) - len(frequencies)
-        return np.pad(shifted(strain, arrival, frequencies), [(0, 0), (first, last - first)])
+        return shifted(strain, arrival, grid.carriers.frequencies)

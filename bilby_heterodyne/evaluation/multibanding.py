@@ -6,36 +6,54 @@ that mode is taken from the full grid, and only the weak ones from the nodes.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+from bilby.gw import WaveformGenerator
 
 from .._support.types import Complexes, Floats, Parameters, Stored
+from ..detectors.response import Response
+from ..heterodyne.summary_data import WhitenedData
+from ..heterodyne.sums import shifted
+from ..noise.data import whiten
 from ..waveforms.generators import changed_generator, interpolates
 from ..waveforms.lal_model import LalModel
 from ..waveforms.model import WaveformAtNodes
 from .evaluator import Evaluator
 from .full_signal import FullSignal
-from .hierarchy import Terms
-from .signals import GridSignals
+from .hierarchy import GridHierarchy, Terms
 
 
 @dataclass(frozen=True)
 class MultibandedQuadrupole:
-    """Both signals are of one likelihood that marginalizes nothing, and that has grids.
+    """For a likelihood that marginalizes nothing, and whose signal is `whole`.
 
-    quadrupole: its exact signal with the (2, 2) mode alone. model: that mode at the nodes.
+    generator, model: its (2, 2) mode alone, on the full grid and at the nodes.
+    band: the analysed bins of the full grid. data: over those.
     """
 
     whole: FullSignal
-    quadrupole: FullSignal
+    generator: WaveformGenerator
     model: LalModel
+    band: slice
+    data: WhitenedData
     _waveforms: dict[int, WaveformAtNodes] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> Stored:
-        return vars(self) | {"_waveforms": {}}
+        kept = {name: value for name, value in vars(self).items() if name != "_respond"}
+        return kept | {"_waveforms": {}}
 
-    def _weak_modes(self, point: Parameters, terms: Terms, signals: GridSignals) -> Complexes:
-        """(detectors, bins), the signal without that mode."""
+    @property
+    def _hierarchy(self) -> GridHierarchy:
+        assert self.whole.evaluator.hierarchy is not None
+        return self.whole.evaluator.hierarchy
+
+    @cached_property
+    def _respond(self) -> Response:
+        return self._hierarchy.signals.route.response.at([self.data.frequencies])
+
+    def _weak_modes(self, point: Parameters, view: Parameters, terms: Terms) -> Complexes:
+        signals = self._hierarchy.signals
         grid = terms.level.grid
         if grid.size not in self._waveforms:
             self._waveforms[grid.size] = self.model.at(grid.harmonic_frequencies[:1])
@@ -46,25 +64,28 @@ class MultibandedQuadrupole:
         weak = {name: strain.copy() for name, strain in whole[0].items()}
         for name, strain in alone[0].items():
             weak[name][: len(strain)] -= strain
-        signal = signals.responses[index]((weak, whole[1]), signals.frame.view(point))
+        signal = signals.responses[index]((weak, whole[1]), view)
         return self.whole.expanded(terms, grid.slow_terms_at(signal, terms.rows))
 
     def signal(self, point: Parameters) -> Complexes | None:
-        """(detectors, bins). None if the grids give no answer."""
-        hierarchy = self.whole.evaluator.hierarchy
-        assert hierarchy is not None
-        if not isinstance(terms := hierarchy.terms(point), Terms):
+        """(detectors, bins) over the band. None if the grids or the generator give no answer."""
+        terms = self._hierarchy.terms(point)
+        modes = self.generator.frequency_domain_strain(dict(point))
+        if not (isinstance(terms, Terms) and modes):
             return None
-        return self._weak_modes(point, terms, hierarchy.signals) + self.quadrupole(point)
+        view = self._hierarchy.signals.frame.view(point)
+        modes = {name: strain[self.band] for name, strain in modes.items()}
+        strain, arrival = self._respond((modes, dict.fromkeys(modes, 1 + 0j)), view)
+        quadrupole = shifted(strain, arrival, self.data.frequencies)
+        return quadrupole + self._weak_modes(point, view, terms)
 
-    def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
-        """See `Evaluator.inner_products`."""
-        exact = self.whole.evaluator.exact
+    def products(self, point: Parameters) -> Floats | None:
+        """(3,), as in `Samples.products` but summed. None where there is no `signal`."""
         if (signal := self.signal(point)) is None:
-            return exact.inner_products(point)
-        pairs = list(zip(exact.interferometers, signal, strict=True))
-        overlaps = np.conj([ifo.inner_product(own) for ifo, own in pairs])
-        return overlaps, np.real([ifo.optimal_snr_squared(own) for ifo, own in pairs])
+            return None
+        white = signal * self.data.whitening
+        overlap = np.vdot(self.data.strain, white)
+        return np.array([overlap.real, overlap.imag, np.vdot(white, white).real])
 
 
 def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None:
@@ -79,7 +100,13 @@ def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None
     label, modes = next(iter(model.groups.items()))
     if not (strongest := [mode for mode in modes if mode[0] == 2]):
         return None
-    alone = changed_generator(generator, generator.waveform_arguments | {"mode_array": strongest})
-    quadrupole = FullSignal(Evaluator(plain.exact.with_generator(alone), None))
-    mode = replace(model, groups={label: strongest})
-    return MultibandedQuadrupole(FullSignal(plain), quadrupole, mode)
+    frequencies = plain.hierarchy.levels[0].grid.carriers.frequencies
+    first = int(np.searchsorted(generator.frequency_array, frequencies[0]))
+    band = slice(first, first + len(frequencies))
+    return MultibandedQuadrupole(
+        FullSignal(plain),
+        changed_generator(generator, generator.waveform_arguments | {"mode_array": strongest}),
+        replace(model, groups={label: strongest}),
+        band,
+        whiten(plain.exact.interferometers, band),
+    )

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._support.types import Complexes, Floats, Integers
 from . import sums
+from .bands import Bands
 from .frequency_grid import FrequencyGrid
 from .legendre import recursion_coefficients
 from .moments import pair_moments, time_moments
@@ -75,6 +77,14 @@ class SummaryData:
         return (half + half.T) / 2
 
 
+def _fit_matrix(bands: Bands, nodes: int) -> csr_array:
+    """(nodes, bands times (order + 1)): each node's part in each band's Legendre coefficients."""
+    count, size, _ = bands.fit.shape
+    coefficients = np.arange(count * size).reshape(count, size, 1)
+    rows, columns = np.broadcast_arrays(bands.members[:, np.newaxis], coefficients)
+    return csr_array((bands.fit.ravel(), (rows.ravel(), columns.ravel())), (nodes, count * size))
+
+
 def time_weights(
     grid: FrequencyGrid, data: WhitenedData, shifts: Floats, detectors: Sequence[int] | None = None
 ) -> Complexes:
@@ -84,7 +94,8 @@ def time_weights(
     d_h_weights = np.zeros((len(detectors), len(shifts), grid.size), dtype=complex)
     for harmonic, bands in enumerate(grid.bands):
         recursion = recursion_coefficients(np.diff(bands.edges), bands.order)
-        members = bands.members + grid.offsets[harmonic]
+        nodes = slice(*grid.offsets[harmonic : harmonic + 2])
+        fit = _fit_matrix(bands, nodes.stop - nodes.start)
         for own, detector in zip(d_h_weights, detectors, strict=True):
             moments = time_moments(
                 data.strain[detector],
@@ -95,16 +106,8 @@ def time_weights(
                 bands.edges,
                 *recursion,
             )
-            for sample in range(members.shape[1]):
-                weights = np.einsum("bn,bnr->rb", bands.fit[..., sample], moments)
-                _add_columns(own, members[:, sample], weights)
+            own[:, nodes] = (fit @ moments.reshape(-1, len(shifts))).T
     return d_h_weights
-
-
-def _add_columns(d_h_weights: Complexes, columns: Integers, values: Complexes) -> None:
-    """Like ``table[:, columns] += values``, where the ascending `columns` may repeat."""
-    unique, first = np.unique(columns, return_index=True)
-    d_h_weights[:, unique] += np.add.reduceat(values, first, axis=1)
 
 
 def _h_h_block(

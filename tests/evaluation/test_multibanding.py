@@ -18,17 +18,18 @@ def test_it_has_most_of_the_error_of_the_interpolated_angles():
     # The grid's own error grows away from the peak.
     points = sorted(problem.setup.pilot_points, key=problem.approximate.log_likelihood_ratio)[-20:]
     corrected = multibanded_quadrupole(problem.approximate)
-    products = map(corrected.inner_products, points)
-    found = [np.sum(overlaps.real - powers / 2) for overlaps, powers in products]
+    found = np.array(list(map(corrected.products, points))) @ [1, 0, -0.5]
     assert abs(found - values(Exact(ifos, generator), points)).max() < problem.max_error / 2
 
     # The error in ln L is one product with the noise, so the signals' own errors are compared.
-    def error(signal_at):
-        squares = 0.0
-        for point in points:
-            modes = generator.frequency_domain_strain(point)
-            for ifo, signal in zip(ifos, signal_at(point), strict=True):
-                squares += ifo.optimal_snr_squared(signal - ifo.get_detector_response(modes, point))
-        return np.sqrt(squares.real)
+    band = corrected.band
 
-    assert error(corrected.signal) < error(corrected.whole) / 2
+    def error(signals):
+        return np.linalg.norm((np.array(signals) - expected) * corrected.data.whitening)
+
+    expected = [
+        [ifo.get_detector_response(generator.frequency_domain_strain(p), p)[band] for ifo in ifos]
+        for p in points
+    ]
+    on_nodes = [corrected.whole(point)[:, band] for point in points]
+    assert error(list(map(corrected.signal, points))) < error(on_nodes) / 2
