@@ -12,6 +12,8 @@ from .sums import TURN, phasor
 
 #: Bins are taken in blocks of at most this many, which stay in the processor's cache.
 BLOCK = 2048
+#: The most radians for its power series. Wider blocks are quicker, but lose more digits.
+WIDEST_ANGLE = 4.0
 
 
 @vectorized
@@ -55,7 +57,7 @@ def time_moments(
     width = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
     centre = (times[0] + times[-1]) / 2
     span = times[-1] - times[0]
-    block = int(max(min(BLOCK, 4 / (TURN * width * span)), 1)) if span > 0 else BLOCK
+    block = int(max(min(BLOCK, 4 * WIDEST_ANGLE / (TURN * width * span)), 1)) if span > 0 else BLOCK
     reach = TURN * width * span * (block - 1) / 4
     terms = 0
     remainder = 1.0
