@@ -23,7 +23,7 @@ from .weights import effective_size, highest_power
 #: The calls of a level in a round that only tunes.
 ROUND_CALLS = 450
 #: A level's first draws are screened for this low beta, since the levels before may lack a mode.
-FIRST_BETA = 0.12
+FIRST_BETA = 0.2
 #: Each later beta is the highest at which the points so far have this effective number.
 TEMPERING_EFFECTIVE = 130
 #: Beta rises by at most this factor in a round, which gives a narrow mode time to show.
@@ -45,7 +45,7 @@ PRIOR_SHARE = 0.1
 SOFTENING = 0.85
 LEAST_CHANCE = 0.33
 #: The mean chance is this, divided by the cube root of the level's cost.
-CHANCE = 0.36
+CHANCE = 0.46
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 2.3
 #: The emulator's steps of training are this many, times the root of the level's cost.
