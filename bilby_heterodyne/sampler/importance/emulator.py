@@ -1,7 +1,7 @@
 """An emulator of ln L: a regression on the points so far, which costs microseconds a point.
 
-It only decides where draws are made and how likely each is to be evaluated, so a poor one costs
-time and never accuracy. It learns from the levels before too, and one of its inputs says which
+It only decides how likely each draw is to be evaluated, so a poor one biases no weight. But it can
+make a mode harder to find. It learns from the levels before too, and one of its inputs says which
 points are theirs. So a level's first calls need only teach it how that level differs.
 """
 
