@@ -1,5 +1,6 @@
 """Placing the nodes: as the paper does, then for the posterior, and on demand for all beyond it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -20,6 +21,8 @@ from .settings import Settings
 
 #: The paper's spacing is found on this many bins over all harmonics, even in log frequency.
 PILOT = 4096
+#: Most of a call's cost is fixed, so a quadrupole on fewer bands is less accurate and no quicker.
+FEWEST_BANDS = 16
 #: The first grid holds the error's norm to this fraction of `max_error`, at this share of probes.
 MARGIN = 0.11
 COVERAGE = 0.95
@@ -83,14 +86,17 @@ class Placement:
         density = np.einsum("dh,dhn->hn", size, power) / np.gradient(pilot)
         mean = np.sum(size * total) / len(carriers.frequencies)
         differences = (terms[:1] - terms) / np.sqrt(np.maximum(size, 1e-300))[..., np.newaxis]
+        # The error estimate looks from each band into its neighbour, so a harmonic needs two.
+        fewest = max(FEWEST_BANDS / harmonics**2, 2)
         edges = []
         for harmonic in range(harmonics):
             weight = np.maximum(density[harmonic], 1e-12 * mean + 1e-300)
             curves = differences[:, :, harmonic].reshape(-1, len(pilot))
             linear = linear_spacing(pilot, curves, settings.tolerance * mean / weight)
             own = envelope(linear, settings.order)
-            # The error estimate looks from each band into its neighbour.
-            edges.append(own if len(own) > 2 else split_bands(own))
+            for _ in range(math.ceil(math.log2(fewest / (len(own) - 1)))):
+                own = split_bands(own)
+            edges.append(own)
         origin = self.coarsest.origin
         return make_grid(carriers, edges, rows, settings.order, settings.samples_per_band, origin)
 
