@@ -77,10 +77,10 @@ class Population:
 
 
 POPULATIONS = {
-    "calibration": Population(300, 1, [LIGHT, MIDDLE, HEAVY], calibration=True),
+    "calibration": Population(300, 11, [LIGHT, MIDDLE, HEAVY], calibration=True),
     "spin_taylor": Population(
-        100, 2, [MIDDLE, HEAVY], arguments=common.model_arguments("SpinTaylor")
+        100, 12, [MIDDLE, HEAVY], arguments=common.model_arguments("SpinTaylor")
     ),
-    "neutron_stars": Population(50, 3, [NEUTRON_STARS]),
-    "psd": Population(50, 4, [HEAVY], options={"noise_marginalization": True}),
+    "neutron_stars": Population(50, 13, [NEUTRON_STARS]),
+    "psd": Population(50, 14, [HEAVY], options={"noise_marginalization": True}),
 }

@@ -2,8 +2,9 @@
 
 python benchmarks/pp_test.py [POPULATION...] [--processes 2]
 
-Finished injections and the checkpoints of the others are kept in the output folder, so the command
-can be stopped and run again. Runs that warn or fail are counted, and listed at the end.
+The outcome of each finished injection is kept in `pp_outcomes`, and the checkpoints of the others
+in the output folder, so the command can be stopped and run again. After a change to the sampler,
+give the populations new seeds. Runs that warn or fail are counted, and listed at the end.
 """
 
 import argparse
@@ -28,6 +29,9 @@ from bilby_heterodyne._support.files import replacing, save_figure
 SAMPLES = 500
 #: A run that needs more calls than this is stopped, and counted as not converged.
 MAX_CALLS = 100_000
+OUTCOMES = Path(__file__).resolve().parent / "pp_outcomes"
+#: The warning that a posterior reaches a bound of its prior, which is often true in this test.
+RAILING = "piles up against"
 
 
 def analyse(outdir: Path, population: Population, index: int) -> dict:
@@ -54,28 +58,31 @@ def analyse(outdir: Path, population: Population, index: int) -> dict:
     samples = result.posterior
     points = samples[list(priors)].to_dict("records")
     if population.options.get("noise_marginalization"):  # Each ln L is under a PSD of its own.
-        samples = samples.assign(log_likelihood=list(map(likelihood.log_likelihood_ratio, points)))
-    errors = samples.log_likelihood[:20] - list(map(exact.log_likelihood_ratio, points[:20]))
+        samples = samples.assign(log_likelihood=list(map(exact.log_likelihood_ratio, points)))
+        error = None
+    else:
+        expected = list(map(exact.log_likelihood_ratio, points[:20]))
+        error = round(float(abs(samples.log_likelihood[:20] - expected).max()), 4)
     record = result.meta_data["heterodyne_mcmc"]
     ranked = [key for key in truth if not key.startswith("recalib")]
     knots = [key for key in result.search_parameter_keys if key.startswith("recalib")]
+
+    def rank(key: str) -> float:
+        return round(float(np.mean(samples[key] < truth[key])), 3)
+
     return {
-        "ranks": {key: float(np.mean(samples[key] < truth[key])) for key in ranked},
-        "calibration_ranks": [float(np.mean(samples[key] < truth[key])) for key in knots],
-        "snr": likelihood.meta_data["heterodyne"]["reference_snr"],
+        "ranks": {key: rank(key) for key in ranked},
+        "calibration_ranks": list(map(rank, knots)),
+        "snr": round(likelihood.meta_data["heterodyne"]["reference_snr"], 1),
         "calls": int(result.num_likelihood_evaluations),
-        "set_up": record["seconds"]["set_up"],
-        "seconds": seconds,
+        "seconds": round(seconds, 1),
         "converged": record["converged"],
-        "max_error": float(abs(errors).max()),
+        "max_error": error,
     }
 
 
 def outcome_of(outdir: Path, population: Population, index: int) -> dict:
     """What `analyse` gives, or how it failed, with its warnings."""
-    path = outdir / f"{index}.json"
-    if path.exists():
-        return json.loads(path.read_text())
     kept = logging.handlers.BufferingHandler(1000)
     bilby.core.utils.logger.setLevel("WARNING")
     bilby.core.utils.logger.handlers = [kept]
@@ -83,10 +90,23 @@ def outcome_of(outdir: Path, population: Population, index: int) -> dict:
         outcome = analyse(outdir, population, index)
     except Exception as error:  # A failure is a finding of the test.
         outcome = {"failure": f"{type(error).__name__}: {error}"}
-    outcome["warnings"] = [record.getMessage() for record in kept.buffer]
-    with replacing(path) as file:
-        file.write(json.dumps(outcome).encode())
-    return outcome
+    return {"index": index} | outcome | {"warnings": [each.getMessage() for each in kept.buffer]}
+
+
+def all_outcomes(name: str, outdir: Path, processes: int) -> list[dict]:
+    """Those that are stored, and those of the injections that are not, which are run now."""
+    population = POPULATIONS[name]
+    path = OUTCOMES / f"{name}_{population.seed}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
+    left = sorted(set(range(population.size)) - {json.loads(line)["index"] for line in lines})
+    with multiprocessing.Pool(processes) as pool:
+        for outcome in pool.imap_unordered(
+            partial(outcome_of, outdir / path.stem, population), left
+        ):
+            lines.append(json.dumps(outcome, separators=(",", ":")))
+            with replacing(path) as file:
+                file.write("".join(f"{line}\n" for line in lines).encode())
+    return sorted(map(json.loads, lines), key=lambda outcome: outcome["index"])
 
 
 def plot(outcomes: list[dict], filename: Path) -> float:
@@ -114,17 +134,20 @@ def summary(outcomes: list[dict], figure: Path) -> dict:
     ended = [each for each in outcomes if "failure" not in each]
     snrs = np.quantile([each["snr"] for each in ended], [0, 0.5, 1])
     seconds = np.array([each["seconds"] for each in ended])
+    warnings = [each["warnings"] for each in outcomes]
     row = {
         "injections": len(outcomes),
         "failed": len(outcomes) - len(ended),
-        "warned": sum(bool(each["warnings"]) for each in outcomes),
+        "warned of a bound": sum(any(RAILING in text for text in each) for each in warnings),
+        "warned of anything else": sum(any(RAILING not in t for t in each) for each in warnings),
         "not converged": sum(not each["converged"] for each in ended),
         "combined p-value": plot(ended, figure),
         "SNR: least, median, greatest": "{:.0f}, {:.0f}, {:.0f}".format(*snrs),
         "CPU s: the same": "{:.0f}, {:.0f}, {:.0f}".format(*np.quantile(seconds, [0, 0.5, 1])),
         "over five times the median": int(np.sum(seconds > 5 * np.median(seconds))),
-        "largest error in ln L": max(each["max_error"] for each in ended),
     }
+    if errors := [each["max_error"] for each in ended if each["max_error"] is not None]:
+        row["largest error in ln L"] = max(errors)
     if (knots := np.array([each["calibration_ranks"] for each in ended])).size:
         p_values = stats.kstest(knots, "uniform").pvalue
         row["combined p-value of the calibration"] = float(stats.combine_pvalues(p_values).pvalue)
@@ -141,13 +164,10 @@ def main() -> None:
     if unknown := [name for name in arguments.names if name not in POPULATIONS]:
         parser.error(f"there is no population {unknown[0]}")
     for name in arguments.names or POPULATIONS:
-        population = POPULATIONS[name]
-        job = partial(outcome_of, arguments.outdir / f"{name}_{population.seed}", population)
-        with multiprocessing.Pool(arguments.processes) as pool:
-            outcomes = pool.map(job, range(population.size), 1)
-        for index, each in enumerate(outcomes):
+        outcomes = all_outcomes(name, arguments.outdir, arguments.processes)
+        for each in outcomes:
             for text in filter(None, [each.get("failure"), *each["warnings"]]):
-                print(f"Injection {index}: {text}")
+                print(f"Injection {each['index']}: {text}")
         row = summary(outcomes, arguments.figures / f"pp_{name}.png")
         common.print_table([{"population": name} | row])
 

@@ -37,6 +37,9 @@ class PlainLevel:
     def trends(self) -> list[tuple[int, list[int]]]:
         return []
 
+    def derived(self, cube: Floats) -> Floats:
+        return cube[:, :0]
+
     def log_prior(self, cube: Floats) -> Floats:
         return np.where(self.target.allowed(cube), 0.0, -np.inf)
 

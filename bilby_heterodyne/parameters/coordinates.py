@@ -47,6 +47,9 @@ class AlignedComponent:
     def read(self, cube: Floats) -> Floats:
         return np.interp(cube[:, self.column], *self.quantiles)
 
+    def in_plane(self, spin: Floats, cube: Floats) -> Floats:
+        return np.zeros(len(spin))
+
 
 @dataclass(frozen=True)
 class IsotropicComponent:
@@ -80,6 +83,12 @@ class IsotropicComponent:
         part = size * self.sign * (2 * cube[:, self.column] - 1)
         cube[:, self.size_column] = 1 - np.log(size) / np.log(abs(part).clip(1e-12))
         return part * self.largest
+
+    def in_plane(self, spin: Floats, cube: Floats) -> Floats:
+        """The size of the rest of the spin, before `write`."""
+        part = (abs(spin) / self.largest).clip(1e-300, 1)
+        size = part ** (1 - cube[:, self.size_column])
+        return self.largest * np.sqrt((size**2 - part**2).clip(0))
 
 
 Component: TypeAlias = AlignedComponent | IsotropicComponent
@@ -206,11 +215,9 @@ class BinaryCoordinates:
             cube[:, turn] = (cube[:, turn] + 0.5 * (cube[:, tilt] > 0.5)) % 1
         return cube
 
-    def to_priors(self, cube: Floats) -> tuple[Floats, Floats]:
-        """The points in the cube of `space`, and ln of the prior's density in ours."""
-        cube = self._mirror(cube)
-        if not self._spins:
-            return cube, np.zeros(len(cube))
+    def _aligned_spins(self, cube: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The mass ratios, both spins along the orbit, and their Jacobian by our two columns."""
+        assert self._spins is not None
         first, second = self._spins
         rows = np.arange(len(cube))
         q, sums = self._ratios(cube)
@@ -223,11 +230,19 @@ class BinaryCoordinates:
         cell = (np.sum(cdf <= level[:, np.newaxis], axis=1) - 1).clip(0, SPIN_CELLS - 1)
         across = np.diff(edges)[cell] / np.maximum(cdf[rows, cell + 1] - cdf[rows, cell], 1e-300)
         spin_2 = edges[cell] + across * (level - cdf[rows, cell])
-        spin_1 = total - q * spin_2
+        return q, total - q * spin_2, spin_2, slope * across
+
+    def to_priors(self, cube: Floats) -> tuple[Floats, Floats]:
+        """The points in the cube of `space`, and ln of the prior's density in ours."""
+        cube = self._mirror(cube)
+        if not self._spins:
+            return cube, np.zeros(len(cube))
+        first, second = self._spins
+        _, spin_1, spin_2, jacobian = self._aligned_spins(cube)
         first.write(spin_1, cube)
         second.write(spin_2, cube)
         with np.errstate(divide="ignore"):
-            return cube, np.log(slope * across * first.density(spin_1) * second.density(spin_2))
+            return cube, np.log(jacobian * first.density(spin_1) * second.density(spin_2))
 
     def from_priors(self, cube: Floats) -> Floats:
         """The inverse of `to_priors`."""
@@ -248,8 +263,30 @@ class BinaryCoordinates:
 
     @property
     def trends(self) -> list[tuple[int, list[int]]]:
-        """The inspiral's phase ties the chirp mass to the effective spin and the mass ratio."""
+        """The inspiral's phase ties the chirp mass to the effective spin and the mass ratio.
+
+        Precession ties the orbit's orientation to them too.
+        """
         spin = [self._spins[0].column] if self._spins else []
         ratio = self.space.indices(["mass_ratio"])
-        pairs = [(column, spin + ratio) for column in self.space.indices(["chirp_mass"])]
+        followers = self.space.indices(["chirp_mass"]) + self._mirrored
+        pairs = [(column, spin + ratio) for column in followers]
         return [pair for pair in [*pairs, *((column, ratio) for column in spin)] if pair[1]]
+
+    def derived(self, cube: Floats) -> Floats:
+        """What else of the spins shapes the waveform: (points, 4), or (points, 0) if not known.
+
+        These are the difference of the aligned spins, the size of the total spin in the orbit's
+        plane, and the difference of the spins in that plane, along and across that total.
+        """
+        if not self._spins:
+            return cube[:, :0]
+        first, second = self._spins
+        q, spin_1, spin_2, _ = self._aligned_spins(cube)
+        turns = cube[:, self.space.indices(["phi_12"])].sum(axis=1)
+        plane_1 = first.in_plane(spin_1, cube)
+        plane_2 = second.in_plane(spin_2, cube) * np.exp(2j * np.pi * turns)
+        total = plane_1 + q**2 * plane_2
+        size = abs(total)
+        difference = (plane_1 - q * plane_2) * total.conj() / (size + 1e-100)
+        return np.c_[spin_1 - spin_2, size / (1 + q**2), difference.real, difference.imag]

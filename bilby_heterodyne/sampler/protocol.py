@@ -155,7 +155,13 @@ class Domain(Protocol):
 
     @property
     def trends(self) -> list[tuple[int, list[int]]]:
-        """Columns that are well measured once some others are given, each with those others."""
+        """Columns that are well measured once some others are given, each with those others.
+
+        A column may be among the others only of those that come before it in the list.
+        """
+
+    def derived(self, cube: Floats) -> Floats:
+        """(points, k): further quantities on which those columns depend."""
 
     @property
     def peaks(self) -> Floats:

@@ -107,7 +107,7 @@ def harmonic_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[
         own = arguments | ({"mode_array": modes} if modes else {})
         orders = {abs(m) for _, m in modes or [(2, 2)]}
         # Evolved spins start where the harmonic does, which must be early enough.
-        if orders == {1}:
+        if orders == {1} and traits_of(arguments).evolves_spins:
             own["minimum_frequency"] = 0.45 * arguments["minimum_frequency"]
         smoothed = 2 in orders and traits_of(arguments).asymmetric
         if smoothed and len(nodes) < 8 * UNSMOOTHED_LENGTH:

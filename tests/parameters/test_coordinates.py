@@ -13,6 +13,7 @@ from bilby.core.prior import (
     Uniform,
 )
 from bilby.gw.prior import AlignedSpin
+from lalsimulation import SimInspiralTransformPrecessingNewInitialConditions as cartesian_spins
 from scipy.special import softmax
 
 from bilby_heterodyne.parameters.coordinates import BinaryCoordinates
@@ -41,6 +42,23 @@ def test_the_spin_coordinates_keep_the_prior(spins):
     )
     inside = np.flatnonzero(np.isfinite(logs))[:200]
     assert np.median(abs(coordinates.from_priors(plain[inside]) - cube[inside])) < 1e-3
+
+
+def test_the_derived_spins_are_those_of_bilbys_parameters():
+    priors = {"mass_ratio": Uniform(0.1, 1), "phi_12": Uniform(0, 2 * np.pi)}
+    priors |= {"a_1": Uniform(0, 0.99), "tilt_1": Sine(), "a_2": Uniform(0, 0.5), "tilt_2": Sine()}
+    coordinates = BinaryCoordinates(make_space(priors))
+    cube = np.random.default_rng(1).random((200, len(priors)))
+    cube = cube[np.isfinite(coordinates.log_prior(cube))]
+    for p, derived in zip(coordinates.points(cube), coordinates.derived(cube), strict=True):
+        q = p["mass_ratio"]
+        angles = p["tilt_1"], p["tilt_2"], p["phi_12"], p["a_1"], p["a_2"]
+        _, *spins = cartesian_spins(1.0, 0.3, *angles, 4e31, 4e31 * q, 20.0, 0.0)
+        first, second = np.reshape(spins, (2, 3))
+        total = np.linalg.norm((first + q**2 * second)[:2]) / (1 + q**2)
+        assert derived[:2] == pytest.approx([first[2] - second[2], total], abs=1e-6)
+        difference = np.linalg.norm((first - q * second)[:2])
+        assert np.linalg.norm(derived[2:]) == pytest.approx(difference, abs=1e-6)
 
 
 @pytest.mark.parametrize(

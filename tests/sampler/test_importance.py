@@ -14,6 +14,7 @@ from bilby_heterodyne.sampler.importance import weights
 from bilby_heterodyne.sampler.importance.emulator import fit_emulator
 from bilby_heterodyne.sampler.importance.method import ImportanceSampling
 from bilby_heterodyne.sampler.importance.proposal import fit_cloud
+from bilby_heterodyne.sampler.importance.trends import fit_trends
 from bilby_heterodyne.sampler.protocol import Cloud, Estimates, Examples, Ladder, Samples
 
 seeds = st.integers(0, 2**31)
@@ -46,14 +47,36 @@ def test_a_proposal_has_the_density_that_it_draws_from():
     cube = rng.random((6000, 5))
     ridge = cube[:, 0] - 0.3 - cube[:, 1] ** 2 / 3
     logs = -(ridge**2) / 0.02 + 2 * np.cos(2 * np.pi * cube[:, 2]) + cube[:, 4]
-    domain = SimpleNamespace(periodic=np.arange(5) == 2, trends=[(0, [1])], peaks=cube[:0])
+    logs -= (cube[:, 1] - 0.2 - cube[:, 3] * cube[:, 4]) ** 2 / 0.05
+    domain = SimpleNamespace(
+        periodic=np.arange(5) == 2,
+        trends=[(0, [1]), (1, [4])],
+        # It reads a column that has a trend, which must not upset the density.
+        derived=lambda cube: cube[:, [3]] + cube[:, [1]],
+        peaks=cube[:0],
+    )
     fit = fit_cloud(Cloud(cube, logs), domain, 1.0, rng, logs / 2)
-    drawn, uniform = fit.draw(100_000, rng), rng.random((200_000, 5))
-    density = np.exp(fit.log_density(uniform))
+    drawn, uniform = fit.draw(100_000, domain, rng), rng.random((400_000, 5))
+    density = np.exp(fit.log_density(uniform, domain))
     assert density.mean() == pytest.approx(1, abs=0.02)
     np.testing.assert_allclose(
         density @ uniform**2 / density.sum(), np.mean(drawn**2, axis=0), atol=0.006
     )
+
+
+@pytest.mark.parametrize("strays", [0, 150])
+def test_a_trend_is_the_main_modes_and_has_few_other_terms(strays):
+    rng = np.random.default_rng(0)
+    cube = rng.random((1000, 4))
+    x = stats.norm.ppf(cube)
+    expected = 2 * cube[:, 1] ** 3 - np.cos(5 * cube[:, 2]) ** 2
+    x[strays:, 0] = expected[strays:] + 0.02 * rng.normal(size=1000 - strays)
+    domain = SimpleNamespace(trends=[(0, [1])], derived=lambda cube: np.cos(5 * cube[:, 2:]))
+    trends = fit_trends(x, cube, np.ones(1000), domain)
+    straight = trends.removed(x, cube, domain)
+    assert straight[strays:, 0].std() == pytest.approx(0.02, rel=0.1)
+    assert len(trends.trends[0].factors) <= 8
+    np.testing.assert_allclose(trends.restored(straight, cube, domain), x, atol=1e-12)
 
 
 def ridge(count, rng):
@@ -95,6 +118,9 @@ class Cube:
     periodic = np.zeros(4, dtype=bool)
     trends = ()
     peaks = np.zeros((0, 4))
+
+    def derived(self, cube):
+        return cube[:, :0]
 
     def log_prior(self, cube):
         return np.zeros(len(cube))
@@ -203,7 +229,7 @@ def test_fewer_samples_cost_fewer_calls_and_more_no_more_than_their_share():
 def test_one_huge_weight_does_not_take_over_a_proposal():
     rng = np.random.default_rng(0)
     cloud = Cloud(rng.normal(0.65, 0.05, (1000, 4)), np.r_[12.0, np.zeros(999)])
-    drawn = fit_cloud(cloud, Cube(), 1.0, rng).draw(4000, rng)
+    drawn = fit_cloud(cloud, Cube(), 1.0, rng).draw(4000, Cube(), rng)
     np.testing.assert_allclose(np.quantile(drawn, [0.16, 0.84]), [0.6, 0.7], atol=0.015)
 
 

@@ -94,14 +94,14 @@ def _draw(
 ) -> Round:
     """A round of the draws that the priors allow, not yet evaluated."""
     fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
-    cube = population.start.draw(size - fitted, len(domain.periodic), rng)
+    cube = population.start.draw(size - fitted, domain, rng)
     if fit:
-        cube = np.r_[fit.draw(fitted, rng), cube]
+        cube = np.r_[fit.draw(fitted, domain, rng), cube]
     log_prior = domain.log_prior(cube)
     allowed = log_prior > -np.inf
     cube = cube[allowed]
-    log_start = population.start.log_density(cube)
-    density = log_proposal(fit, cube, log_start)
+    log_start = population.start.log_density(cube, domain)
+    density = log_proposal(fit, cube, log_start, domain)
     return Round(
         fit=fit,
         size=size,
@@ -180,7 +180,7 @@ def advance(
     usable_values = np.maximum(usable(values), HOPELESS)
     new = replace(new, counted=float(calls * counted), values=usable_values, drawn=drawn)
     not_a_number = population.not_a_number + int(np.isnan(values).sum())
-    population = replace(population.with_round(new), not_a_number=not_a_number)
+    population = replace(population.with_round(new, domain), not_a_number=not_a_number)
     logger.debug(
         f"{level.name}: beta {beta:.3g}, {effective_size(new.log_weights):.0f} effective of "
         f"{len(values)} calls, {population.effective:.0f} in all, best {values.max():.1f}"

@@ -22,7 +22,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..._support.types import Booleans, Floats, Stored
-from ..protocol import Cloud, Examples
+from ..protocol import Cloud, Domain, Examples
 from ..values import HOPELESS
 from .proposal import Fit, Proposal, read_fit
 from .weights import effective_size
@@ -74,11 +74,11 @@ class Round:
         return replace(self, **parts)
 
 
-def log_proposal(fit: Fit | None, cube: Floats, log_start: Floats) -> Floats:
+def log_proposal(fit: Fit | None, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
     """The density of a round's proposal."""
     if fit is None:
         return log_start
-    own = math.log1p(-START_SHARE) + fit.log_density(cube)
+    own = math.log1p(-START_SHARE) + fit.log_density(cube, domain)
     return np.logaddexp(own, math.log(START_SHARE) + log_start)
 
 
@@ -150,18 +150,21 @@ class Population:
         """A rough value, from all the rounds."""
         return float(logsumexp(self.log_weights(beta)))
 
-    def with_round(self, new: Round) -> "Population":
+    def with_round(self, new: Round, domain: Domain) -> "Population":
         """Each point's `log_total` then counts the new proposal, and the new points' all others."""
 
-        def with_share(counted: Round, points: Round) -> Round:
-            density = log_proposal(counted.fit, points.cube, points.log_start)
-            total = np.logaddexp(points.log_total, math.log(counted.size) + density)
-            return replace(points, log_total=total)
+        def log_share(counted: Round, cube: Floats, log_start: Floats) -> Floats:
+            return math.log(counted.size) + log_proposal(counted.fit, cube, log_start, domain)
 
-        older = [with_share(new, each) for each in self.rounds]
-        for each in self.rounds:
-            new = with_share(each, new)
-        return replace(self, rounds=[*older, new])
+        if not self.rounds:
+            return replace(self, rounds=[new])
+        added = log_share(new, self.joined("cube"), self.joined("log_start"))
+        ends = np.cumsum([len(each.cube) for each in self.rounds])
+        totals = np.split(np.logaddexp(self.joined("log_total"), added), ends[:-1])
+        shares = [log_share(each, new.cube, new.log_start) for each in self.rounds]
+        totals.append(np.logaddexp.reduce([new.log_total, *shares]))
+        pairs = zip([*self.rounds, new], totals, strict=True)
+        return replace(self, rounds=[replace(each, log_total=total) for each, total in pairs])
 
 
 def _read_round(stored: Stored) -> Round:

@@ -4,8 +4,7 @@ Several mixtures are fitted from different starts and averaged, which leaves few
 large one. Wider copies of them keep the weights bounded.
 """
 
-from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, softmax
@@ -14,6 +13,7 @@ from ..._support.types import Floats, Integers, Stored
 from ..normal import seam_offsets, to_normal
 from ..protocol import Cloud, Domain
 from .gaussians import Gaussians, component_logs, fit_gaussians
+from .trends import Trends, fit_trends, read_trends
 from .weights import inclusion, resample
 
 #: Each mixture's share, the factor on its widths, and whether it is of the warm weights. All are
@@ -40,31 +40,6 @@ POINTS_PER_PARAMETER = 1.5
 PEAK_EVENNESS = 0.3
 #: The most points that a fit takes.
 MOST_POINTS = 2500
-#: Trends are polynomials of this degree, held level beyond this many standard deviations.
-TREND_DEGREE = 3
-TREND_REACH = 3.5
-
-
-@dataclass(frozen=True)
-class Trend:
-    """How one column's mean follows a few others. Taking it out straightens a curved posterior."""
-
-    column: int
-    causes: list[int]
-    centre: Floats
-    scale: Floats
-    coefficients: Floats
-
-    def terms(self, x: Floats) -> Floats:
-        """(points, terms), all products of the causes up to the degree."""
-        causes = ((ndtr(x[:, self.causes]) - self.centre) / self.scale).clip(
-            -TREND_REACH, TREND_REACH
-        )
-        chosen = combinations_with_replacement(range(len(self.causes) + 1), TREND_DEGREE)
-        return np.c_[np.ones(len(x)), causes][:, list(chosen)].prod(axis=-1)
-
-    def __call__(self, x: Floats) -> Floats:
-        return self.terms(x) @ self.coefficients
 
 
 @dataclass(frozen=True)
@@ -72,27 +47,25 @@ class Fit:
     """A density in the cube that was fitted to weighted points.
 
     offset: (size,), turns each periodic side so that its seam lies where few points do.
-    trends: each may have the columns of those after it among its causes.
+    gaussians: fitted to the points once the `trends` are removed.
     """
 
     offset: Floats
-    trends: list[Trend]
+    trends: Trends
     gaussians: Gaussians
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+    def draw(self, count: int, domain: Domain, rng: np.random.Generator) -> Floats:
         shares, means, factors = self.gaussians
         chosen = rng.choice(len(shares), count, p=shares)
         normal = rng.standard_normal((count, len(self.offset)))
         x = means[chosen] + np.einsum("pij,pj->pi", factors[chosen], normal)
-        for trend in reversed(self.trends):
-            x[:, trend.column] += trend(x)
+        x = self.trends.restored(x, (ndtr(x) + self.offset) % 1, domain)
         return (ndtr(x) + self.offset) % 1
 
-    def log_density(self, cube: Floats) -> Floats:
+    def log_density(self, cube: Floats, domain: Domain) -> Floats:
         x = to_normal(cube, self.offset)
         jacobian = np.sum(x * x, axis=1) / 2
-        for trend in self.trends:
-            x[:, trend.column] -= trend(x)
+        x = self.trends.removed(x, cube, domain)
         parts = np.array_split(x, len(x) // 512 + 1)  # They stay in the cache.
         sums = [_log_sum(component_logs(part, self.gaussians)) for part in parts]
         return jacobian + np.concatenate(sums)
@@ -100,7 +73,7 @@ class Fit:
 
 def read_fit(stored: Stored) -> Fit:
     """From what `asdict` made of one."""
-    return Fit(stored["offset"], [Trend(**each) for each in stored["trends"]], stored["gaussians"])
+    return Fit(stored["offset"], read_trends(stored["trends"]), stored["gaussians"])
 
 
 @dataclass(frozen=True)
@@ -110,32 +83,20 @@ class Proposal:
     fits: list[Fit]
     shares: Floats
 
-    def draw(self, count: int, size: int, rng: np.random.Generator) -> Floats:
+    def draw(self, count: int, domain: Domain, rng: np.random.Generator) -> Floats:
         """(count, size) points."""
         *counts, rest = rng.multinomial(count, self.shares)
-        parts = [fit.draw(own, rng) for fit, own in zip(self.fits, counts, strict=True)]
-        return np.concatenate([*parts, rng.random((rest, size))])
+        parts = [fit.draw(own, domain, rng) for fit, own in zip(self.fits, counts, strict=True)]
+        return np.concatenate([*parts, rng.random((rest, len(domain.periodic)))])
 
-    def log_density(self, cube: Floats) -> Floats:
-        logs = [*(fit.log_density(cube) for fit in self.fits), np.zeros(len(cube))]
+    def log_density(self, cube: Floats, domain: Domain) -> Floats:
+        logs = [*(fit.log_density(cube, domain) for fit in self.fits), np.zeros(len(cube))]
         return _log_sum(np.column_stack(logs) + np.log(self.shares))
 
 
 def _log_sum(logs: Floats) -> Floats:
     top = logs.max(axis=1, keepdims=True)
     return top[:, 0] + np.log(np.exp(np.maximum(logs - top, -50)).sum(axis=1))
-
-
-def _fit_trend(x: Floats, weights: Floats, column: int, causes: list[int]) -> Trend:
-    cube = ndtr(x[:, causes])
-    centre = np.average(cube, axis=0, weights=weights)
-    scale = np.sqrt(np.average((cube - centre) ** 2, axis=0, weights=weights)) + 1e-12
-    trend = Trend(column, causes, centre, scale, np.zeros(0))
-    terms = trend.terms(x)
-    mean = np.average(x[:, column], weights=weights)
-    matrix = terms.T @ (terms * weights[:, np.newaxis]) + np.eye(terms.shape[1])
-    coefficients = np.linalg.solve(matrix, terms.T @ (weights * (x[:, column] - mean)))
-    return replace(trend, coefficients=coefficients.astype(float))
 
 
 def _thinned(log_weights: Floats, rng: np.random.Generator) -> tuple[Integers, Floats]:
@@ -175,13 +136,11 @@ def fit_cloud(
     `warm_weights` are ln of other weights for the same points, by which they reach further.
     """
     logs = cloud.log_weights, cloud.log_weights if warm_weights is None else warm_weights
-    rows, weights = _thinned(logs[1], rng)
-    offset = seam_offsets(cloud.cube[rows], domain.periodic, weights)
+    offset = seam_offsets(cloud.cube, domain.periodic, inclusion(logs[1], FEWEST_POINTS))
     x = to_normal(cloud.cube, offset)
-    trends = []
-    for column, causes in domain.trends:
-        trends.append(_fit_trend(x[rows], weights, column, causes))
-        x[:, column] -= trends[-1](x)
+    rows, weights = _thinned(logs[0], rng)
+    trends = fit_trends(x[rows], cloud.cube[rows], weights, domain)
+    x = trends.removed(x, cloud.cube, domain)
     owners = _nearest_peaks(cloud.cube, domain)
     modes = [owners == each for each in np.unique(owners[logs[0] > -np.inf])]
     masses = softmax([PEAK_EVENNESS * logsumexp(logs[0][mode]) for mode in modes]) + 1e-100
