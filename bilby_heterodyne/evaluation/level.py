@@ -140,13 +140,16 @@ def last_bin_weights(
 
 
 def anchored(level: GridLevel, signal_at: SignalAtNodes, anchors: Sequence[Anchor]) -> GridLevel:
-    """The level with its `residual` taken as the mean over the anchors."""
+    """The level with its `residual` taken as the median over the anchors.
+
+    The reference may lie on a thin ridge, where its error is so large that it would shift a mean.
+    """
     residuals = []
     for anchor in anchors:
         if (signal := signal_at(anchor.point, anchor.view)) is not None:
             d_inner_h, h_inner_h = level.summary.series(*level.grid.slow_terms(signal)[:2], 1)
             residuals.append(anchor.values - (d_inner_h[:, 0].real - h_inner_h / 2))
-    return replace(level, residual=np.mean(residuals or [level.residual], axis=0))
+    return replace(level, residual=np.median(residuals or [level.residual], axis=0))
 
 
 def make_level(

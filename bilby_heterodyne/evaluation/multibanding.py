@@ -13,6 +13,7 @@ from bilby.gw import WaveformGenerator
 
 from .._support.types import Complexes, Floats, Parameters, Stored
 from ..detectors.response import Response
+from ..heterodyne.spacing import band_of
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import shifted
 from ..noise.data import whiten
@@ -69,9 +70,9 @@ class MultibandedQuadrupole:
 
     def signal(self, point: Parameters) -> Complexes | None:
         """(detectors, bins) over the band. None if the grids or the generator give no answer."""
-        terms = self._hierarchy.terms(point)
-        modes = self.generator.frequency_domain_strain(dict(point))
-        if not (isinstance(terms, Terms) and modes):
+        if not isinstance(terms := self._hierarchy.terms(point), Terms):
+            return None
+        if not (modes := self.generator.frequency_domain_strain(dict(point))):
             return None
         view = self._hierarchy.signals.frame.view(point)
         modes = {name: strain[self.band] for name, strain in modes.items()}
@@ -100,9 +101,7 @@ def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None
     label, modes = next(iter(model.groups.items()))
     if not (strongest := [mode for mode in modes if mode[0] == 2]):
         return None
-    frequencies = plain.hierarchy.levels[0].grid.carriers.frequencies
-    first = int(np.searchsorted(generator.frequency_array, frequencies[0]))
-    band = slice(first, first + len(frequencies))
+    band = band_of(plain.hierarchy.levels[0].grid.carriers.frequencies)
     return MultibandedQuadrupole(
         FullSignal(plain),
         changed_generator(generator, generator.waveform_arguments | {"mode_array": strongest}),

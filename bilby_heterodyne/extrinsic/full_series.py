@@ -12,6 +12,7 @@ from scipy import fft
 
 from .._support.types import Complexes, Floats, Integers, Parameters
 from ..evaluation.harmonic_whitening import HarmonicWhitening
+from ..heterodyne.spacing import band_of
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN, shifted
 from ..waveforms.coprecessing import ORDERS
@@ -162,8 +163,6 @@ def make_full_series(
     power: Floats,
     reshape: HarmonicWhitening | None,
 ) -> FullSeries:
-    first = int(np.searchsorted(generator.frequency_array, data.frequencies[0]))
-    band = slice(first, first + len(data.frequencies))
     least = math.ceil(generator.duration / time_step(data.frequencies, power))
     size = fft.next_fast_len(least, real=True)  # Factors of 7 and 11 would be slow.
-    return FullSeries(generator, data, power, band, size, None, reshape)
+    return FullSeries(generator, data, power, band_of(data.frequencies), size, None, reshape)

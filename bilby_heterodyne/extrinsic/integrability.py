@@ -11,6 +11,7 @@ from .._support.types import DOMAIN_ERRORS, Complexes, Parameters, Point
 from ..detectors.projection import is_stock_detector
 from ..detectors.routes import waveform_range
 from ..evaluation.exact import ExactTransient
+from ..heterodyne.spacing import band_of
 from ..heterodyne.sums import TURN
 from ..marginalization.marginalized import read_curves
 from ..noise.data import analysed_band, whiten
@@ -91,9 +92,7 @@ def full_series(
     ifos = exact.interferometers
     band = analysed_band(ifos, *waveform_range(exact.waveform_generator))
     if nodes:
-        frequencies = nodes.grid.carriers.frequencies
-        first = int(np.searchsorted(ifos.frequency_array, frequencies[0]))
-        band = slice(first, first + len(frequencies))
+        band = band_of(nodes.grid.carriers.frequencies)
     data = whiten(ifos, band)
     if nodes and (reshape := exact.reshape_waveform):
         data = replace(data, drift=reshape.drift)

@@ -5,6 +5,13 @@ import numpy as np
 from .._support.types import Complexes, Floats, Integers
 
 
+def band_of(frequencies: Floats) -> slice:
+    """Where these neighbouring bins lie on the full grid, which starts at zero frequency."""
+    first, second = frequencies[:2]
+    start = round(first / (second - first))
+    return slice(start, start + len(frequencies))
+
+
 def pilot_bins(bins: int, first_bin: float, count: int) -> Integers:
     """At most `count` of `bins` bins, evenly spaced in log frequency, both ends among them.
 

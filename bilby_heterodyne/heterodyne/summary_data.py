@@ -13,7 +13,7 @@ from .bands import Bands
 from .frequency_grid import FrequencyGrid
 from .legendre import recursion_coefficients
 from .moments import pair_moments, time_moments
-from .spacing import pilot_bins
+from .spacing import band_of, pilot_bins
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,7 @@ class WhitenedData:
     @property
     def origin(self) -> int:
         """The number of the first bin, among all bins from zero frequency."""
-        first, second = self.frequencies[:2]
-        return round(first / (second - first))
+        return band_of(self.frequencies).start
 
     def pilot(self, count: int) -> Integers:
         """At most `count` of the bins, evenly spaced in log frequency, both ends among them."""

@@ -15,6 +15,7 @@ from .._support.types import Point
 from ..detectors.routes import SparseRoute
 from ..evaluation.exact import ExactTransient
 from ..evaluation.harmonic_whitening import HarmonicWhitening
+from ..heterodyne.spacing import band_of
 from ..noise.data import whiten, with_noise
 from ..noise.dynamic import DriftingNoise, drifting_noise
 from ..parameters.space import Space
@@ -63,8 +64,7 @@ def whitened_along_reference(
     frequencies = builder.data.frequencies
     ifos = list(exact.interferometers)
     duration = ifos[0].duration
-    first = int(np.searchsorted(ifos[0].frequency_array, frequencies[0]))
-    band = slice(first, first + len(frequencies))
+    band = band_of(frequencies)
     # With Bilby's Fourier sign, t(f) is minus the phase slope over 2 pi. The data are periodic.
     delays = (
         -np.angle(carriers.strain[:, 1:] * carriers.strain[:, :-1].conj()) * duration / (2 * np.pi)

@@ -218,6 +218,7 @@ def explore(
                 raise NotIntegrableError("the time is not integrated out, or nothing else is left")
         tempered = replace(likelihood, reference=best, nodes=nodes).tempered(power)
         level = make_level(tempered, coordinates, points[:1], 0.9 * power * peak - 15)
+        level = replace(level, cost=1.0)  # A search screens no draws, and so needs no features.
         population = enter(coordinates, [each.cloud(coordinates) for each in spreads], rng)
         with Workers(Worker([level]), npool, None) as run_all:
             population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
