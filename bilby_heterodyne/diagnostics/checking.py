@@ -141,7 +141,8 @@ class Comparison:
 
 def _plot_data(setup: SetupResult, evaluator: Evaluator) -> Stored:
     """The report's fields on the nodes and the probes."""
-    hierarchy, exact = evaluator.hierarchy, evaluator.exact
+    hierarchy = evaluator.hierarchy
+    exact = evaluator.exact
     if hierarchy is None:
         empty = {"probe_frequencies": np.zeros(0), "probe_terms": np.zeros((0, 0), dtype=complex)}
         return {"nodes": {}, "probe_detector": ""} | empty

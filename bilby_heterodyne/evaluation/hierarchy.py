@@ -57,7 +57,8 @@ class Terms:
 
     def curve_values(self, detectors: slice = slice(None)) -> Floats:
         """ln L for each calibration curve."""
-        phase, tree = self.marginalization.phase, self.marginalization.tree
+        phase = self.marginalization.phase
+        tree = self.marginalization.tree
         products = self.inner_products(detectors)
         values, _ = marginalize_times(*products, self.time_weights, phase, tree, self.distance)
         return values + self.level.residual[detectors].sum()

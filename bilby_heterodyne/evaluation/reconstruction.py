@@ -13,7 +13,8 @@ def _time(terms: Terms, curve: int, start: float, rng: np.random.Generator) -> f
     level = terms.level
     times = terms.marginalization.times
     count = len(terms.time_weights)
-    phase, tree = terms.marginalization.phase, terms.marginalization.tree
+    phase = terms.marginalization.phase
+    tree = terms.marginalization.tree
     assert times is not None
     slow = terms.slow * (level.curves[..., curve] if terms.marginalization.curves else 1)
     each = zip(level.summary.d_h_weights, terms.rows, slow, strict=True)
@@ -41,7 +42,8 @@ def reconstruct(
 ) -> Point | Unanswered:
     """The sample with calibration, time, distance and phase drawn in turn, as Bilby orders them."""
     marginalization = hierarchy.marginalization
-    times, phase = marginalization.times, marginalization.phase
+    times = marginalization.times
+    phase = marginalization.phase
     point = {key: value for key, value in parameters.items() if key != "recalib_index"}
     if times or marginalization.curves:
         if isinstance(terms := hierarchy.terms(point), Unanswered):

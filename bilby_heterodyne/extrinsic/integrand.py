@@ -106,7 +106,8 @@ def integrand(
     orders = series.orders
     bounds = network.bounds
     count = table.shape[2]
-    phase_cdf, cdf = network.cdfs[PHASE], network.cdfs[LOG_AMPLITUDE]
+    phase_cdf = network.cdfs[PHASE]
+    cdf = network.cdfs[LOG_AMPLITUDE]
     first_phase, last_phase = bounds[PHASE, 0], bounds[PHASE, 1]
     low, high = bounds[LOG_AMPLITUDE, 0], bounds[LOG_AMPLITUDE, 1]
     farthest = math.exp(low)

@@ -176,7 +176,8 @@ def read_extrinsic_priors(
 ) -> ExtrinsicPriors:
     """`obstacles` are the model's, by row. `time` is the GPS time at which the Earth is held."""
     keys = extrinsic_keys(space, frame)
-    polar, phase = keys[POLAR], keys[PHASE]
+    polar = keys[POLAR]
+    phase = keys[PHASE]
     sampled = [row for row, key in enumerate(keys) if key in space.keys]
     reasons = {row: obstacles.get(row) or _obstacle(space, row, keys[row]) for row in sampled}
     relative = phase == "delta_phase"

@@ -37,7 +37,8 @@ def check_data(
         raise ValueError("interferometers is empty")
     for ifo in interferometers:
         try:
-            strain, mask = ifo.frequency_domain_strain, ifo.frequency_mask
+            strain = ifo.frequency_domain_strain
+            mask = ifo.frequency_mask
         except (ValueError, TypeError) as error:
             raise ValueError(f"{ifo.name}: no strain data has been set ({error})") from error
         frequencies = ifo.frequency_array[mask]

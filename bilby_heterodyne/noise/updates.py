@@ -22,7 +22,8 @@ def read_psds(interferometers: Sequence[Interferometer], psds: object) -> dict[s
     for name, values in psds.items():
         if name not in known:
             raise ValueError(f"update_noise got a PSD for {name}, not one of {', '.join(known)}")
-        frequencies, mask = known[name].frequency_array, known[name].frequency_mask
+        frequencies = known[name].frequency_array
+        mask = known[name].frequency_mask
         psd = np.asarray(values)
         if psd.shape != frequencies.shape or psd.dtype.kind not in "fi":
             raise ValueError(

@@ -63,14 +63,16 @@ def _with_model_of(builder: GridBuilder, guide: GridBuilder) -> GridBuilder:
 
 def beat_grid(placement: Placement, models: Models) -> FrequencyGrid | None:
     """None if a call on the grid would be no quicker than the exact one."""
-    builder, settings = placement.builder, placement.settings
+    builder = placement.builder
+    settings = placement.settings
     max_error = settings.max_error or DEFAULT_MAX_ERROR
     generator = models.exact.waveform_generator
     binary = generator.parameter_conversion(dict(placement.findings.reference))[0]
     arguments = started_near(stock_arguments(generator), builder.data.frequencies[0])
     if evolution_dominates(arguments, binary, len(builder.data.frequencies)):
         return None
-    carriers, rows = placement.coarsest.carriers, placement.coarsest.rows
+    carriers = placement.coarsest.carriers
+    rows = placement.coarsest.rows
     edges = [_beat_edges(placement, generator, binary)]
     grid = make_grid(carriers, edges, rows, settings.order, settings.samples_per_band)
     most = min(int(MOST_NODES * len(carriers.frequencies)), builder.affordable_nodes(rows))

@@ -70,8 +70,10 @@ class Placement:
 
     def paper_grid(self) -> FrequencyGrid:
         """The dynamic spacing that follows the paper's probes to the relative tolerance."""
-        builder, settings = self.builder, self.settings
-        carriers, rows = self.coarsest.carriers, self.coarsest.rows
+        builder = self.builder
+        settings = self.settings
+        carriers = self.coarsest.carriers
+        rows = self.coarsest.rows
         harmonics = len(carriers.strain)
         pilot = builder.data.pilot(PILOT // harmonics**2)
         dense = make_grid(carriers, [pilot] * harmonics, rows, 1, 2)

@@ -49,7 +49,8 @@ def _trial_points(
     exact: ExactTransient, search_priors: SearchPriors, rng: np.random.Generator
 ) -> list[tuple[Point, Modes]]:
     """Points that have a waveform, with that: in the prior's corners, inside, and the guess."""
-    space, calibration = search_priors.space, search_priors.calibration
+    space = search_priors.space
+    calibration = search_priors.calibration
     corners = space.corners(CORNERS)
     vectors = np.r_[corners, space.draw(rng, 200)]
     drawn = zip(vectors, calibration.draw(rng, len(vectors)), strict=True)

@@ -242,8 +242,8 @@ def test_on_long_data_a_call_is_one_call_of_the_model_and_set_up_spares_it(
 
 
 def test_where_the_spin_evolution_is_nearly_all_of_a_call_the_route_is_exact(log, monkeypatch):
-    monkeypatch.setattr(costly, "LONGEST_EVOLUTION", 20.0)
-    case = replace(LIGHT, approximant="IMRPhenomXPHM")
+    monkeypatch.setattr(costly, "LONGEST_EVOLUTION", 5.0)
+    case = black_holes("IMRPhenomXPHM", UNEQUAL | SPINS)
     priors = few_priors(case, ("chirp_mass", "luminosity_distance"))
     likelihood = heterodyned(case, generator=case.generator(**SPIN_TAYLOR), priors=priors)
     assert summary(likelihood)["route"] == "exact"

@@ -134,7 +134,7 @@ def test_harmonics_that_do_not_add_up_are_not_used(log, monkeypatch):
     modes += [(ell, -m) for ell, m in modes]
     monkeypatch.setitem(traits.TABLE, "IMRPhenomXHM*", {"modes": modes})
     case = black_holes("IMRPhenomXHM", UNEQUAL | ALIGNED)
-    likelihood = heterodyned(case)
+    likelihood = heterodyned(case, priors=few_priors(case, ("chirp_mass", "phase", "theta_jn")))
     assert summary(likelihood)["harmonics"] == ["all"]
     assert sum("do not add up" in text for level, text in log if level == "WARNING") == 1
     assert_agrees(

@@ -185,7 +185,8 @@ class Stepper:
 
         Each step has one block and one kind of local move, since NumPy's cost is by the call.
         """
-        rng, levels = self.rng, self.levels
+        rng = self.rng
+        levels = self.levels
         trials = self.cube.copy()
         log_factor = np.zeros(len(levels))
         drawn = np.zeros(len(levels), dtype=bool)
@@ -248,7 +249,8 @@ def advance(
     values = np.empty((steps, len(ensemble.cube)))
     for step in range(steps):
         stepper.step()
-        cube[step], values[step] = stepper.cube, stepper.values
+        cube[step] = stepper.cube
+        values[step] = stepper.values
     cold = cube[:, :COLD].copy()
     hot = cube[HOT_STRIDE - 1 :: HOT_STRIDE].copy()
     record = Record(

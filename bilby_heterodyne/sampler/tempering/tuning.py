@@ -73,7 +73,8 @@ def _prior_draws(target: Target, count: int, rng: np.random.Generator) -> tuple[
     for _ in range(200):  # Constraints may leave little of the cube.
         more = rng.uniform(size=(count, size))
         found = evaluate(target, more)
-        cube, values = np.r_[cube, more[found > -np.inf]], np.r_[values, found[found > -np.inf]]
+        cube = np.r_[cube, more[found > -np.inf]]
+        values = np.r_[values, found[found > -np.inf]]
         if np.sum(values > HOPELESS) >= count / 4:
             break
     if not np.any(values > HOPELESS):
