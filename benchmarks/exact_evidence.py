@@ -50,6 +50,7 @@ def likelihood_of(kind: type, event: Path, **options: Any) -> tuple[Any, Any]:
 def proposed(samples: pd.DataFrame, priors: Any, count: int) -> tuple[list[dict], np.ndarray]:
     """Draws from a fit to the samples, and ln of the prior's density over the fit's at each."""
     rng = np.random.default_rng(1)
+    priors.convert_floats_to_delta_functions()
     keys = priors.non_fixed_keys
     samples = samples.assign(time_jitter=priors["time_jitter"].rescale(rng.random(len(samples))))
     cube = np.column_stack([priors[key].cdf(samples[key].to_numpy()) for key in keys])

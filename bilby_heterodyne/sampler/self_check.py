@@ -5,6 +5,7 @@ are tested at the samples themselves. What the test finds becomes one last set o
 puts a small error right. If that leaves too few samples, the run says that it has not converged.
 """
 
+import math
 from dataclasses import replace
 from operator import methodcaller
 
@@ -21,6 +22,8 @@ from .protocol import Problem, Samples
 #: checked, or less once those are many. Or else it is this many times their root mean square.
 WORST_FACTOR = 2.2
 RMS_FACTOR = 4.0
+#: While that is above `max_error`, the number that are checked grows by this factor.
+GROWTH = 1.25
 #: Once this share of the samples has been checked in vain, all get the problem's closer ln L.
 CLOSER_SHARE = 0.07
 #: The share of the weight that may be lost by giving each sample at most one place.
@@ -60,7 +63,8 @@ def _compared(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Samp
             samples = _corrected(samples, "closely", run_all)
             closer = True
         else:
-            more = _corrected(samples.taken(order[checked : 2 * checked]), "exactly", run_all)
+            rows = order[checked : math.ceil(GROWTH * checked)]
+            more = _corrected(samples.taken(rows), "exactly", run_all)
             exact = Samples.joined([exact, more])
 
 
