@@ -21,7 +21,7 @@ from .settings import Settings
 
 #: The paper's spacing is found on this many bins over all harmonics, even in log frequency.
 PILOT = 4096
-#: Most of a call's cost is fixed, so a quadrupole on fewer bands is less accurate and no quicker.
+#: Most of a call's cost is fixed, so a quadrupole on fewer bands loses accuracy for little speed.
 FEWEST_BANDS = 16
 #: The first grid holds the error's norm to this fraction of `max_error`, at this share of probes.
 MARGIN = 0.11
