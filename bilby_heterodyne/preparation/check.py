@@ -179,7 +179,7 @@ def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[GridLevel, list[Ancho
     if max_error is None or not checks.anchors:
         return level, anchors
     if abs(checks.shares(level, max_error).mean()) > MEAN_SHARE / 2:
-        # The reference's own error is not typical of the posterior's, so average over more.
+        # The reference's own error is not typical of the posterior's, so take more points.
         anchors += [checks.anchors[row] for row in np.argsort(-checks.values)[::2]]
         level = _anchored(placement, level, anchors)
     for attempt in range(0 if checks.is_final else ROUNDS):
