@@ -36,6 +36,8 @@ from .railing import railing
 #: The last check makes exact calls on about this many bins in all, but at no fewer samples.
 CHECK_BINS = 4e5
 FEWEST_CHECKS = 12
+#: The grids may use this share of `max_error` at a sample. The rest is left for LAL's own error.
+GRID_SHARE = 0.5
 #: For each grid. The usual thousand samples need about this many.
 KEPT_WAVEFORMS = 1300
 
@@ -143,7 +145,7 @@ class HeterodynedProblem:
     @cached_property
     def _plain(self) -> Evaluator:
         """For whole samples. It keeps their waveforms, which `closely` may need again."""
-        return self.approximate.near().plain().also_marginalizing({}, KEPT_WAVEFORMS)
+        return self.approximate.near(GRID_SHARE).plain().also_marginalizing({}, KEPT_WAVEFORMS)
 
     @cached_property
     def _multibanded(self) -> MultibandedQuadrupole | None:

@@ -11,7 +11,6 @@ from bilby.core.utils import logger
 from .._support.types import Floats, LogLikelihood, Point
 from ..detectors.projection import EARTH_ROTATION
 from ..detectors.routes import is_slow
-from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
 from ..extrinsic.calibration import calibration_draw
 from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
@@ -95,7 +94,7 @@ def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
     nodes = first_nodes(hierarchy)
     if not nodes.halvable or nodes.budget.max_error is None:
         return nodes
-    budget = Budget(LOOSENESS * nodes.budget.max_error, nodes.budget.peak)
+    budget = nodes.budget.times(LOOSENESS)
     return replace(nodes, grid=setup.placement.sampling_grid(nodes.grid.size), budget=budget)
 
 

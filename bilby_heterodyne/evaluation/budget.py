@@ -36,6 +36,9 @@ class Budget:
             return squared_norm < math.inf
         return squared_norm <= allowed_norm(self.peak - value, self.max_error) ** 2
 
+    def times(self, factor: float) -> "Budget":
+        return Budget(self.max_error and factor * self.max_error, self.peak)
+
     @property
     def anywhere(self) -> float:
         """The squared norm that is allowed at every drop."""

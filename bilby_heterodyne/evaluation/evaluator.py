@@ -31,9 +31,9 @@ class Evaluator:
         value = self.hierarchy and self.hierarchy.log_likelihood_ratio(parameters)
         return value if isinstance(value, float) else self.exact.exact_ratio(parameters)
 
-    def near(self) -> "Evaluator":
+    def near(self, share: float = 1.0) -> "Evaluator":
         """For points of the posterior: see `GridHierarchy.near`."""
-        return Evaluator(self.exact, self.hierarchy and self.hierarchy.near())
+        return Evaluator(self.exact, self.hierarchy and self.hierarchy.near(share))
 
     def plain(self) -> "Evaluator":
         """With nothing marginalized."""

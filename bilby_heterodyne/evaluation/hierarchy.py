@@ -112,10 +112,13 @@ class GridHierarchy:
         while self.outer:
             self._extend()
 
-    def near(self) -> "GridHierarchy":
-        """For points of the posterior. So few need a third level that none is made for them."""
+    def near(self, share: float = 1.0) -> "GridHierarchy":
+        """For points of the posterior, which may have this share of the usual error.
+
+        So few of them need a third level that none is made.
+        """
         outer = self.outer[: len(self.levels) == 1]
-        parts = self.marginalization, self.budget, self.typical, outer
+        parts = self.marginalization, self.budget.times(share), self.typical, outer
         return GridHierarchy(self.signals, self.levels[:2], *parts)
 
     def __reduce__(self) -> tuple[object, ...]:

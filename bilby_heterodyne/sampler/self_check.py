@@ -22,7 +22,7 @@ from .protocol import Problem, Samples
 #: checked, or less once those are many. Or else it is this many times their root mean square.
 WORST_FACTOR = 2.2
 RMS_FACTOR = 4.0
-#: While that is above `max_error`, the number that are checked grows by this factor.
+#: While that is above `max_error` for any, the number that are checked grows by this factor.
 GROWTH = 1.25
 #: Once this share of the samples has been checked in vain, all get the problem's closer ln L.
 CLOSER_SHARE = 0.07
@@ -46,26 +46,39 @@ def _worst(errors: Floats, count: int) -> float:
     return max(worst, RMS_FACTOR * np.sqrt(np.mean(errors**2)))
 
 
+def _error_scales(corrections: Floats) -> Floats:
+    """In proportion to each sample's likely error. A large correction leaves a large one."""
+    typical = np.sqrt(np.mean(corrections**2))
+    return np.hypot(corrections / typical, 1) if typical > 0 else np.ones(len(corrections))
+
+
 def _compared(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Samples, Floats]:
-    """The samples, with a truer ln L if some show that all need it, and the errors found."""
+    """The samples, each with a ln L that is true enough, and the errors found at those checked."""
     count = len(samples.points)
     order = np.random.default_rng(0).permutation(count)
-    exact = _corrected(samples.taken(order[: problem.affordable_checks]), "exactly", run_all)
-    closer = False
+    rows = order[: problem.affordable_checks]
+    exact = _corrected(samples.taken(rows), "exactly", run_all)
+    scales = np.ones(count)
+    is_closer = False
     while True:
-        checked = len(exact.points)
-        errors = exact.log_weights - samples.log_weights[order[:checked]]
-        if checked == count:
-            return exact.taken(np.argsort(order)), errors
-        if _worst(errors, count) <= problem.max_error:
-            return samples, errors
-        if not closer and checked >= CLOSER_SHARE * count:
-            samples = _corrected(samples, "closely", run_all)
-            closer = True
+        errors = exact.log_weights - samples.log_weights[rows]
+        worst = scales * _worst(errors / scales[rows], count)
+        is_safe = worst <= problem.max_error
+        is_safe[rows] = True
+        if is_safe.all():
+            break
+        if not is_closer and len(rows) >= CLOSER_SHARE * count:
+            closer = _corrected(samples, "closely", run_all)
+            scales = _error_scales(closer.log_weights - samples.log_weights)
+            samples = closer
+            is_closer = True
         else:
-            rows = order[checked : math.ceil(GROWTH * checked)]
-            more = _corrected(samples.taken(rows), "exactly", run_all)
-            exact = Samples.joined([exact, more])
+            more = order[~is_safe[order]][: math.ceil((GROWTH - 1) * len(rows))]
+            exact = Samples.joined([exact, _corrected(samples.taken(more), "exactly", run_all)])
+            rows = np.r_[rows, more]
+    chosen = np.arange(count)
+    chosen[rows] = count + np.arange(len(rows))
+    return Samples.joined([samples, exact]).taken(chosen), errors
 
 
 def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome:

@@ -80,3 +80,10 @@ def test_a_closer_likelihood_spares_exact_calls_only_if_it_is_close_enough(close
     assert (outcome.record["checked_samples"] < 500) == enough
     np.testing.assert_allclose(outcome.samples.values, 0.3 * x - x**2 / 2, atol=0.03)
     assert x.mean() == pytest.approx(0.3, abs=0.08)
+
+
+def test_only_the_samples_with_a_large_correction_need_an_exact_call():
+    """The closer ln L leaves a tenth of the error, which is too much only beyond three sigma."""
+    outcome, x = checked(tilt=0.3, closer_tilt=0.27)
+    assert outcome.record["checked_samples"] < len(X) * 0.7
+    np.testing.assert_allclose(outcome.samples.values, 0.3 * x - x**2 / 2, atol=0.1)
