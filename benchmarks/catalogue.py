@@ -66,6 +66,8 @@ def with_cogwheel(python: str, event: Path, live_points: int) -> tuple[pd.DataFr
     return samples.sample(effective, weights=stored["weights"], replace=True, random_state=1), {
         "calls": int(stored["calls"]),
         "effective samples": effective,
+        "ln B": f"{stored['evidence']:.2f}",
+        "ln B from fresh points": f"{stored['fresh_evidence']:.2f}",
         "set-up (CPU s)": float(stored["set_up"]),
         "all (CPU s)": float(stored["seconds"]),
     }

@@ -20,6 +20,10 @@ from cogwheel.posterior import Posterior
 from cogwheel.sampling import Nautilus
 
 EFFECTIVE_SAMPLES = 1000
+#: After the timed run, fresh points of this effective number give an unbiased evidence.
+FRESH_SAMPLES = 500
+#: Our prior of the time is this many seconds wide, where cogwheel's has a density of 1 per second.
+TIME_WIDTH = 0.2
 
 
 def event_data(stored: dict) -> EventData:
@@ -55,6 +59,12 @@ def main(source: str, target: str, live_points: str) -> None:
     run._run()  # Its public method would add a profiler and checkpoints to the time.
     samples = run.load_samples()
     seconds, ratio = time.process_time() - began, samples.m2 / samples.m1
+    calls = run.sampler.n_like
+    # nautilus is given the prior times the likelihood, on a box that it takes to have unit volume.
+    scale = np.log(posterior.prior.folded_cubesize).sum() - np.log(TIME_WIDTH)
+    evidence = run.sampler.log_z + scale
+    run.sampler.discard_exploration = True
+    run.sampler.run(n_eff=FRESH_SAMPLES)
     np.savez(
         target,
         chirp_mass=samples.m1 * ratio**0.6 / (1 + ratio) ** 0.2,
@@ -62,7 +72,9 @@ def main(source: str, target: str, live_points: str) -> None:
         chi_eff=(samples.s1z + ratio * samples.s2z) / (1 + ratio),
         luminosity_distance=samples.d_luminosity,
         weights=samples.weights,
-        calls=run.sampler.n_like,
+        calls=calls,
+        evidence=evidence,
+        fresh_evidence=run.sampler.log_z + scale,
         set_up=set_up,
         seconds=seconds,
     )

@@ -30,13 +30,12 @@ class MultibandedQuadrupole:
     """For a likelihood that marginalizes nothing, and whose signal is `whole`.
 
     generator, model: its (2, 2) mode alone, on the full grid and at the nodes.
-    band: the analysed bins of the full grid. data: over those.
+    data: over the analysed band.
     """
 
     whole: FullSignal
     generator: WaveformGenerator
     model: LalModel
-    band: slice
     data: WhitenedData
     _waveforms: dict[int, WaveformAtNodes] = field(default_factory=dict, init=False)
 
@@ -75,7 +74,8 @@ class MultibandedQuadrupole:
         if not (modes := self.generator.frequency_domain_strain(dict(point))):
             return None
         view = self._hierarchy.signals.frame.view(point)
-        modes = {name: strain[self.band] for name, strain in modes.items()}
+        band = band_of(self.data.frequencies)
+        modes = {name: strain[band] for name, strain in modes.items()}
         strain, arrival = self._respond((modes, dict.fromkeys(modes, 1 + 0j)), view)
         quadrupole = shifted(strain, arrival, self.data.frequencies)
         return quadrupole + self._weak_modes(point, view, terms)
@@ -106,6 +106,5 @@ def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None
         FullSignal(plain),
         changed_generator(generator, generator.waveform_arguments | {"mode_array": strongest}),
         replace(model, groups={label: strongest}),
-        band,
         whiten(plain.exact.interferometers, band),
     )

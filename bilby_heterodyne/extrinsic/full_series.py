@@ -28,7 +28,7 @@ NEGLIGIBLE_SNR = 0.003
 
 @dataclass(frozen=True)
 class FullSeries:
-    """The data over the analysed band, whose bins are `band` of the full grid.
+    """The data over the analysed band.
 
     power: (bins,), the reference's squared SNR in each.
     size: the length of the FFT, and so the number of arrival times in the data's duration.
@@ -39,10 +39,14 @@ class FullSeries:
     generator: WaveformGenerator
     data: WhitenedData
     power: Floats
-    band: slice
     size: int
     modes: ModeWaveform | None = None
     reshape: HarmonicWhitening | None = None
+
+    @property
+    def band(self) -> slice:
+        """Where the data lie on the full grid."""
+        return band_of(self.data.frequencies)
 
     @property
     def step(self) -> float:
@@ -165,4 +169,4 @@ def make_full_series(
 ) -> FullSeries:
     least = math.ceil(generator.duration / time_step(data.frequencies, power))
     size = fft.next_fast_len(least, real=True)  # Factors of 7 and 11 would be slow.
-    return FullSeries(generator, data, power, band_of(data.frequencies), size, None, reshape)
+    return FullSeries(generator, data, power, size, None, reshape)

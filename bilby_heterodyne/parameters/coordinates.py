@@ -71,10 +71,15 @@ class IsotropicComponent:
     def density(self, spin: Floats) -> Floats:
         return -np.log((abs(spin) / self.largest).clip(1e-300, 1)) / (2 * self.largest)
 
-    def write(self, spin: Floats, cube: Floats) -> None:
-        # Given the aligned part, the size is log-uniform from there up.
+    def _sizes(self, spin: Floats, cube: Floats) -> tuple[Floats, Floats]:
+        """Of the aligned part and of the whole spin, as shares of `largest`."""
         part = (abs(spin) / self.largest).clip(1e-300, 1)
-        cube[:, self.size_column] = size = part ** (1 - cube[:, self.size_column])
+        # Given the aligned part, the whole is log-uniform from there up.
+        return part, part ** (1 - cube[:, self.size_column])
+
+    def write(self, spin: Floats, cube: Floats) -> None:
+        part, size = self._sizes(spin, cube)
+        cube[:, self.size_column] = size
         cube[:, self.column] = (1 + self.sign * np.sign(spin) * part / size) / 2
 
     def read(self, cube: Floats) -> Floats:
@@ -86,8 +91,7 @@ class IsotropicComponent:
 
     def in_plane(self, spin: Floats, cube: Floats) -> Floats:
         """The size of the rest of the spin, before `write`."""
-        part = (abs(spin) / self.largest).clip(1e-300, 1)
-        size = part ** (1 - cube[:, self.size_column])
+        part, size = self._sizes(spin, cube)
         return self.largest * np.sqrt((size**2 - part**2).clip(0))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from problems import Exact, few_priors, heterodyned, values
 
 from bilby_heterodyne.evaluation.multibanding import multibanded_quadrupole
+from bilby_heterodyne.heterodyne.spacing import band_of
 from bilby_heterodyne.simulation import PRECESSING_BINARY
 
 
@@ -22,7 +23,7 @@ def test_it_has_most_of_the_error_of_the_interpolated_angles():
     assert abs(found - values(Exact(ifos, generator), points)).max() < problem.max_error / 2
 
     # The error in ln L is one product with the noise, so the signals' own errors are compared.
-    band = corrected.band
+    band = band_of(corrected.data.frequencies)
 
     def error(signals):
         return np.linalg.norm((np.array(signals) - expected) * corrected.data.whitening)

@@ -184,7 +184,7 @@ CASES = {
         {},
     ),
 }
-QUICK = ("snr 100", "uneven priors", "detector frame")
+QUICK = ("uneven priors", "detector frame")
 
 
 def integrated_both_ways(case, changes, frame):

@@ -116,10 +116,11 @@ def test_a_posterior_with_its_twin_modes_and_its_mirror_image(searched):
     assert any(peak["theta_jn"] > np.pi / 2 for peak in likelihood._setup.findings.peaks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "harmonics", "sampling_frequency"),
     [
-        pytest.param({}, True, 1 / 16, marks=pytest.mark.slow),
+        ({}, True, 1 / 16),
         ({"chirp_mass": 4e4, "luminosity_distance": 5e3}, False, 1 / 4),
     ],
     ids=["harmonics", "through the zeros of the transfer functions"],

@@ -106,6 +106,7 @@ def test_one_unknown_level_gives_students_t(monkeypatch):
     assert stats.kstest(scaled, stats.gamma(len(data)).cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_the_spline_against_a_plain_gibbs_chain():
     ifos, generator, priors = small_problem()
     likelihood = heterodyned(HEAVY, ifos=ifos, priors=priors)

@@ -241,6 +241,7 @@ def test_on_long_data_a_call_is_one_call_of_the_model_and_set_up_spares_it(
     assert values(pickle.loads(pickle.dumps(likelihood)), points[:2]) == pytest.approx(ours[:2])
 
 
+@pytest.mark.slow
 def test_where_the_spin_evolution_is_nearly_all_of_a_call_the_route_is_exact(log, monkeypatch):
     monkeypatch.setattr(costly, "LONGEST_EVOLUTION", 5.0)
     case = black_holes("IMRPhenomXPHM", UNEQUAL | SPINS)
