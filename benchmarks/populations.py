@@ -77,7 +77,7 @@ class Population:
 
 
 POPULATIONS = {
-    "calibration": Population(300, 11, [LIGHT, MIDDLE, HEAVY], calibration=True),
+    "calibration": Population(300, 16, [LIGHT, MIDDLE, HEAVY], calibration=True),
     "spin_taylor": Population(
         100, 12, [MIDDLE, HEAVY], arguments=common.model_arguments("SpinTaylor")
     ),

@@ -4,6 +4,9 @@ The splines change the signal by a few per cent, so ln L is nearly quadratic in 
 quick integral gives a signal, and from its residual follow the gradient and the Fisher matrix. The
 knots are drawn from that Gaussian times their prior, and the estimate is divided by the chance of
 the draw. So it is unbiased, however loud the signal is.
+
+The extrinsic parameters can make up for some changes of the detectors' amplitudes, phases and
+delays, but not for all. So those are part of the Gaussian, as free as the parameters make them.
 """
 
 from dataclasses import dataclass
@@ -14,23 +17,44 @@ from bilby.gw.detector import InterferometerList
 from scipy.linalg import lapack
 from scipy.special import ndtr
 
-from .._support.types import Complexes, Floats, Point
+from .._support.types import Complexes, Floats, Integers, Point
 from ..detectors.calibration import spline_keys, spline_shapes
 from ..parameters.space import Space
+from .freedom import ANGLE, DELAY, GAIN
 
 #: Each knot's prior is tabulated at these quantiles of a unit normal.
 SCORES = np.linspace(-6, 6, 601)
+#: Each amplitude, phase and delay is free by this share of its own error besides, since the
+#: extrinsic parameters have other modes than the one about which the Gaussian is made.
+SLACK = 0.3
+#: A change this large is as good as free. One across a seam of the cube would swamp the rest.
+FREEST = 10.0
 
 
 class Residuals(NamedTuple):
     """A signal h beside the data d, in parts that add up to whole inner products.
 
     frequencies: (parts,). overlaps: (detectors, parts), of sum(conj(d - h) h). powers: of (h|h).
+    freedom: the signal's `extrinsic_freedom`.
     """
 
     frequencies: Floats
     overlaps: Complexes
     powers: Floats
+    freedom: Floats
+
+
+class Block(NamedTuple):
+    """The Gaussian's variables that change one detector's amplitude, or else its phase.
+
+    unit: 1 for the amplitude, and 1j for the phase. variables: their indices.
+    shapes: (variables, frequencies), the change for a unit of each.
+    """
+
+    detector: int
+    unit: complex
+    variables: Integers
+    shapes: Floats
 
 
 @dataclass(frozen=True)
@@ -55,34 +79,54 @@ class CalibrationDraw:
         )
 
     def draw(
-        self, residuals: Residuals, shapes: list[Floats], rng: np.random.Generator
+        self, residuals: Residuals, blocks: list[Block], rng: np.random.Generator
     ) -> tuple[Floats, float]:
         """Scores, and ln of their importance weight.
 
-        The residuals are for scores of zero. `shapes` are from `shapes_at` their frequencies.
+        The residuals are for scores of zero. `blocks` are from `blocks_at` their frequencies.
         """
-        scores = []
-        log_weight = 0.0
-        for detector, shape in zip(self.detectors, shapes, strict=True):
-            overlaps = residuals.overlaps[detector]
-            power = residuals.powers[detector]
-            # The integral can make up for a detector's overall amplitude, phase and delay.
-            free = np.array([np.ones(len(power)), residuals.frequencies])
-            for own, pull, count in ((shape[0], overlaps.real, 1), (shape[1], -overlaps.imag, 2)):
-                drawn, gain = _draw_block(_across(own, free[:count], power), pull, power, rng)
-                scores.append(drawn)
-                log_weight += gain
-        return np.concatenate(scores), log_weight
+        freedom = residuals.freedom.reshape(len(residuals.freedom), -1).clip(-FREEST, FREEST)
+        count = len(self.keys)
+        size = freedom.shape[1] + count
+        fisher = np.zeros((size, size))
+        gradient = np.zeros(size)
+        for detector, unit, variables, shapes in blocks:
+            own = (shapes * residuals.powers[detector]) @ shapes.T
+            fisher[variables[:, np.newaxis], variables] = own
+            gradient[variables] = shapes @ (unit * residuals.overlaps[detector]).real
+        # Each row is what a unit normal does to the variables. The scores come last.
+        steps = np.eye(len(freedom) + size, size, -len(freedom))
+        steps[:, :-count] *= SLACK / np.sqrt(fisher.diagonal()[:-count] + 1)
+        steps[: len(freedom), :-count] = freedom
+        # For matrices this small, SciPy's own wrappers would take ten times as long as LAPACK.
+        factor = lapack.dpotrf(steps @ fisher @ steps.T + np.eye(len(steps)))[0]
+        mean = lapack.dpotrs(factor, steps @ gradient)[0][-count:]
+        # The last corner of the factor is that of the scores, with the rest integrated out.
+        factor = factor[-count:, -count:]
+        noise = rng.standard_normal(count)
+        scores = mean + lapack.dtrtrs(factor, noise)[0]
+        return scores, (noise @ noise - scores @ scores) / 2 - np.log(factor.diagonal()).sum()
 
-    def shapes_at(self, interferometers: InterferometerList, frequencies: Floats) -> list[Floats]:
-        """By detector, (2, knots, frequencies): the amplitude and the phase for a unit score."""
-        unit = self.knots(np.full(len(self.keys), 0.5))
+    def blocks_at(self, interferometers: InterferometerList, frequencies: Floats) -> list[Block]:
+        """The variables are each detector's gain, angle and delay, and then the scores."""
+        above = self.knots(np.full(len(self.keys), 0.5))
         below = self.knots(np.full(len(self.keys), -0.5))
-        shapes = []
-        for ifo in (interferometers[index] for index in self.detectors):
-            widths = np.array([unit[key] - below[key] for key in spline_keys(ifo)])
-            shapes.append(widths.reshape(2, -1, 1) * spline_shapes(ifo, frequencies))
-        return shapes
+        ones = np.ones(len(frequencies))
+        blocks = []
+        for index, ifo in enumerate(interferometers):
+            keys = spline_keys(ifo) if index in self.detectors else ()
+            knots = np.zeros((2, 0, len(frequencies)))
+            if keys:
+                widths = np.array([above[key] - below[key] for key in keys])
+                knots = widths.reshape(2, -1, 1) * spline_shapes(ifo, frequencies)
+            places = np.array([self.keys.index(key) for key in keys], dtype=int)
+            amplitudes, phases = np.split(3 * len(interferometers) + places, 2)
+            amplitudes = np.r_[3 * index + GAIN, amplitudes]
+            phases = np.r_[3 * index + ANGLE, 3 * index + DELAY, phases]
+            blocks.append(Block(index, 1, amplitudes, np.vstack([ones, knots[0]])))
+            shapes = np.vstack([ones, -2 * np.pi * frequencies, knots[1]])
+            blocks.append(Block(index, 1j, phases, shapes))
+        return blocks
 
 
 def _across(shapes: Floats, free: Floats, power: Floats) -> Floats:
@@ -102,17 +146,6 @@ def curve_gains(residuals: Residuals, curves: Complexes) -> Floats:
         linear = amplitude @ overlaps.real - phase @ overlaps.imag
         gains.append(linear - (amplitude**2 + phase**2) @ power / 2)
     return np.array(gains)
-
-
-def _draw_block(
-    shapes: Floats, pull: Floats, power: Floats, rng: np.random.Generator
-) -> tuple[Floats, float]:
-    # For matrices this small, SciPy's own wrappers would take ten times as long as LAPACK.
-    factor = lapack.dpotrf((shapes * power) @ shapes.T + np.eye(len(shapes)))[0]
-    mean = lapack.dpotrs(factor, shapes @ pull)[0]
-    noise = rng.standard_normal(len(mean))
-    scores = mean + lapack.dtrtrs(factor, noise)[0]
-    return scores, (noise @ noise - scores @ scores) / 2 - np.log(factor.diagonal()).sum()
 
 
 def calibration_draw(interferometers: InterferometerList, space: Space) -> CalibrationDraw | None:

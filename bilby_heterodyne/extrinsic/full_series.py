@@ -158,7 +158,7 @@ class FullTerms:
         signal = np.einsum("dp,pdb->db", found.patterns, turns @ self.white)
         shifted(signal, found.arrivals, self.frequencies)
         overlaps = (self.full.data.strain - signal).conj() * signal
-        return Residuals(self.frequencies, overlaps, abs(signal) ** 2)
+        return Residuals(self.frequencies, overlaps, abs(signal) ** 2, found.freedom)
 
 
 def make_full_series(

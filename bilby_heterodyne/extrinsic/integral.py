@@ -14,6 +14,7 @@ import numpy as np
 
 from .._support.compiling import compiled, separate
 from .._support.types import Floats
+from .freedom import extrinsic_freedom
 from .geometry import ARRIVAL, Network, locate
 from .integrand import DRAWN_AMPLITUDE, DRAWN_PHASE, DRAWN_SIGN
 from .kernels import no_kernels
@@ -47,7 +48,7 @@ class ExtrinsicEstimate(NamedTuple):
     value: ln of the integral.
     drawn: (6,), that point, in the order of the `tables`. products: its `inner_products`.
     patterns: (detectors, 2), F+ and Fx there, times the amplitude.
-    arrivals: (detectors,), its arrival times.
+    arrivals: (detectors,), its arrival times. freedom: its `extrinsic_freedom`.
     phases, log_weights: those of all the last stage's points.
     """
 
@@ -56,6 +57,7 @@ class ExtrinsicEstimate(NamedTuple):
     products: Floats
     patterns: Floats
     arrivals: Floats
+    freedom: Floats
     phases: Floats
     log_weights: Floats
 
@@ -82,6 +84,7 @@ def _conclude(integral: Integral, stage: Stage, rng: np.random.Generator) -> Ext
         inner_products(integral.series, patterns, arrivals, drawn[PHASE]),
         patterns,
         arrivals,
+        extrinsic_freedom(chosen, integral.network, integral.chart, integral.series.h_inner_h),
         stage.draws[:, DRAWN_PHASE].copy(),
         stage.log_weights,
     )

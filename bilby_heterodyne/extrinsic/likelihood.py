@@ -207,9 +207,9 @@ class ExtrinsicLikelihood:
         middle = self._once("middle", lambda: draw.knots(np.zeros(len(draw.keys))))
         terms = waveform.times(self._factors(point | middle, frequencies))
         residuals = terms.residuals(integrated(terms, CALIBRATION_PRECISION, typical))
-        key = "shapes", id(frequencies)
-        shapes = self._once(key, lambda: draw.shapes_at(self.interferometers, frequencies))
-        scores, gain = draw.draw(residuals, shapes, rng)
+        key = "blocks", id(frequencies)
+        blocks = self._once(key, lambda: draw.blocks_at(self.interferometers, frequencies))
+        scores, gain = draw.draw(residuals, blocks, rng)
         return waveform.times(self._factors(point | draw.knots(scores), frequencies)), scores, gain
 
     def point(self, parameters: Parameters, drawn: Floats) -> Point:

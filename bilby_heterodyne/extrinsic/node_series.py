@@ -287,7 +287,8 @@ class NodeTerms(NamedTuple):
         overlaps = _residual_overlaps(
             signal, tables.d_h_weights, places, tables.pairs, tables.h_h_weights
         )
-        return Residuals(grid.frequencies, overlaps, grid.node_power * abs(signal) ** 2)
+        powers = grid.node_power * abs(signal) ** 2
+        return Residuals(grid.frequencies, overlaps, powers, found.freedom)
 
 
 def make_node_series(

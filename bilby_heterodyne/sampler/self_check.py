@@ -76,6 +76,8 @@ def _compared(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Samp
             more = order[~is_safe[order]][: math.ceil((GROWTH - 1) * len(rows))]
             exact = Samples.joined([exact, _corrected(samples.taken(more), "exactly", run_all)])
             rows = np.r_[rows, more]
+    if len(rows) == problem.affordable_checks < count:  # No sample had to be singled out.
+        return samples, errors
     chosen = np.arange(count)
     chosen[rows] = count + np.arange(len(rows))
     return Samples.joined([samples, exact]).taken(chosen), errors

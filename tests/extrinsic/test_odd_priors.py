@@ -102,15 +102,32 @@ def test_the_phase_stays_sampled_where_aligned_spins_can_outweigh_the_orbit():
         assert ("phase" in integrated(priors, case).marginalized_parameters) == kept
 
 
-@pytest.mark.parametrize("on_nodes", [True, False])
-def test_drawn_calibration_is_the_average_over_its_prior(on_nodes):
-    ifos, knots = HEAVY.interferometers(), CalibrationPriorDict()
+def with_splines(case, error, free, on_nodes):
+    """The detectors, the knots' priors, and the integral with the knots given or drawn."""
+    ifos, knots = case.interferometers(), CalibrationPriorDict()
     for ifo in ifos:
         ifo.calibration_model = CubicSpline(f"recalib_{ifo.name}_", 20, 512, 4)
-        knots.update(knots.constant_uncertainty_spline(0.08, 0.08, 20, 512, 4, ifo.name))
-    plain = integrated(changed(("geocent_time", "phase"), **knots), ifos=ifos)._extrinsic
+        knots.update(knots.constant_uncertainty_spline(error, error, 20, 512, 4, ifo.name))
+    plain = integrated(PriorDict(dict(few_priors(case, free)) | knots), case, ifos=ifos)._extrinsic
     plain = plain if on_nodes else replace(plain, nodes=None)
     drawn = replace(plain, calibration=calibration_draw(ifos, make_space(knots)))
+    return ifos, knots, plain, drawn
+
+
+@pytest.mark.parametrize("on_nodes", [True, False])
+def test_drawn_calibration_stays_precise_for_a_loud_signal(on_nodes):
+    """The sky position cannot make up for three detectors' amplitudes and phases."""
+    source = HEAVY.source | {"luminosity_distance": 250.0}
+    case = replace(HEAVY, source=source, detectors=("H1", "L1", "V1"))
+    free = ("geocent_time", "phase", "luminosity_distance", "ra", "dec", "psi")
+    drawn = with_splines(case, 0.04, free, on_nodes)[-1]
+    rng = np.random.default_rng(0)
+    assert np.std([drawn.estimate(case.injection, rng, 30).value for _ in range(100)]) < 1
+
+
+@pytest.mark.parametrize("on_nodes", [True, False])
+def test_drawn_calibration_is_the_average_over_its_prior(on_nodes):
+    ifos, knots, plain, drawn = with_splines(HEAVY, 0.08, ("geocent_time", "phase"), on_nodes)
     rng = np.random.default_rng(0)
     bilby.core.utils.random.seed(0)
     logs = [plain.estimate(HEAVY.injection | knots.sample(), rng, 30).value for _ in range(1500)]

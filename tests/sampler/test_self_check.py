@@ -42,6 +42,7 @@ def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf, closer_tilt=0.0):
 def test_a_small_error_is_measured_at_a_few_samples_and_costs_none():
     outcome, x = checked(tilt=0.005)
     np.testing.assert_array_equal(x, X)
+    np.testing.assert_array_equal(outcome.samples.values, -(X**2) / 2)
     assert (outcome.record["checked_samples"], outcome.doubts) == (20, [])
 
 
