@@ -76,7 +76,7 @@ def _compared(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Samp
             more = order[~is_safe[order]][: math.ceil((GROWTH - 1) * len(rows))]
             exact = Samples.joined([exact, _corrected(samples.taken(more), "exactly", run_all)])
             rows = np.r_[rows, more]
-    if len(rows) == problem.affordable_checks < count:  # No sample had to be singled out.
+    if len(rows) < count and worst.max() <= problem.max_error:  # No sample needs its exact ln L.
         return samples, errors
     chosen = np.arange(count)
     chosen[rows] = count + np.arange(len(rows))
