@@ -6,9 +6,10 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
-from matplotlib.figure import Figure
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @contextmanager
@@ -34,7 +35,14 @@ def set_aside(path: Path, tag: str) -> Path:
     return path.rename(next(name for name in names if not os.path.lexists(name)))
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+def new_figure(width: float, height: float) -> "Figure":
+    """Of this size in inches. Matplotlib takes most of a second to import, and few runs draw."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
     """Save a Matplotlib figure, in the format of the file's extension."""
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)

@@ -5,16 +5,18 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from bilby.core.result import Result
-from matplotlib.figure import Figure
 from scipy.special import logsumexp
 
 from .._support.files import replacing, save_figure
 from .._support.types import Complexes, Floats, Stored
-from .plots import diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = "bilby_heterodyne accuracy report"
 FORMAT_VERSION = 1
@@ -130,7 +132,7 @@ class AccuracyReport:
             raise ValueError("A loaded report has no likelihood. Call check_accuracy to reweight")
         return self._reweight(samples)
 
-    def plot(self, filename: str | os.PathLike[str] | None = None) -> Figure:
+    def plot(self, filename: str | os.PathLike[str] | None = None) -> "Figure":
         """The paper's diagnostics as a Matplotlib figure.
 
         Parameters
@@ -142,6 +144,8 @@ class AccuracyReport:
         --------
         >>> figure = likelihood.check_accuracy(result).plot("accuracy.png")
         """
+        from .plots import diagnostics  # Only a plot needs Matplotlib.
+
         figure = diagnostics(self)
         if filename is not None:
             save_figure(figure, filename)

@@ -8,7 +8,6 @@ import numpy as np
 from bilby.core.utils import logger
 from bilby.gw.detector import Interferometer
 from scipy.ndimage import median_filter, uniform_filter1d
-from scipy.signal.windows import tukey
 from scipy.special import gammainccinv
 from scipy.stats import kstest
 
@@ -123,6 +122,8 @@ def tukey_factor(residual: Complexes, mask: Booleans) -> float:
 
     `residual` is on the full grid, and `mask` has its analysed bins.
     """
+    from scipy.signal.windows import tukey  # It is slow to import, and seldom needed.
+
     typical = median_filter(abs(residual[mask]), 2 * KNOT_BINS + 1, mode="mirror") + 1e-300
     white = np.zeros(len(residual), dtype=complex)
     # Lines would ring on where the window is zero, so no bin may stand out.

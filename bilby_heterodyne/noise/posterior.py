@@ -5,18 +5,21 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from bilby.core.result import Result
 from bilby.core.utils import logger
-from matplotlib.figure import Figure
 
-from .._support.files import save_figure
+from .._support.files import new_figure, save_figure
 from .._support.post_processing import around_post_processing
 from .._support.types import Floats, Integers, Stored
 from .fitting import NoiseModels
 from .spline_lines import SplineLines
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 NOISE_KEY = "noise_posterior"
 FORMAT_VERSION = 1
@@ -190,7 +193,7 @@ class NoisePosterior:
             return cls(models, own, periodograms, np.arange(len(result.posterior)))
         return cls(models, values, periodograms, _current_index(stored, result))
 
-    def plot(self, filename: str | os.PathLike[str] | None = None) -> Figure:
+    def plot(self, filename: str | os.PathLike[str] | None = None) -> "Figure":
         """Each detector's median PSD and 90% band over its periodogram, as a Matplotlib figure.
 
         Parameters
@@ -202,7 +205,7 @@ class NoisePosterior:
         --------
         >>> figure = NoisePosterior.from_result(noise_result).plot("noise.png")
         """
-        figure = Figure(figsize=(10, 3.6 * len(self.models)), layout="constrained")
+        figure = new_figure(10, 3.6 * len(self.models))
         for axes, name in zip(
             figure.subplots(len(self.models), squeeze=False)[:, 0], self.models, strict=True
         ):

@@ -2,9 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
+
+from .._support.files import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -22,9 +27,9 @@ class Panel:
     logarithmic: bool = False
 
 
-def draw_page(heading: str, panels: Sequence[Panel], seconds: Mapping[str, float]) -> Figure:
+def draw_page(heading: str, panels: Sequence[Panel], seconds: Mapping[str, float]) -> "Figure":
     """A sampling method's three panels, and a fourth of where the time went."""
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    figure = new_figure(11, 7.5)
     figure.suptitle(heading, wrap=True)
     *others, last = figure.subplots(2, 2).flat
     for axes, panel in zip(others, panels, strict=True):
