@@ -70,7 +70,11 @@ def main() -> None:
     arguments = parser.parse_args()
     rows, intervals = [], {}
     for event in sorted(arguments.folder.glob("*.npz")):
-        published = {key: np.load(event)[f"published_{key}"] for key in SHOWN}
+        stored = np.load(event)
+        if missing := [key for key in SHOWN if f"published_{key}" not in stored]:
+            print(f"{event} is left out, since it has no published {missing[0]}")
+            continue
+        published = {key: stored[f"published_{key}"] for key in SHOWN}
         intervals[event.stem] = {"GWTC-3": published}
         for model in arguments.models:
             run = analysed(event, model, arguments.outdir)

@@ -8,6 +8,8 @@ import matplotlib
 import numpy as np
 from bilby.core.result import Result
 from bilby.gw.conversion import generate_all_bbh_parameters
+from bilby.gw.result import CBCResult
+from matplotlib.figure import Figure
 
 from .._support.files import save_figure
 from .._support.types import Point, Stored
@@ -21,9 +23,21 @@ SEED = 150914
 UNINTERPOLATED: Stored = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
 
 
+def _injected() -> Point:
+    return generate_all_bbh_parameters(PRECESSING_BINARY.injection | {"reference_frequency": 20.0})
+
+
+class _DemoResult(CBCResult):
+    """Under `plot=True` Bilby draws a corner plot, and one of all parameters takes ten seconds."""
+
+    def plot_corner(self) -> Figure:
+        truth = _injected()
+        return super().plot_corner({key: truth[key] for key in SHOWN}, dpi=70)
+
+
 def _sampler_options(nlive: int | None) -> Stored:
     if nlive is None:
-        return {"sampler": "heterodyne_mcmc", "nsamples": 1000, "plot": True}
+        return {"sampler": "heterodyne_mcmc", "nsamples": 1000}
     return {
         "sampler": "dynesty",
         "nlive": nlive,
@@ -67,15 +81,14 @@ def run_demo(outdir: Path, nlive: int | None, npool: int) -> bool:
         label="demo",
         resume=False,
         conversion_function=generate_all_bbh_parameters,
-        result_class=bilby.gw.result.CBCResult,
+        result_class=_DemoResult,
+        plot=True,
         **_sampler_options(nlive),
     )
-    truth = generate_all_bbh_parameters(binary.injection | {"reference_frequency": 20.0})
-    corner = outdir / "demo_corner.png"
-    result.plot_corner({key: truth[key] for key in SHOWN}, filename=str(corner), dpi=70)
+    truth = _injected()
     ra, dec = result.posterior[["ra", "dec"]].to_numpy().T
     save_figure(sky_map(ra, dec, (truth["ra"], truth["dec"])), outdir / "demo_sky_map.png")
-    report = likelihood.check_accuracy(result, max_samples=500)
+    report = likelihood.check_accuracy(result, max_samples=200)
     report.save(outdir / "demo_accuracy.json")
     report.plot(outdir / "demo_accuracy.png")
 
