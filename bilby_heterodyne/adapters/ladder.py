@@ -1,6 +1,7 @@
 """The levels through which the sampler reaches the posterior of our likelihood."""
 
 import cmath
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +9,7 @@ from functools import partial
 import numpy as np
 from bilby.core.utils import logger
 
-from .._support.types import Floats, LogLikelihood, Point
+from .._support.types import DOMAIN_ERRORS, Floats, LogLikelihood, Point
 from ..detectors.projection import EARTH_ROTATION
 from ..detectors.routes import is_slow
 from ..evaluation.evaluator import Evaluator
@@ -28,11 +29,17 @@ from ..preparation.search.exploring import ROUGH_ERROR, rough_nodes
 from ..preparation.set_up import SetupResult
 from ..sampler.protocol import Ladder, Samples
 from ..waveforms.guides import same_phase_convention
+from ..waveforms.lal_model import LalModel
+from ..waveforms.twisting import quadrupole_frequencies
 
 #: The last level may err by this many times `max_error`, since its samples are corrected.
 LOOSENESS = 4.0
 #: About the root mean square of what that correction then finds.
 LEVEL_SCATTER = 0.04
+#: The squared SNR that may lie at frequencies to which its spins are not evolved.
+UNEVOLVED_POWER = 0.1
+#: What the correction finds for such a model is measured at this many points of the posterior.
+SCATTER_POINTS = 32
 #: Each level is tried at this many points of the posterior.
 KNOWN_POINTS = 12
 
@@ -41,7 +48,7 @@ KNOWN_POINTS = 12
 class UserSamples:
     """Turns points of the last level into samples of the user's likelihood.
 
-    is_coarser: whether the level's grid is coarser than the likelihood's own.
+    is_coarser: whether the level's grid or angles are coarser than the likelihood's own.
     plain: the likelihood with nothing marginalized. marginalization: the user's.
     function: the user's own ln L ratio, and `held` the values at which that holds parameters.
     """
@@ -67,6 +74,19 @@ class UserSamples:
         overlaps = turn * found[0]
         return np.column_stack([overlaps.real, overlaps.imag, found[1]])
 
+    def scatter(self, points: Sequence[Point]) -> float:
+        """The root mean square of the samples' ln weights, by trial at these points."""
+        likelihood = self.level.likelihood
+        rng = np.random.default_rng(0)
+        gains = []
+        for point in points:
+            point = point | ({"recalib_index": 0} if likelihood.curves else {})
+            with contextlib.suppress(*DOMAIN_ERRORS):
+                if found := likelihood.estimate(point, rng, 10):
+                    own = self._own_products(likelihood.point(point, found.drawn))
+                    gains.append((own - found.products).sum(axis=0) @ LOG_LIKELIHOOD)
+        return float(np.std([each for each in gains if np.isfinite(each)] or 0.0))
+
     def __call__(self, cube: Floats, drawn: Floats) -> Samples:
         marginalization = self.marginalization
         level = self.level
@@ -87,15 +107,26 @@ class UserSamples:
         return replace(samples, log_weights=gains, products=products)
 
 
+def _with_rough_angles(nodes: Nodes, model: LalModel) -> Nodes:
+    """The spins are then not evolved to where the harmonics are too weak to show it."""
+    frequencies = quadrupole_frequencies(model.groups, nodes.grid.harmonic_frequencies)
+    order = np.argsort(frequencies)
+    power = np.cumsum(nodes.grid.node_power.sum(axis=0)[order])
+    lowest = float(frequencies[order][np.argmax(power > UNEVOLVED_POWER)])
+    return replace(nodes, route=replace(nodes.route, model=replace(model, rough_from=lowest)))
+
+
 def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
-    """A coarser grid than the likelihood's first, unless the model's cost is fixed."""
+    """A cheaper way to the waveform than the likelihood's own, if there is one."""
     if not ((hierarchy := evaluator.hierarchy) and setup.placement):
         return None
     nodes = first_nodes(hierarchy)
     if not nodes.halvable or nodes.budget.max_error is None:
         return nodes
-    budget = nodes.budget.times(LOOSENESS)
-    return replace(nodes, grid=setup.placement.sampling_grid(nodes.grid.size), budget=budget)
+    nodes = replace(nodes, budget=nodes.budget.times(LOOSENESS))
+    if isinstance(model := nodes.route.model, LalModel) and model.is_twisted:
+        return _with_rough_angles(nodes, model)
+    return replace(nodes, grid=setup.placement.sampling_grid(nodes.grid.size))
 
 
 def _own_likelihood(
@@ -175,7 +206,9 @@ def make_ladder(
     every_key = sampled_coordinates(replace(likelihood, calibration=None), space).space
     error = setup.verdict.errors.mean() if hierarchy and setup.verdict else 0.0
     nodes = likelihood.nodes
-    is_coarser = bool(nodes and hierarchy and nodes.grid is not hierarchy.levels[0].grid)
+    own = hierarchy and first_nodes(hierarchy)
+    is_rough = bool(nodes and own and nodes.route is not own.route)
+    is_coarser = is_rough or bool(nodes and own and nodes.grid is not own.grid)
     samples = UserSamples(
         level=last,
         is_coarser=is_coarser,
@@ -184,6 +217,9 @@ def make_ladder(
         function=partial(precise_value, extrinsic) if extrinsic else evaluator.log_likelihood_ratio,
         held=extrinsic.priors.stand_ins if extrinsic else {},
     )
+    scatter = LEVEL_SCATTER * is_coarser
+    if is_rough:
+        scatter = max(scatter, samples.scatter(setup.pilot_points[:SCATTER_POINTS]))
     evaluated = setup.findings.evaluated
     return Ladder(
         domain=coordinates,
@@ -192,7 +228,7 @@ def make_ladder(
         samples=samples,
         examples=evaluated.examples(first or last) if evaluated else None,
         integrated=list(likelihood.priors.stand_ins),
-        scatter=float(np.hypot(LEVEL_SCATTER * is_coarser, 1.25 * error)),
+        scatter=float(np.hypot(scatter, 1.25 * error)),
         knot_columns=every_key.indices(knots),
         detectors=len(likelihood.interferometers),
     )

@@ -123,11 +123,15 @@ def needs_even_grids(route: Route) -> bool:
     return isinstance(route, SparseRoute) and isinstance(route.model, EvenGridModel)
 
 
+def has_fixed_cost(route: Route) -> bool:
+    """Whether it calls a LAL model that takes milliseconds, however few the nodes."""
+    model = route.model if isinstance(route, SparseRoute) else None
+    return isinstance(model, LalModel) and stock_traits(model.generator).costly
+
+
 def is_slow(route: Route) -> bool:
     """Whether a call takes milliseconds, so that a guide is worth having."""
-    if not isinstance(route, SparseRoute) or needs_even_grids(route):
-        return True
-    return isinstance(route.model, LalModel) and stock_traits(route.model.generator).costly
+    return not isinstance(route, SparseRoute) or needs_even_grids(route) or has_fixed_cost(route)
 
 
 def waveform_range(generator: WaveformGenerator) -> tuple[float, float]:
@@ -142,6 +146,8 @@ def _models(generator: WaveformGenerator, bins: int) -> Iterator[Candidate]:
     """The ways in which the model may give its waveform at the nodes, the quickest first."""
     if generator.frequency_domain_source_model in STOCK_MODELS:
         groups = mode_groups(stock_arguments(generator))
+        if groups and stock_traits(generator).separate_angles:
+            yield LalModel(generator, groups), None
         yield LalModel(generator, {}), LalModel(generator, groups) if groups else None
         return
     count = len(own_harmonics(generator))
@@ -215,7 +221,8 @@ def choose_route(
 ) -> tuple[Route, list[str]]:
     """The fastest route that reproduces the user's strain at `points`, and why none is faster.
 
-    Each point comes with its view and its waveform. With `one_call`, LAL's model is taken whole.
+    Each point comes with its view and its waveform. With `one_call`, LAL's model is taken whole
+    rather than called for each harmonic.
     """
     if not is_plain_generator(full.generator):
         return full, ["the generator is a time-domain one or has its own methods"]
@@ -227,7 +234,7 @@ def choose_route(
         responses.insert(0, CompiledResponse(full.interferometers))
     models = list(_models(full.generator, len(data.frequencies)))
     if one_call:
-        models = [(LalModel(full.generator, {}, one_call=True), None)]
+        models[-1] = LalModel(full.generator, {}, one_call=True), None
     reasons: list[str] = []
     for (whole, split), response in product(models, responses):
         if response is responses[0]:  # That the last model failed is no fault of this one.

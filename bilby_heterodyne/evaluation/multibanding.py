@@ -18,7 +18,7 @@ from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import shifted
 from ..noise.data import whiten
 from ..waveforms.generators import changed_generator, interpolates
-from ..waveforms.lal_model import LalModel
+from ..waveforms.lal_model import LalModel, stock_traits
 from ..waveforms.model import WaveformAtNodes
 from .evaluator import Evaluator
 from .full_signal import FullSignal
@@ -96,7 +96,8 @@ def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None
     if not (plain.hierarchy and interpolates(generator)) or plain.exact.reshape_waveform:
         return None
     model = plain.hierarchy.signals.route.model
-    if not (isinstance(model, LalModel) and model.groups):
+    # The evolved spins of the (2, 2) mode alone start later, and so can differ.
+    if not (isinstance(model, LalModel) and model.groups) or stock_traits(generator).evolves_spins:
         return None
     label, modes = next(iter(model.groups.items()))
     if not (strongest := [mode for mode in modes if mode[0] == 2]):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
-from ..detectors.routes import SparseRoute
+from ..detectors.routes import SparseRoute, has_fixed_cost
 from ..evaluation.budget import Budget, allowed_error
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
@@ -113,7 +113,7 @@ class Checks:
     """The exact likelihood at the reference and at the check points.
 
     is_final: whether the grid is to be the only one, and is not to be refined. That is so for a
-        costly model, whose check points are its guide's.
+        model that is taken whole in one call.
     """
 
     placement: Placement
@@ -144,7 +144,8 @@ class Checks:
 
     def allowed(self, max_error: float) -> Floats:
         # A guide's points may lie far below the peak, and yet they stand for the posterior.
-        drops = 0 * self.values if self.is_final else self.peak - self.values
+        guided = has_fixed_cost(self.placement.builder.route)
+        drops = 0 * self.values if guided else self.peak - self.values
         return np.array([allowed_error(drop, max_error) for drop in drops])
 
     def shares(self, level: GridLevel, max_error: float) -> Floats:
@@ -156,7 +157,7 @@ def make_checks(placement: Placement, exact: ExactTransient, is_final: bool) -> 
     builder = placement.builder
     cost = len(builder.data.frequencies) * len(builder.route.harmonics)
     count = int(np.clip(CHECK_BINS / cost, FEWEST_CHECKS, MOST_CHECKS))
-    count = min(count, 2 * FEWEST_CHECKS) if is_final else count
+    count = min(count, 2 * FEWEST_CHECKS) if has_fixed_cost(builder.route) else count
     points = placement.with_calibration(placement.findings.pilot_points[:count], placement.rng(4))
     anchors = []
     for point in progress([placement.findings.reference, *points], "Checking the grid"):

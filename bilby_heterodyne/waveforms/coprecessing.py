@@ -1,15 +1,13 @@
-"""A precessing waveform's harmonics, from its spherical modes in an inertial frame.
+"""A waveform's harmonics, from its spherical modes in a frame that may precess.
 
-A harmonic is the part of the strain with one m about the orbit's axis, which moves. That axis is
-found from the modes themselves, as the one about which the quadrupole has the largest m squared.
-For a model that twists up the waveform of a binary with aligned spins, it is the model's own axis.
+A harmonic is the part of the strain with one m about that frame's axis. It is the sum over l of
+each mode times its spin-weighted spherical harmonic, in the direction in which the frame sees the
+observer. A rotation is kept as a spinor (a, b), which stands for the matrix [[a, -b*], [b, a*]].
 """
 
 import math
-from functools import cache
 from typing import TypeAlias
 
-import lal
 import numpy as np
 
 from .._support.types import Complexes, Floats
@@ -19,77 +17,62 @@ SphericalModes: TypeAlias = dict[tuple[int, int], Complexes]
 #: The highest degree l that is asked for, and the multiples of the phase that the harmonics have.
 DEGREE = 5
 ORDERS = np.arange(-DEGREE, DEGREE + 1)
+#: The spinor of a frame that stays as LAL's is at the reference frequency.
+UNTURNED = np.array([[1 + 0j], [0j]])
 
 
-@cache
-def _generators(ell: int) -> Complexes:
-    """(3, 2l + 1, 2l + 1), the angular momentum's matrices, with m ascending."""
-    m = np.arange(-ell, ell)
-    raising = np.diag(np.sqrt(ell * (ell + 1) - m * (m + 1)), -1)
-    along = np.diag(np.arange(-ell, ell + 1))
-    return np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, along])
+def spinor(alpha: Floats | float, cos_beta: Floats | float, gamma: Floats | float) -> Complexes:
+    """(2, ...), of the rotation by these Euler angles about z, y and z."""
+    a = np.sqrt(np.maximum(1 + cos_beta, 0) / 2) * np.exp(-0.5j * (alpha + gamma))
+    b = np.sqrt(np.maximum(1 - cos_beta, 0) / 2) * np.exp(0.5j * (alpha - gamma))
+    return np.array([a, b])
 
 
-@cache
-def _tilt_basis(ell: int) -> Complexes:
-    """In this, a turn about y is diagonal."""
-    return np.linalg.eigh(_generators(ell)[1]).eigenvectors
+def relative_to(origin: Complexes, frame: Complexes) -> Complexes:
+    """(2, times), the frame's spinor as it is seen from the (2,) `origin`."""
+    a, b = origin
+    return np.array([[a.conjugate(), b.conjugate()], [-b, a]]) @ frame
 
 
-def _multiplet(modes: SphericalModes, ell: int) -> Complexes:
-    """(2l + 1, times), with zeros for the modes that the model lacks."""
-    absent = np.zeros_like(modes[2, 2])
-    return np.array([modes.get((ell, m), absent) for m in range(-ell, ell + 1)])
+def _powers(values: Complexes) -> list[Complexes]:
+    """From the zeroth to the highest that a spherical harmonic has."""
+    powers = [np.ones_like(values)]
+    for _ in range(DEGREE + 2):
+        powers.append(powers[-1] * values)
+    return powers
 
 
-def orbital_axis(modes: SphericalModes) -> Floats:
-    """(3, times) unit vectors."""
-    quadrupole = _multiplet(modes, 2)
-    quadrupole = quadrupole / (np.linalg.norm(quadrupole, axis=0) + 1e-100)
-    turned = _generators(2) @ quadrupole
-    tensor = np.einsum("amt,bmt->abt", turned.conj(), turned).real
-    # Its eigenvalues are then near 3, 0 and 0, so that a power of it projects on to the axis.
-    tensor -= np.eye(3)[..., np.newaxis]
-    for _ in range(2):
-        tensor = np.einsum("abt,bct->act", tensor, tensor)
-    longest = np.einsum("aat->at", tensor).argmax(axis=0)
-    axis = tensor[:, longest, np.arange(len(longest))]
-    axis /= np.linalg.norm(axis, axis=0)
-    axis[:, 1:] *= np.cumprod(np.copysign(1, np.sum(axis[:, 1:] * axis[:, :-1], axis=0)))
-    # About the axis, and not its opposite, the phase of a mode with positive m falls.
-    rise = np.vdot(np.einsum("at,amt->mt", axis, turned)[:, :-1], quadrupole[:, 1:]).imag
-    return -math.copysign(1, rise) * axis
+def _spherical_harmonic(ell: int, m: int, a: list[Complexes], b: list[Complexes]) -> Complexes:
+    """Of spin weight -2, by Wigner's formula for D(l, 2, m), from the `_powers` of a spinor."""
+    total = np.zeros_like(a[0])
+    for s in range(max(m - 2, 0), min(ell + m, ell - 2) + 1):
+        factor = (-1) ** abs(m - s) * math.comb(ell + m, s) * math.comb(ell - m, 2 - m + s)
+        total += factor * a[ell + m - s] * b[s] * (a[ell - 2 - s] * b[2 - m + s]).conj()
+    ratio = math.comb(2 * ell, ell + m) / math.comb(2 * ell, ell + 2)
+    return total * math.sqrt(ratio * (2 * ell + 1) / (4 * math.pi))
 
 
-def _powers(turn: Complexes) -> Complexes:
-    """(ORDERS, times), of numbers of unit modulus."""
-    positive = np.cumprod([turn] * DEGREE, axis=0)
-    return np.concatenate([positive[::-1].conj(), [np.ones_like(turn)], positive])
+def polarization_factors(ell: int, m: int, frame: Complexes) -> Complexes:
+    """(2, frequencies): what takes half of the mode (l, -m) to plus and cross.
+
+    The mode (l, m) is taken to be its mirror image. `frame` is relative to the observer.
+    """
+    a, b = map(_powers, frame)
+    own = _spherical_harmonic(ell, -m, a, b)
+    mirrored = (-1) ** ell * _spherical_harmonic(ell, m, a, b).conj()
+    return np.array([own + mirrored, 1j * (own - mirrored)])
 
 
-def _about_axis(multiplet: Complexes, azimuths: Complexes, tilts: Complexes) -> Complexes:
-    """The modes in the frame of an axis, given the `_powers` of its azimuth and its tilt."""
-    ell = len(multiplet) // 2
-    rows = slice(DEGREE - ell, DEGREE + ell + 1)
-    basis = _tilt_basis(ell)
-    return basis @ (tilts[rows] * (basis.conj().T @ (azimuths[rows] * multiplet)))
-
-
-def harmonics_about(axis: Floats, modes: SphericalModes, inclination: float) -> Complexes:
+def harmonics_in(frame: Complexes, modes: SphericalModes, inclination: float) -> Complexes:
     """(ORDERS, times): the part of h+ - 1j hx that goes as exp(1j order phase).
 
-    `axis` is (3, times), or (3, 1) if it is fixed. The observer is where LAL has it at zero phase.
+    `frame` is the modes' spinor, (2, times), or (2, 1) if it is fixed. The observer is where LAL
+    has it at zero phase.
     """
-    x, y, z = axis
-    azimuths = _powers(np.exp(1j * np.arctan2(y, x)))
-    tilts = _powers(z + 1j * np.hypot(x, y))
+    observer = spinor(math.pi / 2, math.cos(inclination), 0.0)
+    a, b = map(_powers, relative_to(observer, frame))
     parts = np.zeros((len(ORDERS), len(modes[2, 2])), dtype=complex)
-    for ell in {ell for ell, _ in modes if ell <= DEGREE}:
-        view = [
-            [lal.SpinWeightedSphericalHarmonic(inclination, math.pi / 2, -2, ell, m).conjugate()]
-            for m in range(-ell, ell + 1)
-        ]
-        seen = _about_axis(np.array(view), azimuths, tilts).conj()
-        own = _about_axis(_multiplet(modes, ell), azimuths, tilts)
-        parts[DEGREE - ell : DEGREE + ell + 1] += (seen * own)[::-1]
+    for (ell, m), mode in modes.items():
+        if ell <= DEGREE and mode.any():
+            parts[DEGREE - m] += mode * _spherical_harmonic(ell, m, a, b)
     return parts

@@ -18,6 +18,8 @@ from .traits import Traits, traits_of
 ASYMMETRIC_STEP = 1e-3
 #: Their waveforms end by this frequency, in units of the inverse total mass.
 CUT_OFF = 0.33
+#: A binary is heavy if its spins' evolution starts above this frequency, in the same units.
+HEAVY = 0.005
 #: With fewer analysed bins than this, the nodes would save too little of a call to be worth it.
 #: The second is for the SpinTaylor angles of IMRPhenomXPHM, which need no dense sequence.
 BREAK_EVEN = 6000
@@ -29,7 +31,23 @@ ASYMMETRIC_LONGEST_EVOLUTION = 70.0
 
 
 def break_even(traits: Traits) -> int:
+    if traits.separate_angles:  # Only the nodes give the sampler every phase from one evolution.
+        return 0
     return SPIN_TAYLOR_BREAK_EVEN if traits.evolves_spins and not traits.asymmetric else BREAK_EVEN
+
+
+def cut_off(total_mass: float) -> float:
+    """In Hz, for a mass in kg."""
+    return CUT_OFF * lal.MSUN_SI / (lal.MTSUN_SI * total_mass)
+
+
+def is_heavy(total_mass: float, start: float) -> bool:
+    """Whether the evolution from `start` Hz is so short that LAL's settings change its outcome.
+
+    It may then fail from one start and not from another, and the angles at the merger depend on
+    the width of a bin. The mass is in kg.
+    """
+    return bool(start * total_mass / lal.MSUN_SI * lal.MTSUN_SI > HEAVY)
 
 
 def started_near(arguments: Stored, frequency: float) -> Stored:

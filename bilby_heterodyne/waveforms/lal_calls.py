@@ -9,7 +9,7 @@ import numpy as np
 from bilby.gw import source as bilby_source
 
 from .._support.types import Complexes, Floats, Stored
-from .costly import CUT_OFF, filled_in, matching_start, started_near
+from .costly import cut_off, filled_in, is_heavy, matching_start, started_near
 from .harmonics import ModeGroups
 from .lal_parameters import Binary
 from .traits import traits_of
@@ -21,6 +21,17 @@ UNSMOOTHED_LENGTH = 81
 DISTANCE = 100.0
 
 Call = Callable[[Binary], dict[str, Complexes]]
+
+
+def lal_dictionary(arguments: Stored) -> lal.Dict:
+    """A new one, as Bilby makes it of these waveform arguments."""
+    # LAL looks each entry up several times a call, so those at its own default of -1 are left out.
+    options = arguments | {key: None for key in ORDERS if arguments[key] == -1}
+    tides = None
+    if "lal_waveform_dictionary" in options:
+        options["lal_waveform_dictionary"] = lal.DictDuplicate(options["lal_waveform_dictionary"])
+        tides = 0.0  # Bilby leaves those of its last call in the user's dictionary.
+    return bilby_source.set_waveform_dictionary(options, tides, tides)
 
 
 def sequence_call(
@@ -49,13 +60,7 @@ def sequence_call(
     sequence = lal.CreateREAL8Vector(len(values))
     sequence.data = values
 
-    # LAL looks each entry up several times a call, so those at its own default of -1 are left out.
-    options = arguments | {key: None for key in ORDERS if arguments[key] == -1}
-    tides = None
-    if "lal_waveform_dictionary" in options:
-        options["lal_waveform_dictionary"] = lal.DictDuplicate(options["lal_waveform_dictionary"])
-        tides = 0.0  # Bilby leaves those of its last call in the user's dictionary.
-    template = bilby_source.set_waveform_dictionary(options, tides, tides)
+    template = lal_dictionary(arguments)
     approximant = lalsimulation.GetApproximantFromString(arguments["waveform_approximant"])
     reference_frequency = float(arguments["reference_frequency"])
     distance = DISTANCE * 1e6 * lal.PC_SI
@@ -128,16 +133,21 @@ def harmonic_calls(arguments: Stored, groups: ModeGroups, frequencies: Sequence[
 def whole_call(arguments: Stored, nodes: Floats, bin_width: float) -> Call:
     """One call of a costly model for all its harmonics."""
     if not traits_of(arguments).asymmetric:
-        arguments = started_near(arguments, nodes[0])
-        return sequence_call(arguments, nodes, first=matching_start(arguments, bin_width))
+        early, late = (
+            sequence_call(each, nodes, first=matching_start(each, bin_width))
+            for each in (arguments, started_near(arguments, nodes[0]))
+        )
+        # The (4, 4) mode needs the spins from half of its own frequency.
+        start = nodes[0] / 2
+        return lambda binary: (early if is_heavy(binary[1] + binary[2], start) else late)(binary)
     ends = [float(arguments[f"{end}_frequency"]) for end in ("minimum", "maximum")]
     sequence = filled_in(np.union1d(nodes, ends), bin_width)
     places = np.searchsorted(sequence, nodes)
 
     def call(binary: Binary) -> dict[str, Complexes]:
         # LAL tabulates the angles up to the end of the sequence, even where the waveform is zero.
-        cut_off = CUT_OFF * lal.MSUN_SI / (lal.MTSUN_SI * (binary[1] + binary[2]))
-        kept = sequence[: max(int(np.searchsorted(sequence, cut_off)) + 1, 2)]
+        end = cut_off(binary[1] + binary[2])
+        kept = sequence[: max(int(np.searchsorted(sequence, end)) + 1, 2)]
         modes = sequence_call(arguments | {"maximum_frequency": kept[-1]}, kept)(binary)
         beyond = 0, len(sequence) - len(kept)
         return {mode: np.pad(strain, beyond)[places] for mode, strain in modes.items()}

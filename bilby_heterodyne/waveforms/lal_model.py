@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 
 import lal
 import lalsimulation
@@ -13,16 +14,20 @@ from bilby.gw import source as bilby_source
 
 from .._support.types import DOMAIN_ERRORS, Floats, Parameters, Stored
 from .harmonics import ModeGroups, mode_groups
-from .lal_calls import DISTANCE, ORDERS, harmonic_calls, sequence_call, whole_call
+from .lal_calls import DISTANCE, ORDERS, Call, harmonic_calls, sequence_call, whole_call
 from .lal_parameters import Binary, Reader, make_reader
 from .model import Polarizations, WaveformAtNodes, WaveformCache, waveform_cache
+from .spin_taylor import Angles, full_grid_angles, rough_angles
 from .traits import Traits, traits_of
+from .twisting import twisted_call
 
 #: The stock models, and the approximant that each takes when none is named.
 STOCK_MODELS = {
     bilby_source.lal_binary_black_hole: "IMRPhenomPv2",
     bilby_source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
 }
+#: Set-up tries its probes on one grid after another, so the spins' evolution is kept for so many.
+REMEMBERED_ANGLES = 256
 
 
 def with_defaults(arguments: Stored, generator: WaveformGenerator) -> Stored:
@@ -90,6 +95,7 @@ class LalModel:
         aligned-spin quadrupole. A change of either then needs no call of LAL.
     one_call: whether it is a costly model that is taken whole on purpose, as `costly` explains.
     aligned: whether each binary is replaced by its `_carrier_binary`.
+    rough_from: the start of the `rough_angles`, if it takes those for its SpinTaylor angles.
     """
 
     generator: WaveformGenerator
@@ -97,6 +103,23 @@ class LalModel:
     separable: bool = False
     one_call: bool = False
     aligned: bool = False
+    rough_from: float | None = None
+
+    def __getstate__(self) -> Stored:
+        return {name: value for name, value in vars(self).items() if name != "_angles"}
+
+    @cached_property
+    def _angles(self) -> Angles:
+        """All the grids share these."""
+        grid = stock_arguments(self.generator), 1 / self.generator.duration
+        if self.rough_from:
+            return lru_cache(1)(partial(rough_angles, *grid, self.rough_from))
+        return lru_cache(REMEMBERED_ANGLES)(partial(full_grid_angles, *grid))
+
+    @property
+    def is_twisted(self) -> bool:
+        """Whether its harmonics come from one evolution of the spins, as `twisting` explains."""
+        return bool(self.groups) and stock_traits(self.generator).separate_angles
 
     @property
     def name(self) -> str:
@@ -105,6 +128,15 @@ class LalModel:
     @property
     def harmonics(self) -> tuple[str, ...]:
         return tuple(self.groups) or ("all",)
+
+    def _call(self, arguments: Stored, frequencies: Sequence[Floats]) -> Call:
+        if self.separable:
+            return sequence_call(arguments, frequencies[0], face_on=True)
+        if self.one_call:
+            return whole_call(arguments, frequencies[0], 1 / self.generator.duration)
+        if self.is_twisted:
+            return twisted_call(arguments, self.groups, frequencies, self._angles)
+        return harmonic_calls(arguments, self.groups, frequencies)
 
     def at(
         self,
@@ -121,12 +153,7 @@ class LalModel:
         )
         reading: tuple[tuple[str, ...], Reader] = ((), make_reader(frozenset(), *settings))
 
-        if separable:
-            polarizations = sequence_call(arguments, frequencies[0], face_on=True)
-        elif self.one_call:
-            polarizations = whole_call(arguments, frequencies[0], 1 / self.generator.duration)
-        else:
-            polarizations = harmonic_calls(arguments, self.groups, frequencies)
+        polarizations = self._call(arguments, frequencies)
         aligned = self.aligned
         remembered = cache or waveform_cache(1)
         traits = traits_of(arguments)

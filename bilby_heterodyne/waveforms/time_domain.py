@@ -1,9 +1,10 @@
 """A time-domain model's harmonics, and so its waveform at every phase, from one call for its modes.
 
 LAL's phase is the observer's azimuth about the orbit's axis. Bilby's `phase` is the same number,
-but Bilby also turns the in-plane spins with it, so as to keep `theta_jn` and `phi_jl`. For most
-models that only turns each co-precessing harmonic. One with equatorial asymmetry changes in other
-ways too. For that, the spins stay put, as in RIFT, and so those two angles change with the phase.
+but Bilby also turns the in-plane spins with it, so as to keep `theta_jn` and `phi_jl`. For
+IMRPhenomTPHM that only turns each co-precessing harmonic. Other models give no such harmonics, or
+have equatorial asymmetry. For those the spins stay put, as in RIFT, and so those two angles change
+with the phase.
 
 The modes are started, tapered and filtered as LAL does a whole waveform. Whether they then add up
 to the generator's own waveform is for a trial to say.
@@ -11,7 +12,7 @@ to the generator's own waveform is for a trial to say.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import lal
 import lalsimulation
@@ -21,16 +22,23 @@ from bilby.gw import source as bilby_source
 from scipy import fft
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Parameters, Point, Stored
-from .coprecessing import DEGREE, ORDERS, SphericalModes, harmonics_about, orbital_axis
+from .conditioning import conditioned, conditioning
+from .coprecessing import (
+    DEGREE,
+    ORDERS,
+    UNTURNED,
+    SphericalModes,
+    harmonics_in,
+    relative_to,
+    spinor,
+)
 from .guides import is_gwsignal, is_stock_model
 from .lal_model import stock_arguments, stock_traits
 from .lal_parameters import Binary, make_reader
 
-#: The time of the first sample, and the modes.
-TimeModes: TypeAlias = tuple[float, SphericalModes]
-#: LAL starts early by this share of the chirp time and by so many cycles, and tapers that part.
-EXTRA_SHARE = 0.1
-EXTRA_CYCLES = 3.0
+#: If the reference frequency is reached within so many total masses of the peak, LAL's fixed frame
+#: can be that of another time.
+MERGER = 50.0
 #: The waveform arguments that Bilby does not pass on to gwsignal, with its defaults.
 GWSIGNAL_DEFAULTS = {
     "waveform_approximant": "SEOBNRv5PHM",
@@ -41,36 +49,24 @@ GWSIGNAL_DEFAULTS = {
 }
 
 
-class Conditioning(NamedTuple):
-    """How a waveform begins and ends. Frequencies are in Hz.
+class TimeModes(NamedTuple):
+    """At 1 Mpc. epoch: the time of the first sample. frame: the spinor of the modes' frame."""
 
-    start: where the model starts. taper: the seconds over which it rises.
-    first, last: the frequencies of the single cycles that are tapered after filtering.
-    """
-
-    start: float
-    taper: float
-    first: float
-    last: float
+    epoch: float
+    modes: SphericalModes
+    frame: Complexes = UNTURNED
 
 
-def _conditioning(binary: Binary, minimum_frequency: float) -> Conditioning:
-    _, mass_1, mass_2, _, _, z1, _, _, z2, *_ = binary
-    half_period = math.pi * (mass_1 + mass_2) / lal.MSUN_SI * lal.MTSUN_SI
-    first = min(minimum_frequency, 1 / (9**1.5 * half_period))
-    chirp = lalsimulation.SimInspiralChirpTimeBound(first, mass_1, mass_2, z1, z2)
-    spin = lalsimulation.SimInspiralFinalBlackHoleSpinBound(z1, z2)
-    merger = lalsimulation.SimInspiralMergeTimeBound(mass_1, mass_2)
-    ringdown = lalsimulation.SimInspiralRingdownTimeBound(mass_1 + mass_2, spin)
-    taper = EXTRA_SHARE * chirp + EXTRA_CYCLES / first
-    whole = taper + chirp + merger + ringdown
-    start = lalsimulation.SimInspiralChirpStartFrequencyBound(whole, mass_1, mass_2)
-    return Conditioning(start, taper, first, 1 / (6**1.5 * half_period))
+def _read_modes(linked: lalsimulation.SphHarmTimeSeries) -> TimeModes:
+    modes = {}
+    entry = linked
+    while entry:
+        modes[entry.l, entry.m] = entry.mode.data.data.copy()
+        entry = entry.next
+    return TimeModes(float(linked.mode.epoch), modes)
 
 
 def _lal_modes(arguments: Stored, binary: Binary, start: float, step: float) -> TimeModes:
-    """At 1 Mpc."""
-    name = arguments["waveform_approximant"]
     linked = lalsimulation.SimInspiralChooseTDModes(
         binary[0],
         step,
@@ -80,18 +76,48 @@ def _lal_modes(arguments: Stored, binary: Binary, start: float, step: float) -> 
         1e6 * lal.PC_SI,
         bilby_source.set_waveform_dictionary(dict(arguments)),
         DEGREE,
-        lalsimulation.GetApproximantFromString(name),
+        lalsimulation.GetApproximantFromString(arguments["waveform_approximant"]),
     )
-    modes = {}
-    entry = linked
-    while entry:
-        modes[entry.l, entry.m] = entry.mode.data.data.copy()
-        entry = entry.next
-    return float(linked.mode.epoch), modes
+    return _read_modes(linked)
+
+
+def _matching_origin(moving: TimeModes, fixed: TimeModes) -> int:
+    """The sample at which the moving frame is the fixed one, by the strain at the peak."""
+    peak = np.argmax(abs(moving.modes[2, 2]))
+
+    def strain(frames: Complexes, modes: SphericalModes) -> Complexes:
+        held = {key: np.full(frames.shape[1], mode[peak]) for key, mode in modes.items()}
+        return harmonics_in(frames, held, 1.0).sum(axis=0)
+
+    a, b = relative_to(moving.frame[:, peak], moving.frame)
+    from_each = strain(np.array([a.conj(), -b]), moving.modes)
+    return int(np.argmin(abs(from_each - strain(UNTURNED, fixed.modes))))
+
+
+def _coprecessing_modes(arguments: Stored, binary: Binary, start: float, step: float) -> TimeModes:
+    """IMRPhenomTPHM's. LAL would take four times as long again to turn them into a fixed frame."""
+    linked, *angles, _ = lalsimulation.SimIMRPhenomTPHM_CoprecModes(
+        *binary[1:9],
+        1e6 * lal.PC_SI,
+        binary[9],
+        step,
+        start,
+        float(arguments["reference_frequency"]),
+        binary[0],
+        bilby_source.set_waveform_dictionary(dict(arguments)),
+        0,
+    )
+    alpha, cos_beta, gamma = (each.data.data for each in angles)
+    found = _read_modes(linked)._replace(frame=spinor(alpha, cos_beta, gamma))
+    # LAL sets gamma to -alpha at the reference frequency, and besides only at the first sample.
+    origin = 1 + int(np.argmin(abs(alpha + gamma)[1:]))
+    total_mass = (binary[1] + binary[2]) / lal.MSUN_SI * lal.MTSUN_SI
+    if found.epoch + origin * step > -MERGER * total_mass:
+        origin = _matching_origin(found, _lal_modes(arguments, binary, start, step))
+    return found._replace(frame=relative_to(found.frame[:, origin], found.frame))
 
 
 def _gwsignal_modes(arguments: Stored, binary: Binary, start: float, step: float) -> TimeModes:
-    """At 1 Mpc."""
     # gwsignal takes seconds to import.
     from astropy import units
     from lalsimulation.gwsignal import gwsignal_get_waveform_generator
@@ -114,19 +140,7 @@ def _gwsignal_modes(arguments: Stored, binary: Binary, start: float, step: float
     }
     model = gwsignal_get_waveform_generator(arguments["waveform_approximant"])
     modes = model.generate_td_modes(**given)
-    return float(modes[2, 2].t0.value), {key: each.value for key, each in modes.items()}
-
-
-def _conditioned(strain: Complexes, step: float, cut_off: float, how: Conditioning) -> Complexes:
-    """(2, times), the polarizations of h+ - 1j hx, filtered below the frequency `cut_off`."""
-    pair = []
-    for values in (strain.real, -strain.imag):
-        pair.append(lal.CreateREAL8TimeSeries("", 0, 0, step, lal.StrainUnit, len(strain)))
-        # LAL cuts off trailing zeros, which are all that an absent harmonic has.
-        pair[-1].data.data = values + 1e-100
-    lalsimulation.SimInspiralTDConditionStage1(*pair, how.taper, cut_off)
-    lalsimulation.SimInspiralTDConditionStage2(*pair, how.first, how.last)
-    return np.array([each.data.data for each in pair])
+    return TimeModes(float(modes[2, 2].t0.value), {key: each.value for key, each in modes.items()})
 
 
 @dataclass(frozen=True)
@@ -162,28 +176,27 @@ class ModeWaveform:
         highest = min(float(arguments["maximum_frequency"]), frequencies[-1])
         size = 2 << math.ceil(math.log2(highest * generator.duration))
         step = generator.duration / size
-        call = _gwsignal_modes if is_gwsignal(generator) else _lal_modes
+        fixed = _gwsignal_modes if is_gwsignal(generator) else _lal_modes
+        call = _coprecessing_modes if self.coprecessing else fixed
         try:
             binary, distance = self._binary(point)
-            how = _conditioning(binary, lowest)
-            epoch, modes = call(arguments, binary, how.start, step)
+            how = conditioning(binary, lowest)
+            epoch, modes, frame = call(arguments, binary, how.start, step)
         except (*DOMAIN_ERRORS, LookupError, TypeError):
             return None
-        axis = orbital_axis(modes) if self.coprecessing else np.array([[0.0], [0.0], [1.0]])
-        parts = harmonics_about(axis, modes, binary[9])
-        series = np.stack([_conditioned(each, step, lowest, how) for each in parts], axis=1)
+        series = conditioned(harmonics_in(frame, modes, binary[9]), step, how)
         # Of a waveform that is longer than the data, LAL keeps the end.
         epoch += step * max(series.shape[-1] - size, 0)
         (bins,) = np.nonzero((frequencies >= lowest) & (frequencies <= highest))
         band = slice(bins[0], bins[-1] + 1)
-        plus, cross = fft.rfft(series[..., -size:], size)[..., band]
-        # Each polarization is real, so a part and its conjugate give opposite orders.
-        own = plus - 1j * cross
-        opposite = (plus + 1j * cross)[::-1]
+        spectra = fft.fft(series[:, -size:].astype(np.complex64, order="C"), size)
         scale = np.exp(-2j * np.pi * epoch * frequencies[band]) * (step / distance / 2)
+        # Each polarization is real, so a part's negative frequencies belong to the opposite order.
+        own = spectra[:, band] * scale
+        opposite = spectra[::-1].take(-bins, axis=1).conj() * scale
         strain = np.zeros((2, len(ORDERS), len(frequencies)), dtype=complex)
-        strain[0, :, band] = (own + opposite) * scale
-        strain[1, :, band] = (own - opposite) * (1j * scale)
+        strain[0, :, band] = own + opposite
+        strain[1, :, band] = 1j * (own - opposite)
         return strain
 
     def angles(self, point: Parameters, phase: float) -> Point:
@@ -204,8 +217,10 @@ class ModeWaveform:
 
 
 def mode_waveforms(generator: WaveformGenerator) -> list[ModeWaveform]:
-    """Both kinds, the better first, for one of LAL's or gwsignal's time-domain models."""
-    stock = is_stock_model(generator) and stock_traits(generator).time_domain
-    if not (stock or is_gwsignal(generator)):
+    """The kinds that one of LAL's or gwsignal's time-domain models may have, the better first."""
+    if is_gwsignal(generator):
+        return [ModeWaveform(generator, False)]
+    if not (is_stock_model(generator) and (traits := stock_traits(generator)).time_domain):
         return []
-    return [ModeWaveform(generator, coprecessing) for coprecessing in (True, False)]
+    kinds = [True, False] if traits.coprecessing_modes else [False]
+    return [ModeWaveform(generator, coprecessing) for coprecessing in kinds]

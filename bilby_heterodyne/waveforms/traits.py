@@ -25,6 +25,7 @@ class Traits:
     costly: whether a call takes milliseconds, however few the nodes.
     one_call: whether that cost lies in its precession angles, which each harmonic would repeat.
     evolves_spins: whether those come from integrating the SpinTaylor equations.
+    separate_angles: whether LAL gives those angles and its co-precessing modes apart.
     asymmetric: whether it smooths its asymmetry over 80 entries of the sequence. That is harmless
         on a dense one, but an error of 1% on nodes.
     matches: whether a sequence can be made to give the angles of the full grid.
@@ -35,6 +36,8 @@ class Traits:
         but only on the full grid. Tidal ones end sooner, and can crash on such a sequence.
     highest_end: beyond this, it writes past the end of its arrays.
     time_domain: whether it has no form in the frequency domain at all.
+    coprecessing_modes: whether LAL gives its modes in time about the orbit's moving axis, with
+        angles that have a sample at the reference frequency.
     """
 
     modes: tuple[tuple[int, int], ...] = ()
@@ -42,6 +45,7 @@ class Traits:
     costly: bool = False
     one_call: bool = False
     evolves_spins: bool = False
+    separate_angles: bool = False
     asymmetric: bool = False
     matches: bool = True
     swaps_spins: bool = False
@@ -50,8 +54,11 @@ class Traits:
     highest_start: float = 0.15
     highest_end: float = float("inf")
     time_domain: bool = False
+    coprecessing_modes: bool = False
 
 
+#: The values of PhenomXPFinalSpinMod that take the spins at the reference frequency.
+FIXED_SPINS = ("0", "1", "2", "3")
 COSTLY_ANGLES: Stored = {"costly": True, "one_call": True}
 ASYMMETRIC: Stored = {"modes": BOTH_SIGNS, "asymmetric": True, "swaps_spins": True} | COSTLY_ANGLES
 #: Every row whose pattern fits the name applies, in this order.
@@ -62,6 +69,7 @@ TABLE: dict[str, Stored] = {
     "IMRPhenomXO4a": ASYMMETRIC,
     "IMRPhenomXPNR": ASYMMETRIC | {"evolves_spins": True},
     "IMRPhenomHM": {"modes": (*MODES, (4, 3)), "costly": True},
+    "IMRPhenomTPHM": {"coprecessing_modes": True},
     "*Taylor*": {"tidal": True},
     "*Tidal*": {"tidal": True, "highest_start": 0.01},
     "*NSBH*": {"tidal": True, "highest_start": 0.01, "mixed": True},
@@ -83,8 +91,12 @@ def traits_of(arguments: Stored) -> Traits:
     found = Traits(time_domain=not lalsimulation.SimInspiralImplementedFDApproximants(approximant))
     for pattern, row in TABLE.items():
         found = replace(found, **row) if fnmatchcase(name, pattern) else found
-    # Version 300 is LAL's default, whose angles have a closed form.
+    # Version 300 stands for LAL's default. IMRPhenomX's default angles have a closed form.
+    version = int(arguments.get("PhenomXPrecVersion") or 300)
     precessing = name.startswith("IMRPhenomXP") or found.asymmetric
-    if precessing and int(arguments.get("PhenomXPrecVersion") or 0) > 300:
-        return replace(found, evolves_spins=True, matches=bool(found.modes), **COSTLY_ANGLES)
-    return found
+    if precessing and version > 300:
+        found = replace(found, evolves_spins=True, matches=bool(found.modes), **COSTLY_ANGLES)
+        # By default the final spin, and with it every mode, depends on the evolution.
+        final_spin = str(arguments.get("PhenomXPFinalSpinMod"))
+        return replace(found, separate_angles=name == "IMRPhenomXPHM" and final_spin in FIXED_SPINS)
+    return replace(found, coprecessing_modes=found.coprecessing_modes and version == 300)

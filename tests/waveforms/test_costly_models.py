@@ -174,6 +174,19 @@ def test_spin_taylor_angles_are_the_full_grids_where_the_orbit_nearly_lines_up(d
         assert np.linalg.norm(miss * nodes**0.5) < 2e-4 * np.linalg.norm(expected * nodes**0.5)
 
 
+def test_a_heavy_binarys_spins_are_evolved_from_where_the_full_grids_are():
+    """From just below the band LAL's evolution would fail, and it would take other angles."""
+    case = black_holes("IMRPhenomXPHM", UNEQUAL | SPINS | {"chirp_mass": 190.0})
+    starts = {"minimum_frequency": 10.0, "reference_frequency": 10.0}
+    generator = case.generator(**SPIN_TAYLOR, **UNINTERPOLATED, **starts)
+    bins = np.arange(80, 400)
+    source = LalModel(generator, {}, one_call=True).at([generator.frequency_array[bins]])
+    modes, factors = source(case.injection)
+    expected = generator.frequency_domain_strain(case.injection)["plus"][bins]
+    miss = factors["plus"] * modes["plus"] - expected
+    assert np.linalg.norm(miss) < 0.03 * np.linalg.norm(expected)
+
+
 def test_a_quadrupole_model_with_spin_taylor_angles_takes_the_exact_route(log):
     case = replace(LIGHT, approximant="IMRPhenomXP")
     priors = few_priors(case, ("luminosity_distance",))

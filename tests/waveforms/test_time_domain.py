@@ -3,16 +3,18 @@
 from dataclasses import replace
 
 import bilby
+import lal
 import numpy as np
 import pytest
 from bilby.core.prior import Sine
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import FEW, HEAVY, SPINS, Exact, few_priors, heterodyned, sample, values
+from scipy.spatial.transform import Rotation
 
-from bilby_heterodyne.waveforms import time_domain
-from bilby_heterodyne.waveforms.coprecessing import ORDERS
-from bilby_heterodyne.waveforms.time_domain import ModeWaveform
+from bilby_heterodyne.waveforms import traits
+from bilby_heterodyne.waveforms.coprecessing import ORDERS, harmonics_in, spinor
+from bilby_heterodyne.waveforms.time_domain import ModeWaveform, mode_waveforms
 
 SOURCE = {"chirp_mass": 40.0, "mass_ratio": 0.5, "theta_jn": 0.9, "luminosity_distance": 2500.0}
 CASE = replace(
@@ -41,6 +43,37 @@ def test_the_modes_give_bilbys_waveform(coprecessing, phase, theta_jn, mass_rati
     assert_views_agree(ModeWaveform(CASE.generator(), coprecessing), point, phase)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"mass_ratio": 1.5},
+        {"mass_ratio": 0.08, "chirp_mass": 20.0, "a_1": 0.95, "tilt_1": 3.1},
+        {"a_1": 0.0, "a_2": 0.0},
+        {"mass_ratio": 0.075, "chirp_mass": 97.0},
+        {"mass_ratio": 0.06, "chirp_mass": 87.7, "a_1": 0.67, "tilt_1": 0.94},
+    ],
+    ids=["swapped", "flipped", "no spins", "merging at the reference", "merged by then"],
+)
+def test_coprecessing_modes_of_unusual_binaries(changes):
+    assert_views_agree(ModeWaveform(CASE.generator(), True), CASE.injection | changes, 2.0)
+
+
+def test_angles_with_no_sample_at_the_reference_leave_the_spins_put():
+    kinds = mode_waveforms(CASE.generator(PhenomXPrecVersion=102))
+    assert [each.coprecessing for each in kinds] == [False]
+
+
+@given(st.floats(0, 6.28), st.floats(-1, 1), st.floats(0, 6.28), st.floats(0, 3.14))
+def test_a_turned_frames_harmonics_are_lals_in_the_direction_it_sees(alpha, cosine, gamma, iota):
+    rotation = Rotation.from_euler("ZYZ", [alpha, np.arccos(cosine), gamma])
+    x, y, z = rotation.inv().apply([0, np.sin(iota), np.cos(iota)])
+    frame = spinor(alpha, cosine, gamma)[:, np.newaxis]
+    for ell, m in [(2, 2), (2, -1), (3, 0), (4, -3), (5, 5)]:
+        found = harmonics_in(frame, {(2, 2): np.zeros(1), (ell, m): np.ones(1)}, iota)
+        expected = lal.SpinWeightedSphericalHarmonic(np.arctan2(np.hypot(x, y), z), 0, -2, ell, m)
+        assert abs(found[-m == ORDERS, 0]) == pytest.approx([abs(expected)], abs=1e-6)
+
+
 @pytest.mark.slow
 def test_the_modes_of_a_gwsignal_model():
     pytest.importorskip("pyseobnr")
@@ -60,7 +93,7 @@ def test_coprecessing_harmonics_suit_a_prior_that_favours_some_views():
 
 
 def test_spins_that_stay_put_do_not_suit_that_prior(monkeypatch):
-    monkeypatch.setattr(time_domain, "orbital_axis", lambda _: np.array([[0.0], [0.0], [1.0]]))
+    monkeypatch.delitem(traits.TABLE, "IMRPhenomTPHM")
     priors = few_priors(CASE, [*FEW, "phi_jl", "theta_jn"])
     assert not last_level(priors)[1].likelihood.full.modes.coprecessing
     priors["theta_jn"] = Sine(0.5, 1.5)
