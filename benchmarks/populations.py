@@ -79,7 +79,7 @@ class Population:
 POPULATIONS = {
     "calibration": Population(300, 16, [LIGHT, MIDDLE, HEAVY], calibration=True),
     "spin_taylor": Population(
-        100, 12, [MIDDLE, HEAVY], arguments=common.model_arguments("SpinTaylor")
+        100, 17, [MIDDLE, HEAVY], arguments=common.model_arguments("SpinTaylor")
     ),
     "neutron_stars": Population(50, 13, [NEUTRON_STARS]),
     "psd": Population(50, 14, [HEAVY], options={"noise_marginalization": True}),

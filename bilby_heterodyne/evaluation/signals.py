@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._support.types import DOMAIN_ERRORS, Parameters
-from ..detectors.routes import SparseRoute, is_one_call
+from ..detectors.routes import SparseRoute, has_fixed_cost
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.calibration import Curves, with_curves
 from ..parameters.frames import Frame
@@ -37,7 +37,7 @@ class GridSignals:
         self.geometry = None if curves else route.response.plain_geometry()
         # A costly call is no cheaper on two nodes, and on all of them it is remembered.
         self._trial = self.waveforms[0]
-        if not is_one_call(route):
+        if not has_fixed_cost(route):
             self._trial = route.model.at([each[:2] for each in nodes[0]])
 
     def __reduce__(self) -> tuple[object, ...]:

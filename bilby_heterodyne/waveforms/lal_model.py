@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 
 import lal
 import lalsimulation
@@ -27,6 +27,7 @@ STOCK_MODELS = {
     bilby_source.lal_binary_neutron_star: "IMRPhenomPv2_NRTidal",
 }
 #: Set-up tries its probes on one grid after another, so the spins' evolution is kept for so many.
+#: The likelihood's calls bring a cache of their own.
 REMEMBERED_ANGLES = 256
 
 
@@ -106,15 +107,18 @@ class LalModel:
     rough_from: float | None = None
 
     def __getstate__(self) -> Stored:
-        return {name: value for name, value in vars(self).items() if name != "_angles"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
     def _angles(self) -> Angles:
-        """All the grids share these."""
         grid = stock_arguments(self.generator), 1 / self.generator.duration
         if self.rough_from:
-            return lru_cache(1)(partial(rough_angles, *grid, self.rough_from))
-        return lru_cache(REMEMBERED_ANGLES)(partial(full_grid_angles, *grid))
+            return partial(rough_angles, *grid, self.rough_from)
+        return partial(full_grid_angles, *grid)
+
+    @cached_property
+    def _own_cache(self) -> WaveformCache:
+        return waveform_cache(REMEMBERED_ANGLES)
 
     @property
     def is_twisted(self) -> bool:
@@ -129,13 +133,16 @@ class LalModel:
     def harmonics(self) -> tuple[str, ...]:
         return tuple(self.groups) or ("all",)
 
-    def _call(self, arguments: Stored, frequencies: Sequence[Floats]) -> Call:
+    def _call(
+        self, arguments: Stored, frequencies: Sequence[Floats], cache: WaveformCache | None
+    ) -> Call:
         if self.separable:
             return sequence_call(arguments, frequencies[0], face_on=True)
         if self.one_call:
             return whole_call(arguments, frequencies[0], 1 / self.generator.duration)
         if self.is_twisted:
-            return twisted_call(arguments, self.groups, frequencies, self._angles)
+            angles = partial(cache or self._own_cache, self._angles)
+            return twisted_call(arguments, self.groups, frequencies, angles)
         return harmonic_calls(arguments, self.groups, frequencies)
 
     def at(
@@ -153,7 +160,7 @@ class LalModel:
         )
         reading: tuple[tuple[str, ...], Reader] = ((), make_reader(frozenset(), *settings))
 
-        polarizations = self._call(arguments, frequencies)
+        polarizations = self._call(arguments, frequencies, cache)
         aligned = self.aligned
         remembered = cache or waveform_cache(1)
         traits = traits_of(arguments)

@@ -19,9 +19,9 @@ Waveform = TypeVar("Waveform")
 
 
 class WaveformCache(Protocol):
-    """Gives ``function(binary)``, from memory if that very call was made lately."""
+    """Gives ``function(*arguments)``, from memory if that very call was made lately."""
 
-    def __call__(self, function: Callable[..., Waveform], binary: Hashable, /) -> Waveform: ...
+    def __call__(self, function: Callable[..., Waveform], /, *arguments: Hashable) -> Waveform: ...
 
 
 def waveform_cache(size: int) -> WaveformCache:
