@@ -43,6 +43,17 @@ NEUTRON_STARS = replace(
 )
 
 
+def add_calibration(ifos: Any, priors: PriorDict) -> None:
+    """Gives each detector a spline, and adds the priors of its knots."""
+    for ifo in ifos:
+        band = ifo.minimum_frequency, ifo.maximum_frequency
+        ifo.calibration_model = CubicSpline(f"recalib_{ifo.name}_", *band, KNOTS)
+        for knot, frequency in enumerate(np.geomspace(*band, KNOTS)):
+            priors[f"recalib_{ifo.name}_frequency_{knot}"] = DeltaFunction(frequency)
+            priors[f"recalib_{ifo.name}_amplitude_{knot}"] = Gaussian(0, CALIBRATION_ERROR)
+            priors[f"recalib_{ifo.name}_phase_{knot}"] = Gaussian(0, CALIBRATION_ERROR)
+
+
 @dataclass(frozen=True)
 class Population:
     """`size` injections, which take turns among the `ranges` of mass.
@@ -62,13 +73,8 @@ class Population:
         simulation = self.ranges[index % len(self.ranges)]
         ifos = simulation.interferometers(signal=False)
         priors = simulation.priors()
-        for ifo in ifos if self.calibration else []:
-            band = ifo.minimum_frequency, ifo.maximum_frequency
-            ifo.calibration_model = CubicSpline(f"recalib_{ifo.name}_", *band, KNOTS)
-            for knot, frequency in enumerate(np.geomspace(*band, KNOTS)):
-                priors[f"recalib_{ifo.name}_frequency_{knot}"] = DeltaFunction(frequency)
-                priors[f"recalib_{ifo.name}_amplitude_{knot}"] = Gaussian(0, CALIBRATION_ERROR)
-                priors[f"recalib_{ifo.name}_phase_{knot}"] = Gaussian(0, CALIBRATION_ERROR)
+        if self.calibration:
+            add_calibration(ifos, priors)
         rng = np.random.default_rng([self.seed, index])
         truth = {key: float(prior.rescale(rng.uniform())) for key, prior in priors.items()}
         generator = simulation.generator(**{"catch_waveform_errors": True} | self.arguments)

@@ -2,7 +2,7 @@
 
 That fixed cost grows with the length of the signal, and LAL would repeat it for each harmonic. So
 these models are called once for all harmonics, on nodes that are dense enough to follow the beats
-between them.
+between them. The exception is a model whose angles LAL gives apart, which `twisting` serves.
 """
 
 import math
