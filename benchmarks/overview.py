@@ -29,7 +29,7 @@ from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.files import replacing, save_figure
 from bilby_heterodyne._support.timing import seconds_per_call
 
-#: bilby_pipe's default settings of dynesty: the live points, and the accepted steps for each new one.
+#: bilby_pipe's defaults for dynesty: the live points, and the accepted steps for each new one.
 NLIVE = 1000
 NACCEPT = 60
 COGWHEEL_LIVE_POINTS = 300
