@@ -54,11 +54,13 @@ def on_our_likelihood(name: str, event: Path, model: str) -> tuple[pd.DataFrame,
     return derived(samples), row
 
 
-def with_cogwheel(python: str, event: Path, live_points: int) -> tuple[pd.DataFrame, dict]:
+def with_cogwheel(
+    python: str, event: Path, live_points: int, fresh_samples: int = 500
+) -> tuple[pd.DataFrame, dict]:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "cogwheel.npz")
         script = Path(__file__).with_name("cogwheel_peer.py")
-        command = [python, script, event, path, str(live_points)]
+        command = [python, script, event, path, str(live_points), str(fresh_samples)]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         stored = dict(np.load(path))
     effective = round(common.effective_size(stored["weights"]))

@@ -1,9 +1,10 @@
 """cogwheel's analysis of an event, for `catalogue.py`. It runs in cogwheel's own environment.
 
-python benchmarks/cogwheel_peer.py EVENT.npz OUTPUT.npz LIVE_POINTS
+python benchmarks/cogwheel_peer.py EVENT.npz OUTPUT.npz LIVE_POINTS FRESH_SAMPLES
 
 The priors and the likelihood are set to match ours. cogwheel's table of the distance integral,
-which takes minutes once and is then cached, is not timed, and nor are its imports.
+which takes minutes once and is then cached, is not timed, and nor are its imports. After the timed
+run, fresh points of the given effective number give an unbiased evidence. With 0, none is drawn.
 """
 
 import os
@@ -20,8 +21,6 @@ from cogwheel.posterior import Posterior
 from cogwheel.sampling import Nautilus
 
 EFFECTIVE_SAMPLES = 1000
-#: After the timed run, fresh points of this effective number give an unbiased evidence.
-FRESH_SAMPLES = 500
 #: Our prior of the time is this many seconds wide, where cogwheel's has a density of 1 per second.
 TIME_WIDTH = 0.2
 
@@ -37,7 +36,7 @@ def event_data(stored: dict) -> EventData:
     )
 
 
-def main(source: str, target: str, live_points: str) -> None:
+def main(source: str, target: str, live_points: str, fresh_samples: str) -> None:
     stored, table = dict(np.load(source)), LookupTable("comoving", 15000.0)
     masses = stored["chirp_mass_range"].tolist()
     # Bilby does not rescale the PSD by the noise's level near the event.
@@ -63,8 +62,11 @@ def main(source: str, target: str, live_points: str) -> None:
     # nautilus is given the prior times the likelihood, on a box that it takes to have unit volume.
     scale = np.log(posterior.prior.folded_cubesize).sum() - np.log(TIME_WIDTH)
     evidence = run.sampler.log_z + scale
-    run.sampler.discard_exploration = True
-    run.sampler.run(n_eff=FRESH_SAMPLES)
+    fresh_evidence = np.nan
+    if int(fresh_samples):
+        run.sampler.discard_exploration = True
+        run.sampler.run(n_eff=int(fresh_samples))
+        fresh_evidence = run.sampler.log_z + scale
     np.savez(
         target,
         chirp_mass=samples.m1 * ratio**0.6 / (1 + ratio) ** 0.2,
@@ -74,7 +76,7 @@ def main(source: str, target: str, live_points: str) -> None:
         weights=samples.weights,
         calls=calls,
         evidence=evidence,
-        fresh_evidence=run.sampler.log_z + scale,
+        fresh_evidence=fresh_evidence,
         set_up=set_up,
         seconds=seconds,
     )

@@ -113,7 +113,9 @@ def measured(analysis: Analysis, cogwheel_python: str | None) -> dict:
     row |= {"information": information, "Bilby's quickest call (ms)": 1e3 * call}
     row[BILBY] = NLIVE * NACCEPT * information * call
     if analysis.event and cogwheel_python:
-        _, theirs = with_cogwheel(cogwheel_python, analysis.event, COGWHEEL_LIVE_POINTS)
+        _, theirs = with_cogwheel(
+            cogwheel_python, analysis.event, COGWHEEL_LIVE_POINTS, fresh_samples=0
+        )
         row[COGWHEEL] = theirs["all (CPU s)"]
         row["cogwheel's effective samples"] = theirs["effective samples"]
     return row
