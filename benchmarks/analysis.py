@@ -17,11 +17,13 @@ DYNESTY = {
     "print_progress": False,
     "check_point": False,
 }
-SAMPLERS = [
+RUNS = [
+    ("exact", DYNESTY),
+    ("multiband", DYNESTY),
     ("relative binning", DYNESTY),
+    ("ours", DYNESTY),
     ("ours", {"sampler": "heterodyne_mcmc", "nsamples": 1000}),
 ]
-RUNS = [("exact", DYNESTY), ("multiband", DYNESTY), ("ours", DYNESTY), *SAMPLERS]
 
 
 def independent_samples(result) -> int:
@@ -31,10 +33,10 @@ def independent_samples(result) -> int:
     return round(common.effective_size(result.nested_samples["weights"]))
 
 
-def main(scratch: Path, figures: Path, runs: list = RUNS) -> None:
+def main(scratch: Path, figures: Path) -> None:
     ifos, rows = HEAVY.interferometers(), []
     make("ours", HEAVY, ifos, None)  # Compiling is done once for an install, so it is not timed.
-    for index, (kind, sampler) in enumerate(runs):
+    for index, (kind, sampler) in enumerate(RUNS):
         bilby.core.utils.random.seed(1)
         began, priors = os.times(), HEAVY.priors()
         likelihood = make(

@@ -1,12 +1,11 @@
 """The benchmarks. They need no network. Run them on a quiet machine.
 
 python benchmarks/run.py                          # calls and analysis
-python benchmarks/run.py sampler features slow lisa telescope
+python benchmarks/run.py features slow lisa telescope
 """
 
 import argparse
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import common
@@ -19,7 +18,6 @@ import slow_models
 PARTS = {
     "calls": calls.main,
     "analysis": analysis.main,
-    "sampler": partial(analysis.main, runs=analysis.SAMPLERS),
     "features": features.main,
     "slow": slow_models.main,
     "lisa": long_signals.lisa_main,
