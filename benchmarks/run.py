@@ -1,7 +1,7 @@
 """The benchmarks. They need no network. Run them on a quiet machine.
 
 python benchmarks/run.py                          # calls and analysis
-python benchmarks/run.py features slow lisa telescope
+python benchmarks/run.py features slow wrapped lisa telescope
 """
 
 import argparse
@@ -14,12 +14,14 @@ import calls
 import features
 import long_signals
 import slow_models
+import wrapped_models
 
 PARTS = {
     "calls": calls.main,
     "analysis": analysis.main,
     "features": features.main,
     "slow": slow_models.main,
+    "wrapped": wrapped_models.main,
     "lisa": long_signals.lisa_main,
     "telescope": long_signals.telescope_main,
 }
