@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
-from ..detectors.routes import SparseRoute, has_fixed_cost
+from ..detectors.routes import SparseRoute, has_fixed_cost, is_slow
 from ..evaluation.budget import Budget, allowed_error
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
@@ -144,7 +144,7 @@ class Checks:
 
     def allowed(self, max_error: float) -> Floats:
         # A guide's points may lie far below the peak, and yet they stand for the posterior.
-        guided = has_fixed_cost(self.placement.builder.route)
+        guided = is_slow(self.placement.builder.route)
         drops = 0 * self.values if guided else self.peak - self.values
         return np.array([allowed_error(drop, max_error) for drop in drops])
 

@@ -25,9 +25,11 @@ from problems import (
 from bilby_heterodyne.heterodyne.bands import make_bands
 from bilby_heterodyne.heterodyne.legendre import discrete_legendre
 from bilby_heterodyne.heterodyne.spacing import roundest
+from bilby_heterodyne.simulation import Simulation
 from bilby_heterodyne.waveforms.even_grids import covering_grids
 from bilby_heterodyne.waveforms.generators import NO_MULTIBANDING
 
+HLV = ("H1", "L1", "V1")
 SOURCE = {"chirp_mass": 10.0, "mass_ratio": 0.4, "luminosity_distance": 700.0} | SPINS
 LIGHT = replace(
     HEAVY, approximant="IMRPhenomXPHM", source=SOURCE, chirp_mass=(9.5, 10.5), duration=16
@@ -116,6 +118,22 @@ def test_a_wrapped_model_gets_its_harmonics_and_few_frequencies(log):
     dispersed.lengths.clear()
     likelihood.log_likelihood_ratio(likelihood.fiducial_parameters | {"delay": 0.01})
     assert 0 < sum(dispersed.lengths) < summary(likelihood)["frequency_bins"] / 2
+
+
+def test_check_points_from_a_guide_are_held_to_max_error(log):
+    # They lie far below this model's peak, where a call may err by more than the posterior's may.
+    # LAL's interpolation puts ln L out by up to 0.13 in this posterior, so there must be a warning.
+    spins = {"a_1": 0.45, "a_2": 0.3, "tilt_1": 0.9, "tilt_2": 1.2, "phi_12": 1.7, "phi_jl": 0.3}
+    source = {"chirp_mass": 15.3, "mass_ratio": 0.28, "luminosity_distance": 600.0, "theta_jn": 0.8}
+    case = Simulation("IMRPhenomXPHM", source | spins, (13, 18), (100, 2500), HLV, duration=16)
+    priors = case.priors()
+    priors["delay"] = Uniform(-3, 3)
+    likelihood = heterodyned(
+        case, search=True, generator=with_model(case, dispersed), priors=priors
+    )
+    likelihood.log_likelihood_ratio(likelihood.fiducial_parameters)
+    warnings = [text for level, text in log if level == "WARNING"]
+    assert sum("PhenomXPHMThresholdMband=0" in text for text in warnings) == 1
 
 
 def test_a_model_that_depends_on_where_its_grid_ends():
