@@ -14,12 +14,15 @@ from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.timing import seconds_per_call
 from bilby_heterodyne.parameters.space import make_space
 from bilby_heterodyne.simulation import Simulation, posterior_walk
+from bilby_heterodyne.waveforms.generators import NO_MULTIBANDING
 
 CASES = [
-    LIGHT,
-    replace(PRECESSING, approximant="IMRPhenomXP", duration=16),
-    replace(PRECESSING, duration=16),
-    NEUTRON_STARS,
+    (LIGHT, {}),
+    (replace(PRECESSING, approximant="IMRPhenomXP", duration=16), {}),
+    (replace(PRECESSING, duration=16), {}),
+    (replace(PRECESSING, duration=16), NO_MULTIBANDING),
+    (replace(NEUTRON_STARS, approximant="IMRPhenomPv2_NRTidalv2"), {}),
+    (NEUTRON_STARS, {}),
 ]
 POINTS = 40
 
@@ -49,8 +52,8 @@ def neutron_stars(
     return dispersed(modes, frequency_array, dispersion)
 
 
-def generator(case: Simulation) -> Any:
-    stock = case.generator()
+def generator(case: Simulation, arguments: dict) -> Any:
+    stock = case.generator(**arguments)
     return bilby.gw.WaveformGenerator(
         duration=stock.duration,
         sampling_frequency=stock.sampling_frequency,
@@ -60,20 +63,23 @@ def generator(case: Simulation) -> Any:
     )
 
 
-def measure(case: Simulation) -> dict:
+def measure(case: Simulation, arguments: dict) -> dict:
     ifos, priors = case.interferometers(), case.priors()
     priors["dispersion"] = bilby.core.prior.Uniform(-3, 3)
     space = make_space(priors)
     ours, seconds = common.timed(
-        lambda: HeterodynedGravitationalWaveTransient(ifos, generator(case), priors=priors)
+        lambda: HeterodynedGravitationalWaveTransient(
+            ifos, generator(case, arguments), priors=priors
+        )
     )
-    exact = bilby.gw.GravitationalWaveTransient(ifos, generator(case))
+    exact = bilby.gw.GravitationalWaveTransient(ifos, generator(case, arguments))
     start = case.injection | {"dispersion": 0.0}
     near = posterior_walk(common.ratio_of(ours), space, start, POINTS, steps=20)
     error = abs(common.values(ours, near) - common.values(exact, near)).max()
     own, theirs = seconds_per_call([(common.ratio_of(each), near) for each in (ours, exact)])
     return {
         "model": case.approximant,
+        "LAL's interpolation turned off": bool(arguments),
         "data (s)": case.duration,
         "route": ours.meta_data["heterodyne"]["route"],
         "set-up (s)": seconds,
@@ -85,4 +91,4 @@ def measure(case: Simulation) -> dict:
 
 def main(scratch: Path, figures: Path) -> None:
     print("### Models that wrap LAL's\n")
-    common.print_table([measure(case) for case in CASES])
+    common.print_table([measure(*each) for each in CASES])
