@@ -20,6 +20,7 @@ from problems import (
     near_points,
     prior_points,
     summary,
+    values,
 )
 
 from bilby_heterodyne.heterodyne.bands import make_bands
@@ -134,6 +135,14 @@ def test_check_points_from_a_guide_are_held_to_max_error(log):
     likelihood.log_likelihood_ratio(likelihood.fiducial_parameters)
     warnings = [text for level, text in log if level == "WARNING"]
     assert sum("PhenomXPHMThresholdMband=0" in text for text in warnings) == 1
+
+
+def test_check_points_lie_in_the_posterior_however_wide_the_prior_of_a_deviation():
+    case = replace(LIGHT, approximant="IMRPhenomXP")
+    likelihood = checked(case, dispersed, {"delay": Uniform(-30, 30)})
+    exact = Exact(case.interferometers(), with_model(case, dispersed))
+    injected = values(exact, [case.injection | {"delay": 0.0}])
+    assert np.median(injected - values(exact, likelihood._setup.pilot_points[:12])) < 15
 
 
 def test_a_model_that_depends_on_where_its_grid_ends():

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._support.progress import progress
 from ..._support.types import DOMAIN_ERRORS, Floats, Point
-from ...detectors.routes import FullRoute, SparseRoute
+from ...detectors.routes import FullRoute, SparseRoute, needs_even_grids
 from ...evaluation.exact import ExactTransient
 from ...extrinsic.integrability import (
     NotIntegrableError,
@@ -16,6 +16,7 @@ from ...extrinsic.integrability import (
 )
 from ...extrinsic.level import make_level, sampled_coordinates
 from ...extrinsic.series import LOG_LIKELIHOOD
+from ...parameters.guess import PHYSICAL
 from ...parameters.space import Space
 from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
@@ -79,6 +80,16 @@ def _climbed(builder: GridBuilder, space: Space, starts: list[Point], count: int
     return [space.point(vector) for vector, _ in sorted(peaks, key=lambda peak: -peak[1])]
 
 
+def _fitted_deviations(builder: GridBuilder, space: Space, start: Point) -> Point:
+    """The parameters that a guide lacks, at their best for the masses and spins of `start`."""
+    keys = [key for key in space.keys if not PHYSICAL.fullmatch(key)]
+    vector = space.confine(space.vector(start))
+    objective = working_objective(builder, space, vector[np.newaxis])
+    free = [*space.indices(keys), *objective.aligned_keys]
+    best = space.point(climb(objective, vector, free, CLIMB_STEPS)[0])
+    return {key: best[key] for key in keys}
+
+
 def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generator) -> Found:
     """The engine's search. It may raise a `NotIntegrableError`."""
     exact, builder = models.explorer
@@ -92,6 +103,11 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         # The grids take their probes from the guide, and their checks from the first of these.
         own = _in_own_conventions(models.exact, space, pilot[:TRIED], rng)
         starts = [point for _, point in sorted(own, key=lambda pair: -pair[0])]
+        if needs_even_grids(models.builder.route):
+            # Deviations that are drawn from their priors would put the checks far below the peak.
+            deviations = _fitted_deviations(models.builder, space, starts[0])
+            fitted = [point | deviations for point in pilot[:TRIED]]
+            own = _in_own_conventions(models.exact, space, fitted, rng)
         pilot = [point for _, point in own] + pilot[TRIED:]
         # A stock model's peak is worth less than the slow calls that it would take.
         stock = is_stock_model(models.exact.waveform_generator)
