@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 from bilby.core.prior import Cosine, DeltaFunction, Prior, Sine, Uniform
@@ -24,6 +24,11 @@ PHYSICAL = re.compile(
     r"|(cos_)?(tilt_[12]|theta_jn)|phi_(12|jl)|(delta_)?(phase|lambda_tilde)|ra|dec|psi|zenith"
     r"|azimuth|luminosity_distance|redshift|(geocent|[A-Z]\d)_time"
 )
+
+
+def unknown_keys(keys: Iterable[str]) -> list[str]:
+    """Those that are not Bilby's names for a binary's parameters, such as a user's own."""
+    return [key for key in keys if not PHYSICAL.fullmatch(key)]
 
 
 def _as_mapping(guess: object) -> Parameters:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._support.types import Floats, Point
-from ..parameters.guess import PHYSICAL
+from ..parameters.guess import unknown_keys
 from ..parameters.space import Space
 from .grid_builder import ExtrinsicKeys, GridBuilder
 
@@ -46,7 +46,7 @@ def find_extrinsic_keys(
     """`points` have waveforms. Only names that Bilby does not know are tried."""
     names = [(time_key, "geocent_time"), ("delta_phase", "phase"), ("luminosity_distance",)]
     found = [next((key for key in keys if key in space.keys), None) for keys in names]
-    unknown = [key for key in space.keys if not PHYSICAL.fullmatch(key)]
+    unknown = unknown_keys(space.keys)
     if None in found and unknown:
         misfits = np.array(
             [np.max([_misfits(builder, space, p, key) for p in points], axis=0) for key in unknown]

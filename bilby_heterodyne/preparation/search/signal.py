@@ -16,7 +16,7 @@ from ...extrinsic.integrability import (
 )
 from ...extrinsic.level import make_level, sampled_coordinates
 from ...extrinsic.series import LOG_LIKELIHOOD
-from ...parameters.guess import PHYSICAL
+from ...parameters.guess import unknown_keys
 from ...parameters.space import Space
 from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
@@ -82,7 +82,7 @@ def _climbed(builder: GridBuilder, space: Space, starts: list[Point], count: int
 
 def _fitted_deviations(builder: GridBuilder, space: Space, start: Point) -> Point:
     """The parameters that a guide lacks, at their best for the masses and spins of `start`."""
-    keys = [key for key in space.keys if not PHYSICAL.fullmatch(key)]
+    keys = unknown_keys(space.keys)
     vector = space.confine(space.vector(start))
     objective = working_objective(builder, space, vector[np.newaxis])
     free = [*space.indices(keys), *objective.aligned_keys]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._support.progress import progress
 from ..._support.types import Floats, Point
-from ...parameters.guess import PHYSICAL
+from ...parameters.guess import unknown_keys
 from ...parameters.space import Space
 from ..grid_builder import GridBuilder
 from .climb import climb
@@ -62,7 +62,7 @@ def _loose_columns(space: Space, found: Survey, rng: np.random.Generator) -> lis
     level = found.level
     own = level.coordinates.space
     loose = []
-    for key in (key for key in own.keys if not PHYSICAL.fullmatch(key)):
+    for key in unknown_keys(own.keys):
         cube = np.tile(level.coordinates.cube_of(found.best[:1]), (9, 1))
         cube[1:, own.keys.index(key)] = rng.random(8)
         values = level.estimate(cube, cube[:, 0], 1.0, rng).values
