@@ -9,10 +9,14 @@ from pathlib import Path
 import bilby
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 from problems import HEAVY, heterodyned
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Hypothesis would also draw the numbers in whichever local modules happen to be imported, so the
+# examples would depend on the order of the tests and on how the package is installed.
+providers.is_local_module_file = lambda path: False
 bilby.core.utils.logger.setLevel("WARNING")
 
 

@@ -20,6 +20,8 @@ ASYMMETRIC_STEP = 1e-3
 CUT_OFF = 0.33
 #: A binary is heavy if its spins' evolution starts above this frequency, in the same units.
 HEAVY = 0.005
+#: Below this, in the same units, one step of the evolution spans far less than half a hertz.
+SHORT_STEPS = 0.01
 #: With fewer analysed bins than this, the nodes would save too little of a call to be worth it.
 #: The second is for the SpinTaylor angles of IMRPhenomXPHM, which need no dense sequence.
 BREAK_EVEN = 6000
@@ -44,10 +46,18 @@ def cut_off(total_mass: float) -> float:
 def is_heavy(total_mass: float, start: float) -> bool:
     """Whether the evolution from `start` Hz is so short that LAL's settings change its outcome.
 
-    It may then fail from one start and not from another, and the angles at the merger depend on
-    the width of a bin. The mass is in kg.
+    The angles at the merger then depend on the start, and on the width of a bin. The mass is in kg.
     """
     return bool(start * total_mass / lal.MSUN_SI * lal.MTSUN_SI > HEAVY)
+
+
+def may_fail(total_mass: float, start: float) -> bool:
+    """Whether the evolution from `start` Hz can fail, for a mass in kg.
+
+    It does if none of its steps lies within half a hertz below the start, which is a matter of
+    chance. LAL's waveform then takes other angles.
+    """
+    return bool(start * total_mass / lal.MSUN_SI * lal.MTSUN_SI > SHORT_STEPS)
 
 
 def started_near(arguments: Stored, frequency: float) -> Stored:

@@ -19,13 +19,15 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from .._support.types import Complexes, Floats, Stored
 from .coprecessing import relative_to, spinor
-from .costly import cut_off, is_heavy
+from .costly import cut_off, is_heavy, may_fail
 from .harmonics import mode_groups
 from .lal_calls import lal_dictionary
 
 #: The two masses in kg, and the three components of each spin.
 Bodies: TypeAlias = tuple[float, ...]
 
+#: LAL evolves the spins from so many steps of frequency below the first that it is asked for.
+MARGIN = 3
 #: LAL integrates gamma in steps of at most so many hertz.
 WIDEST_STEP = 0.1
 #: Rough angles take steps of so many hertz, or of so many of LAL's steps if that is less.
@@ -42,6 +44,7 @@ class EulerAngles:
     """One binary's, from the frame of its total angular momentum to the co-precessing frame.
 
     spline: alpha, cos beta and gamma against the quadrupole's frequency in Hz.
+    start: the frequency below which the angles stay put. The spline may begin a little above it.
     reference: the reference frequency, at which alpha is zero.
     azimuth: that of the total spin there, which fixes gamma.
     lead: in LAL's waveform, gamma is that of a frequency one step higher. This is the part of that
@@ -49,13 +52,14 @@ class EulerAngles:
     """
 
     spline: BSpline
+    start: float
     reference: float
     azimuth: float
     lead: float
 
     def frame(self, frequencies: Floats) -> Complexes:
         """(2, frequencies), the spinor of the co-precessing frame in LAL's frame of the source."""
-        frequencies = np.r_[frequencies.clip(self.spline.t[0], self.spline.t[-1]), self.reference]
+        frequencies = np.r_[frequencies.clip(self.start, self.spline.t[-1]), self.reference]
         alpha, cos_beta, _ = self.spline(frequencies).T
         gamma = self.spline(frequencies + self.lead)[:, 2]
         gamma += math.pi - self.azimuth - gamma[-1]
@@ -136,17 +140,23 @@ def full_grid_angles(
     orders = [abs(modes[0][1]) for modes in mode_groups(arguments).values()]
     reference = reference_frequency(arguments)
     own_step = _gamma_step(bodies, reference)
-    start = (float(arguments["minimum_frequency"]) - 3 * bin_width) * 2 / max(orders)
-    if is_heavy(bodies[0] + bodies[1], lowest):
+    start = (float(arguments["minimum_frequency"]) - MARGIN * bin_width) * 2 / max(orders)
+    if may_fail(bodies[0] + bodies[1], start):
+        # This is the waveform's own evolution, so both fail or neither.
+        first = min(start + MARGIN * bin_width, reference)
+        step = (first - start) / MARGIN
+    elif is_heavy(bodies[0] + bodies[1], lowest):
+        first = start
         step = bin_width
     else:
         # GWTC-4's waveforms start far below the band, which would be most of the work. Whole steps
         # are skipped, since gamma depends on where they fall if alpha jumps.
         step = own_step
-        start += step * max((lowest - start) // step - 1, 0)
-    if not (columns := _evolved(arguments, bodies, start, step, min(orders))):
+        first = start + step * max((lowest - start) // step - 1, 0)
+    if not (columns := _evolved(arguments, bodies, first, step, min(orders))):
         return None
-    return EulerAngles(_spline(columns, start, step), reference, _azimuth(bodies), own_step - step)
+    spline = _spline(columns, first, step)
+    return EulerAngles(spline, start, reference, _azimuth(bodies), own_step - step)
 
 
 def rough_angles(
@@ -171,4 +181,5 @@ def rough_angles(
     alpha, cos_beta, _ = columns
     # In such long steps, LAL's rule for gamma fails where alpha jumps.
     gamma = -cumulative_trapezoid(cos_beta, alpha, initial=0)
-    return EulerAngles(_spline([alpha, cos_beta, gamma], start, step), reference, azimuth, own_step)
+    spline = _spline([alpha, cos_beta, gamma], start, step)
+    return EulerAngles(spline, start, reference, azimuth, own_step)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import lalsimulation
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from problems import (
     FEW,
@@ -55,6 +55,8 @@ def miss(generator, point, **options):
 
 
 @settings(max_examples=25)
+@example(148.0, 0.25, 0.375, 0)  # LAL's evolution fails here, but not from a slightly lower start.
+@example(141.0, 0.75, 0.5, 1)  # Here such a start gives other angles.
 @given(st.floats(12, 150), st.floats(0.1, 0.99), st.floats(0.2, 0.99), st.integers(0, 2**32))
 def test_the_harmonics_add_up_to_bilbys_waveform(chirp_mass, mass_ratio, a_1, seed):
     angles = np.random.default_rng(seed).uniform(0.1, 3, 6) * [1, 1, 1, 2, 2, 2]
