@@ -66,6 +66,7 @@ def signals(ifos, generator, point):
     return [ifo.get_detector_response(modes, point)[ifo.frequency_mask] for ifo in ifos]
 
 
+@pytest.mark.slow
 def test_one_unknown_level_gives_students_t(monkeypatch):
     def fit(name, frequencies, periodogram, weight, rng):
         return one_level(frequencies, periodogram.mean()), np.zeros(1)

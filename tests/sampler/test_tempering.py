@@ -61,6 +61,7 @@ def test_an_evidence_that_fails_its_check_is_not_reported(log):
     assert reported((527.5, 0.1), (527.0, 0.3)) == (527.5, 0.1)
 
 
+@pytest.mark.slow
 def test_thin_modes_far_apart():
     """Like LISA's: a pair of sky positions, each repeated at half turns of two angles."""
 
@@ -246,7 +247,9 @@ def test_with_no_data_the_priors_come_back(method):
         assert stats.kstest(result.posterior[key], prior.cdf).pvalue > 0.001, key
 
 
-@pytest.mark.parametrize("method", ["tempering", "importance"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("tempering", marks=pytest.mark.slow), "importance"]
+)
 @pytest.mark.parametrize("extension", [pytest.param("json", marks=pytest.mark.slow), "hdf5"])
 def test_noise_marginalization_mends_a_wrong_psd(extension, method):
     ifos, priors = HEAVY.interferometers(), few_priors(free=FREE)

@@ -121,6 +121,7 @@ def test_a_wrapped_model_gets_its_harmonics_and_few_frequencies(log):
     assert 0 < sum(dispersed.lengths) < summary(likelihood)["frequency_bins"] / 2
 
 
+@pytest.mark.slow
 def test_check_points_from_a_guide_are_held_to_max_error(log):
     # They lie far below this model's peak, where a call may err by more than the posterior's may.
     # LAL's interpolation puts ln L out by up to 0.13 in this posterior, so there must be a warning.
