@@ -3,8 +3,8 @@
 python benchmarks/overview.py FOLDER --cogwheel-python PYTHON
 
 The folder has one file an event, as `events.py` describes. `catalogue.py` says what cogwheel needs.
-Bilby's own analyses would take hours to days, so they are given a lower bound. Finished rows are kept in the
-output folder, so the command can be stopped and run again.
+Bilby's own analyses would take hours to days, so they are given a lower bound. Finished rows are
+kept in the output folder, so the command can be stopped and run again.
 """
 
 import argparse
