@@ -71,6 +71,7 @@ def run_demo(outdir: Path, nlive: int | None, npool: int) -> bool:
         binary.generator(**UNINTERPOLATED),
         priors=priors,
         extrinsic_marginalization=nlive is not None,
+        npool=npool,
     )
     result = bilby.run_sampler(
         likelihood,

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Generic, Protocol, Self, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
@@ -43,6 +45,7 @@ def _start_process(worker: Callable) -> None:
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_leave_with, args=(os.getppid(),), daemon=True).start()
+    threadpool_limits(1)
     _kept.worker = worker
 
 
@@ -63,6 +66,9 @@ def _run_in_users_pool(parcel: tuple[str, bytes | None, object]) -> object:
 
 class Workers(Generic[Task, Answer]):
     """Applies `worker` to lists of tasks. A user's pool is used and left open.
+
+    While it is open, numerical libraries have one thread in this process and in each of our own.
+    Our matrices are small, so more threads only take the other processes' cores.
 
     after_task: is called after each answer, and may raise to abandon the rest.
     seconds: how long it has spent on them, by the clock.
@@ -109,8 +115,10 @@ class Workers(Generic[Task, Answer]):
         return answers
 
     def __enter__(self) -> Self:
+        self._thread_limits = threadpool_limits(1)
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._thread_limits.restore_original_limits()
         if self._own:
             self._own.shutdown(cancel_futures=True)

@@ -15,6 +15,9 @@ from bilby.core.prior import Constraint, PriorDict, Uniform
 from matplotlib.image import imread
 from problems import Function, sample
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from bilby_heterodyne.sampler.pools import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 QUICK = {"nsamples": 100, "ntemps": 3}
@@ -100,6 +103,20 @@ def test_other_names_for_npool_and_the_users_own_pool():
         assert real(abs, [-1]) == [1]
     assert used
     np.testing.assert_array_equal(pooled.samples, alone.samples)
+
+
+def threads(task=None):
+    return {library["num_threads"] for library in threadpool_info()}
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_tasks_have_one_thread_and_the_callers_number_comes_back(processes):
+    with threadpool_limits(2):
+        before = threads()
+        with Workers(threads, processes, None) as run_all:
+            assert run_all([0, 1]) == [{1}, {1}]
+        assert threads() == before
+    assert 2 in before
 
 
 JOB = """
