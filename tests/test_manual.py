@@ -157,6 +157,7 @@ def test_the_lisa_example_recovers_its_injection():
     assert all(0 < rank < 1 for rank in ranks)
 
 
+@pytest.mark.slow
 def test_the_drifting_noise_example(capsys):
     example("drifting_noise.py")
     printed = capsys.readouterr().out
@@ -171,6 +172,7 @@ def test_the_gw150914_example(open_data, capsys):
     assert "Verdict: GOOD" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_gw151012_example(open_data):
     example("gw151012_noise.py", "--data", open_data, "--outdir", "out")
     assert {"noise.png", "comparison.png"} <= {path.name for path in Path("out").iterdir()}

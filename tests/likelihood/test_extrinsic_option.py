@@ -40,7 +40,7 @@ def test_with_a_new_psd():
     assert ours.log_likelihood_ratio(HEAVY.injection) == pytest.approx(expected, abs=0.2)
 
 
-@pytest.mark.parametrize("curves", [20, 300])
+@pytest.mark.parametrize("curves", [20, pytest.param(300, marks=pytest.mark.slow)])
 def test_with_bilbys_calibration_curves(curves):
     ifos, priors = HEAVY.interferometers(), narrow_priors()
     for ifo in ifos:

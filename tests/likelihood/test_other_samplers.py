@@ -130,6 +130,7 @@ def test_importance_sampling_in_an_mpi_pool(heavy):
     )
 
 
+@pytest.mark.slow
 def test_compiled_code_needs_nowhere_to_write(heavy):
     """A file stands wherever a cache folder would go, which stops even root from making one."""
     shutil.copytree(

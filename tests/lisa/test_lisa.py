@@ -100,6 +100,7 @@ def test_the_dominant_harmonic_from_the_priors_alone(searched):
     assert len(likelihood.frequency_nodes) <= 400
 
 
+@pytest.mark.slow
 def test_a_posterior_with_its_twin_modes_and_its_mirror_image(searched):
     likelihood, exact, priors = searched
     result = sample(likelihood, priors, nsamples=300)

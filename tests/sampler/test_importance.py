@@ -267,6 +267,7 @@ def test_a_run_does_not_end_on_a_huge_weight_that_smoothing_would_hide():
     assert method.restore(asdict(state)).done < 0.2
 
 
+@pytest.mark.slow
 def test_noise_with_a_heavy_tail_leaves_the_cost_in_proportion_to_the_samples():
     class Spiky(TwoModes):
         def estimate(self, cube, typical, precision, rng):

@@ -179,9 +179,10 @@ def test_bad_options(options):
 
 
 FREE = ("chirp_mass", "geocent_time", "phase", "luminosity_distance")
+METHODS = ["importance", pytest.param("tempering", marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("method", ["importance", "tempering"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("marginalized", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized, method):
     priors, ifos, generator = few_priors(free=FREE), HEAVY.interferometers(), HEAVY.generator()
@@ -235,7 +236,7 @@ def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized, metho
         )
 
 
-@pytest.mark.parametrize("method", ["importance", "tempering"])
+@pytest.mark.parametrize("method", METHODS)
 def test_with_no_data_the_priors_come_back(method):
     """Every move then sees a flat likelihood, which tests the Hastings factors of them all."""
     ifos, priors = HEAVY.interferometers(), HEAVY.priors()
@@ -247,9 +248,7 @@ def test_with_no_data_the_priors_come_back(method):
         assert stats.kstest(result.posterior[key], prior.cdf).pvalue > 0.001, key
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param("tempering", marks=pytest.mark.slow), "importance"]
-)
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("extension", [pytest.param("json", marks=pytest.mark.slow), "hdf5"])
 def test_noise_marginalization_mends_a_wrong_psd(extension, method):
     ifos, priors = HEAVY.interferometers(), few_priors(free=FREE)
