@@ -29,7 +29,8 @@ def event_data(stored: dict) -> EventData:
     names, duration = list(map(str, stored["detectors"])), float(stored["duration"])
     strain, psd = (np.array([stored[f"{n}_{kind}"] for n in names]) for kind in ("strain", "psd"))
     frequencies = np.arange(psd.shape[1]) / duration
-    psd[:, (frequencies < 20) | (frequencies > stored["maximum_frequency"])] = np.inf
+    lowest = stored.get("minimum_frequency", 20)
+    psd[:, (frequencies < lowest) | (frequencies > stored["maximum_frequency"])] = np.inf
     initials, trigger = "".join(name[0] for name in names), float(stored["trigger_time"])
     return EventData(
         "event", frequencies, strain, psd**-0.5, initials, tgps=trigger, tcoarse=duration - 2
@@ -47,7 +48,7 @@ def main(source: str, target: str, live_points: str, fresh_samples: str) -> None
         float(np.mean(masses)),
         "IMRPhenomXPHM",
         "IntrinsicLVCPrior",
-        prior_kwargs={"q_min": 0.05},
+        prior_kwargs={"q_min": float(stored.get("least_mass_ratio", 0.05))},
         likelihood_kwargs={"coherent_score": {"lookup_table": table}},
         ref_wf_finder_kwargs={"mchirp_range": tuple(masses), "time_range": (-0.1, 0.1)},
     )

@@ -4,6 +4,7 @@ An event's file has data of GWTC-3 (LIGO, Virgo and KAGRA, arXiv:2111.03606), fr
 Wave Open Science Center. It is an `.npz` with the keys `detectors`, `duration`, `trigger_time`,
 `maximum_frequency` and `chirp_mass_range`, and for each detector its frequency-domain `H1_strain`
 and `H1_psd`. Keys such as `published_chi_eff` have the catalogue's 5%, 50% and 95% points.
+It may also have a `minimum_frequency` other than 20 Hz, and a `least_mass_ratio` other than 0.05.
 """
 
 import tempfile
@@ -22,11 +23,13 @@ from scipy.special import softmax
 def read_event(path: Path, model: str) -> tuple[Any, Any, Any]:
     stored = np.load(path)
     trigger, duration = float(stored["trigger_time"]), float(stored["duration"])
+    lowest = float(stored.get("minimum_frequency", 20.0))
+    least_mass_ratio = float(stored.get("least_mass_ratio", 0.05))
     ifos = bilby.gw.detector.InterferometerList([str(name) for name in stored["detectors"]])
     for ifo in ifos:
         psd = stored[f"{ifo.name}_psd"]
         span = {"duration": duration, "sampling_frequency": 2 * (len(psd) - 1) / duration}
-        ifo.minimum_frequency, ifo.maximum_frequency = 20.0, float(stored["maximum_frequency"])
+        ifo.minimum_frequency, ifo.maximum_frequency = lowest, float(stored["maximum_frequency"])
         ifo.set_strain_data_from_frequency_domain_strain(
             stored[f"{ifo.name}_strain"], start_time=trigger + 2 - duration, **span
         )
@@ -34,7 +37,8 @@ def read_event(path: Path, model: str) -> tuple[Any, Any, Any]:
         ifo.power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
             ifo.frequency_array[known], psd[known]
         )
-    arguments = common.model_arguments(model) | {"reference_frequency": 20.0}
+    arguments = common.model_arguments(model)
+    arguments = arguments | {"reference_frequency": lowest, "minimum_frequency": lowest}
     source = bilby.gw.source.lal_binary_black_hole
     if model.startswith("SEOBNRv5"):  # Its higher harmonics may ring down above the data's band.
         source, arguments["lmax_nyquist"] = bilby.gw.source.gwsignal_binary_black_hole, 1
@@ -45,7 +49,7 @@ def read_event(path: Path, model: str) -> tuple[Any, Any, Any]:
     del priors["mass_1"], priors["mass_2"]
     priors.update(
         chirp_mass=gw_prior.UniformInComponentsChirpMass(*stored["chirp_mass_range"].tolist()),
-        mass_ratio=gw_prior.UniformInComponentsMassRatio(0.05, 1),
+        mass_ratio=gw_prior.UniformInComponentsMassRatio(least_mass_ratio, 1),
         luminosity_distance=gw_prior.UniformSourceFrame(100, 15000, name="luminosity_distance"),
         geocent_time=Uniform(trigger - 0.1, trigger + 0.1),
     )
