@@ -75,7 +75,7 @@ def main() -> None:
             print(f"{event} is left out, since it has no published {missing[0]}")
             continue
         published = {key: stored[f"published_{key}"] for key in SHOWN}
-        intervals[event.stem] = {"GWTC-3": published}
+        intervals[event.stem] = {"Published": published}
         for model in arguments.models:
             run = analysed(event, model, arguments.outdir)
             intervals[event.stem][model] = points = run["points"]
