@@ -110,7 +110,8 @@ def main() -> None:
         for model, own in runs.groupby("model")
     ]
     common.print_table(rows)
-    common.print_table(runs[~runs.found].to_dict("records"))
+    if missed := runs[~runs.found].to_dict("records"):
+        common.print_table(missed)
 
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ def test_parallel_jobs_share_one_likelihood_and_merge(scheduler, jobs, changes):
     run("bilby_pipe", write_ini(changes | {"scheduler": scheduler, "n-parallel": 2}))
     logs = [run(*job) for job in jobs()]
     assert sum("update_fiducial_parameters=True" in log for log in logs) == 1
-    assert sum("reusing the set-up" in log for log in logs) == 2
+    assert sum("reusing the search" in log for log in logs) == 2
     first, second = summaries("*_par?_result.hdf5")
     assert str(first) == str(second)
     assert len(summaries("*_merge_result.hdf5")) == 1

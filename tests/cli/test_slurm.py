@@ -118,7 +118,7 @@ def test_a_cancelled_job_resumes(slurm):
     wait_until(lambda: not queue() or "Never" in queue(), "the jobs had ended")
     (log,) = Path("run").glob("*_H1L1.err")
     assert "Resuming from" in log.read_text()
-    assert "reusing the set-up" in log.read_text()
+    assert "reusing the search" in log.read_text()
     (path,) = Path("run/result").glob("*_result.hdf5")
     record = bilby.read_in_result(str(path)).meta_data["heterodyne_mcmc"]
     assert record["converged"]
