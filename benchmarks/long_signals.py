@@ -10,6 +10,7 @@ from pathlib import Path
 import common
 import bilby
 from bbhx_peer import bbhx_row
+from events import with_bilby
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.timing import seconds_per_call
@@ -18,8 +19,8 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "examples"))
 
 
 def sampled(ours, priors) -> list[dict]:
-    posterior = common.posterior(ours, priors, 200, npool=2)
-    return posterior.sample(200, random_state=0).to_dict("records")
+    posterior, _ = with_bilby(ours, priors, nsamples=200)
+    return posterior[list(priors)].sample(200, random_state=0).to_dict("records")
 
 
 def measure(name: str, simulate, checks: int, find_points=common.walked, peer=None) -> list[dict]:

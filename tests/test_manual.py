@@ -148,9 +148,11 @@ def test_the_lisa_example(capsys):
 
 
 @pytest.mark.slow
-def test_the_lisa_example_recovers_its_injection():
+@pytest.mark.parametrize("flags", [[], ["--higher-harmonics"]])
+def test_the_lisa_example_recovers_its_injection(flags):
     """At full size, and in a process of its own, where the sampler runs to its end."""
-    printed = subprocess.check_output([sys.executable, ROOT / "examples" / "lisa.py"], text=True)
+    command = [sys.executable, ROOT / "examples" / "lisa.py", *flags]
+    printed = subprocess.check_output(command, text=True)
     assert "Verdict: GOOD" in printed
     ranks = [float(rank) for rank in re.findall(r"at quantile ([\d.]+\d)", printed)]
     assert len(ranks) == 9

@@ -10,6 +10,13 @@ from bilby.core.prior import PriorDict, Uniform
 from problems import Exact, assert_fast_and_right, near_points, sample, summary, values
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient, lisa
+from bilby_heterodyne.evaluation.exact import ExactTransient
+from bilby_heterodyne.marginalization.marginalized import NOTHING_MARGINALIZED
+from bilby_heterodyne.preparation.route_choice import make_builder
+from bilby_heterodyne.preparation.search.climb import climb
+from bilby_heterodyne.preparation.search.objective import working_objective
+from bilby_heterodyne.preparation.search.walk import Peaks, finished_climbs
+from bilby_heterodyne.preparation.search_priors import read_search_priors
 
 DURATION = 2**18
 TRUTH = {"chirp_mass": 7.8e5, "mass_ratio": 0.6, "chi_1": 0.6, "chi_2": 0.4, "theta_jn": 0.9,
@@ -98,6 +105,24 @@ def test_the_dominant_harmonic_from_the_priors_alone(searched):
     assert values(exact, [likelihood.fiducial_parameters]) > values(exact, [TRUTH]) - 1
     assert_fast_and_right(likelihood, exact, priors, "general")
     assert len(likelihood.frequency_nodes) <= 400
+
+
+def test_a_climb_from_far_away_is_carried_on_to_the_peak():
+    ifos, generator, priors = problem(TRUTH, harmonics=True)
+    exact = ExactTransient(ifos, generator)
+    search_priors = read_search_priors(exact, priors, {}, NOTHING_MARGINALIZED)
+    builder, _ = make_builder(exact, NOTHING_MARGINALIZED, search_priors, np.random.default_rng(0))
+    space = search_priors.space
+    far = TRUTH | {"chirp_mass": 7.5e5, "mass_ratio": 0.3, "chi_1": 0.2}
+    start = space.vector(far)
+    objective = working_objective(builder, space, start[np.newaxis])
+    top, value = climb(objective, start, list(range(len(start))), 40)
+    _, peaks = finished_climbs(builder, objective, Peaks(top[np.newaxis], np.array([value])))
+    short, found, truth = values(
+        Exact(ifos, generator), [space.point(top), space.point(peaks.vectors[0]), TRUTH]
+    )
+    assert short < truth - 100
+    assert found > truth - 8
 
 
 @pytest.mark.slow

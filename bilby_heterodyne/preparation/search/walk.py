@@ -32,6 +32,8 @@ TEMPERATURE = 1.5
 PEAK_DEPTH = 8.0
 #: Two peaks are one if no parameter differs by this share of its prior's width.
 SAME_PEAK = 0.02
+#: The most grids on which one climb is carried on.
+MOST_GRIDS = 10
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,26 @@ def _climb_all(objective: Objective, vectors: Floats, free: list[int], iteration
     return _ranked([climb(objective, vector, free, iterations) for vector in steps])
 
 
+def finished_climbs(
+    builder: GridBuilder, objective: Objective, peaks: Peaks
+) -> tuple[Objective, Peaks]:
+    """The peaks once a new grid shows no way up from the highest, and the objective that has them.
+
+    A grid is accurate only near its reference, so a long climb stops short of a loud signal's peak.
+    """
+    space = objective.space
+    everything = list(range(len(space.keys)))
+    for _ in range(MOST_GRIDS):
+        start, *others = peaks.vectors
+        nearer = working_objective(builder, space, peaks.vectors)
+        top, value = climb(nearer, start, everything, 40)
+        if value < nearer.value(start) + PEAK_DEPTH / 2:
+            break
+        objective = nearer
+        peaks = _climb_all(objective, np.array([top, *others]), everything, 40)
+    return objective, peaks
+
+
 def climbed_peaks(
     builder: GridBuilder,
     space: Space,
@@ -171,7 +193,7 @@ def climbed_peaks(
         starts = np.array([*_distinct(space, starts, sky)[: builder.scaled(8, 1)], *others])
         return _climb_all(objective, starts, list(range(len(space.keys))), builder.scaled(40, 6))
 
-    peaks = peaks_from(positions, [])
+    objective, peaks = finished_climbs(builder, objective, peaks_from(positions, []))
     if mirror_images and {*space.keys, *space.fixed} >= set(VIEW):
         images = np.array(list(map(space.vector, mirror_images(space.point(peaks.vectors[0])))))
         starts = np.array([objective.align(each)[0] for each in space.confine(images)])
@@ -183,6 +205,7 @@ def climbed_peaks(
         vectors = np.tile(peaks.vectors[0], (len(positions), 1))
         vectors[:, sky] = space.draw(rng, len(vectors))[:, sky]
         peaks = peaks_from(vectors, list(_distinct(space, peaks.within(PEAK_DEPTH), sky)))
+    objective, peaks = finished_climbs(builder, objective, peaks)
     # A quadrupole has twins at these, and weak harmonics hardly tell them apart.
     twins = _quarter_turns(space, _distinct(space, peaks.within(PEAK_DEPTH), sky))
     peaks = _ranked([(twin, objective.value(twin)) for twin in twins])
