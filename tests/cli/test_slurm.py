@@ -123,5 +123,6 @@ def test_a_cancelled_job_resumes(slurm):
     record = bilby.read_in_result(str(path)).meta_data["heterodyne_mcmc"]
     assert record["converged"]
     assert record["seed"] == cancelled["state"]["seed"]
-    assert list(record["betas"][: len(cancelled["state"]["betas"])]) == cancelled["state"]["betas"]
+    betas = cancelled["state"]["population"]["betas"]
+    assert list(record["betas"][: len(betas)]) == betas
     assert report()["passed"]
