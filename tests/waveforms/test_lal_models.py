@@ -116,9 +116,11 @@ def test_lals_own_interpolation_error_is_not_passed_over(log):
     case = CASES["edge-on at mass ratio 0.1"]
     likelihood = heterodyned(case, max_error=0.05)
     assert summary(likelihood)["route"] == "exact"
-    assert (
-        sum("PhenomXPHMThresholdMband=0" in text for level, text in log if level == "WARNING") == 1
-    )
+    # The warning waits for a plain call, since it does not concern our own sampler.
+    exact = Exact(case.interferometers(), case.generator())
+    assert_agrees(likelihood, exact, [case.injection, case.injection | {"psi": 0.1}])
+    warnings = [text for level, text in log if level == "WARNING"]
+    assert sum("PhenomXPHMThresholdMband=0" in text for text in warnings) == 1
 
 
 def test_mode_array_as_an_ini_gives_it_and_a_warning_for_phase_marginalization(log):
