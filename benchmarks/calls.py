@@ -69,7 +69,8 @@ def floor(case: Simulation, ours: Any, points: list[dict]) -> tuple[Callable, li
 
 
 def node_count(likelihood: Any) -> int:
-    if hasattr(likelihood, "frequency_nodes"):
+    """The frequencies at which the waveform is found. On our exact route, that is every bin."""
+    if hasattr(likelihood, "frequency_nodes") and likelihood.meta_data["heterodyne"]["nodes"]:
         return likelihood.meta_data["heterodyne"]["nodes"][0]
     for name in ("nodes", "bin_freqs", "banded_frequency_points"):
         if hasattr(likelihood, name):
