@@ -128,9 +128,11 @@ def plot(results: dict[str, list[dict]], filename: Path) -> None:
     figure = Figure(figsize=(12, 3.7), layout="constrained")
     panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
     for axes, (name, rows) in zip(panels, results.items(), strict=True):
+        # The exact route's error of zero has no place on a logarithmic axis.
+        inexact = [row for row in rows if row.get("max error")]
         for index, kind in enumerate(list(SETTINGS)[:-1]):
             own = sorted(
-                (row["max error"], row["call (us)"]) for row in rows if row["likelihood"] == kind
+                (row["max error"], row["call (us)"]) for row in inexact if row["likelihood"] == kind
             )
             if own:
                 errors, times = zip(*own, strict=True)
