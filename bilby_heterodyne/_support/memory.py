@@ -21,16 +21,25 @@ def memory_limit() -> float:
     return min(limits)
 
 
+def _require(needed: float, request: str, advice: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise TooLargeError(
+            f"{request} need about {needed / 1e9:.1f} GB of memory, and {limit / 1e9:.1f} GB is "
+            f"the most available. Lower {advice}"
+        )
+
+
+def require_memory_for_samples(nsamples: int, parameters: int) -> None:
+    """Each sample is a dictionary of Python's numbers, and then a row of several tables."""
+    _require(nsamples * (200 + 100 * parameters), f"{nsamples:.3g} samples", "nsamples")
+
+
 def require_memory(
     duration: float, sampling_frequency: float, detectors: int, harmonics: int = 1, curves: int = 0
 ) -> None:
     """Bilby's own arrays count too. `curves` are those of calibration marginalization."""
     bins = duration * sampling_frequency / 2
     needed = bins * (200 + detectors * (90 + 24 * curves) + harmonics * (40 + 16 * detectors))
-    if needed > (limit := memory_limit()):
-        advice = ", or number_of_response_curves" if curves else ""
-        raise TooLargeError(
-            f"{bins:.3g} frequency bins in {detectors} detectors need about {needed / 1e9:.1f} GB "
-            f"of memory, and {limit / 1e9:.1f} GB is the most available. Lower the duration or the "
-            f"sampling_frequency{advice}"
-        )
+    advice = "the duration or the sampling_frequency"
+    advice += ", or number_of_response_curves" if curves else ""
+    _require(needed, f"{bins:.3g} frequency bins in {detectors} detectors", advice)

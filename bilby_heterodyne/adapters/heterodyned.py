@@ -1,5 +1,6 @@
 """Our likelihood as a sampler's problem, with all that set-up has learnt of it."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -20,6 +21,7 @@ from ..extrinsic.integrability import NotIntegrableError
 from ..extrinsic.likelihood import ExtrinsicLikelihood
 from ..extrinsic.precise import completed, precise_value
 from ..noise.fitting import NoiseModels, fit_models
+from ..parameters.own_priors import own_log_priors
 from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult
 from ..preparation.settings import DEFAULT_MAX_ERROR
@@ -98,13 +100,20 @@ class HeterodynedProblem:
 
     @cached_property
     def space(self) -> Space:
-        return make_space(self.priors, self.priors.conversion_function)
+        return make_space(self.priors)
+
+    @cached_property
+    def _whole_priors(self) -> PriorDict:
+        """The user's own, with those of whatever the likelihood marginalizes put back."""
+        whole = copy.copy(self.priors)
+        whole.clear()
+        for key, prior in self.evaluator.exact.with_marginalized_priors(self.priors).items():
+            whole[key] = prior
+        return whole
 
     @cached_property
     def _whole_space(self) -> Space:
-        """With the priors of whatever the user's likelihood marginalizes put back."""
-        priors = self.evaluator.exact.with_marginalized_priors(self.priors)
-        return make_space(priors, self.priors.conversion_function)
+        return make_space(self._whole_priors, self.priors)
 
     @cached_property
     def _peaks(self) -> list[Point]:
@@ -112,7 +121,7 @@ class HeterodynedProblem:
         whole = self._whole_space
         known = [self.setup.reference, *self.setup.findings.peaks]
         known = [each | whole.fixed for each in known if set(whole.keys) <= set(each)]
-        allowed = log_priors(whole, known) > -np.inf
+        allowed = own_log_priors(self._whole_priors, known) != -np.inf
         as_sampled = self.setup.marginalization.as_sampled
         return [as_sampled(point) for point, inside in zip(known, allowed, strict=True) if inside]
 
@@ -162,9 +171,9 @@ class HeterodynedProblem:
         return samples.corrected(errors)
 
     def log_priors(self, samples: Samples) -> Floats:
-        logs = log_priors(self.space, samples.points)
+        logs = log_priors(self.priors, self.space, samples.points)
         if self.extrinsic and samples.drawn:
-            logs[log_priors(self._whole_space, samples.drawn) == -np.inf] = -np.inf
+            logs[own_log_priors(self._whole_priors, samples.drawn) == -np.inf] = -np.inf
         return logs
 
     def cautions(self, samples: Samples) -> list[str]:

@@ -71,7 +71,7 @@ class HeterodynedTarget(FunctionTarget):
         points = self.points(cube)
         users = self.users
         if not (self.integrated or self.own_noise):
-            return Samples.of(points, values)
+            return super().samples(cube, values, rng)
         if self.own_noise and (noise := self.evaluator.exact.updated_noise):
             users = users.with_psds(dict(zip(noise.names, noise.psds, strict=True)))
         drawn = [self.evaluator.draw_marginalized(point, rng) for point in points]
@@ -169,8 +169,10 @@ def _exactly_marginalizable(
     if space.constrains("source", "redshift", "distance", "phase"):
         return found
     for key in ("phase", "luminosity_distance"):
-        if space.in_constraints(key) or not (
-            space.is_independent(key) and key in setup.search_priors.space.keys
+        if (
+            space.in_constraints(key)
+            or space.is_mapped(key)
+            or not (space.is_independent(key) and key in setup.search_priors.space.keys)
         ):
             continue
         prior = space.priors[key]

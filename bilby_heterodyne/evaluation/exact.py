@@ -21,6 +21,7 @@ from ..marginalization.averages import marginalize_each
 from ..marginalization.distance import prior_tree
 from ..noise.updates import Noise
 from ..parameters.frames import Frame
+from ..parameters.quantiles import consistent_prior
 from .harmonic_whitening import HarmonicWhitening
 
 #: A subclass that replaces one of these wants Bilby's own distance table.
@@ -82,7 +83,8 @@ class ExactTransient(GravitationalWaveTransient):
         """The priors with those put back that Bilby has replaced by its stand-ins."""
         keys = [key for key in self.marginalized_parameters if key in priors and key in self.priors]
         whole = dict(priors) | {key: self.priors[key] for key in keys}
-        whole.pop("time_jitter", None)
+        if self.time_marginalization and self.jitter_time:
+            whole.pop("time_jitter", None)
         return whole
 
     def with_interferometers(
@@ -143,7 +145,9 @@ class ExactTransient(GravitationalWaveTransient):
             super()._setup_distance_marginalization(lookup_table)
             return
         self.cached_lookup_table_filename = lookup_table if isinstance(lookup_table, str) else None
-        tree = prior_tree(self.priors["luminosity_distance"])
+        tree = prior_tree(
+            consistent_prior("luminosity_distance", self.priors["luminosity_distance"])
+        )
         self._interp_dist_margd_loglikelihood = partial(
             _distance_integral, tree, bool(self.phase_marginalization), self._ref_dist
         )

@@ -180,6 +180,11 @@ def make_extrinsic_likelihood(
             if depends_on(trial, tried[:7], [key]):
                 obstacles[row] = "the waveform itself depends on it"
 
+    if not whole_phase:  # A value that stands by itself cannot take the weight of one drawn point.
+        mapped = (
+            row for row, key in enumerate(extrinsic_keys(space, frame)) if space.is_mapped(key)
+        )
+        obstacles |= dict.fromkeys(mapped, "its prior is a sky map")
     time = ifos.start_time if exact.time_marginalization else frame.view(reference)["geocent_time"]
     priors = read_extrinsic_priors(space, frame, ifos, float(time), obstacles)
     if not priors.integrated:

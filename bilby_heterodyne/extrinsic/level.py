@@ -12,7 +12,7 @@ from .._support.types import Floats, Point
 from ..detectors.routes import is_slow
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.guess import PHYSICAL
-from ..parameters.space import Space, make_space
+from ..parameters.space import Space
 from ..sampler.normal import to_normal
 from ..sampler.protocol import Estimates
 from ..sampler.values import NO_WAVEFORM_VALUE, report_failure
@@ -108,6 +108,10 @@ class ExtrinsicLevel:
             if found:
                 values[row] = max(found.value, NO_WAVEFORM_VALUE)
                 drawn[row] = np.concatenate([found.drawn, found.products.ravel()])
+        if (space := self.coordinates.space).sky_map:
+            # The weight at one point that is drawn from the integrand leaves the estimate unbiased.
+            (rows,) = np.nonzero(values > NO_WAVEFORM_VALUE)
+            values[rows] += space.log_weights(self.whole_points(cube[rows], drawn[rows]))
         return Estimates(values, drawn)
 
     def whole_points(self, cube: Floats, drawn: Floats) -> list[Point]:
@@ -131,8 +135,7 @@ class ExtrinsicLevel:
 def sampled_coordinates(likelihood: ExtrinsicLikelihood, space: Space) -> BinaryCoordinates:
     """For what the likelihood leaves of `space`, which has all the priors."""
     if likelihood.curves:
-        priors = dict(space.priors) | {"recalib_index": Categorical(len(likelihood.curves))}
-        space = make_space(priors, space.priors.conversion_function)
+        space = space.with_priors({"recalib_index": Categorical(len(likelihood.curves))})
     knots = likelihood.calibration.keys if likelihood.calibration else ()
     return BinaryCoordinates(space.holding(likelihood.priors.stand_ins | dict.fromkeys(knots, 0.0)))
 

@@ -14,7 +14,18 @@ from ..heterodyne.sums import TURN
 from ..parameters.frames import Frame, direction
 from ..parameters.space import Space
 from .geometry import Network
-from .tables import CELLS, LOG_AMPLITUDE, LONGITUDE, PHASE, POLAR, PSI, TIME, tabulate
+from .tables import (
+    CELLS,
+    LOG_AMPLITUDE,
+    LONGITUDE,
+    PHASE,
+    POLAR,
+    PSI,
+    TIME,
+    TRIAL_LEVELS,
+    follows,
+    tabulate,
+)
 
 #: A sky prior is broad if it is spread over this share of the sky. Timing then finds the source
 #: more often than the prior does.
@@ -48,17 +59,27 @@ def is_isotropic(space: Space) -> bool:
     return is_whole("phi_jl") and (is_whole("theta_jn") or is_whole("cos_theta_jn"))
 
 
-def _table(prior: Prior, row: int, epoch: float) -> tuple[Floats, Floats]:
-    if row == LOG_AMPLITUDE:
-        nearest = float(prior.minimum)
-        farthest = float(prior.maximum)
-        farthest = farthest if math.isfinite(farthest) else float(prior.rescale(1 - 1e-12))
-        ends = -math.log(farthest), -math.log(max(nearest, 1e-6 * farthest))
-        return tabulate(lambda x: prior.prob(np.exp(-x)) * np.exp(-x), *ends)
-    shift = epoch if row == TIME else 0.0
+def _table(prior: Prior, row: int, epoch: float, duration: float) -> tuple[Floats, Floats] | None:
+    """The prior's bounds and CDF, as `tabulate` gives them. None if they misstate the prior."""
     low = prior.minimum if math.isfinite(prior.minimum) else prior.rescale(1e-12)
     high = prior.maximum if math.isfinite(prior.maximum) else prior.rescale(1 - 1e-12)
-    return tabulate(lambda x: prior.prob(x + shift), low - shift, high - shift)
+    quantiles = np.asarray(prior.rescale(TRIAL_LEVELS), dtype=float)
+    if row == LOG_AMPLITUDE:
+        ends = -math.log(high), -math.log(max(low, 1e-6 * prior.rescale(0.5)))
+        table = tabulate(lambda x: prior.prob(np.exp(-x)) * np.exp(-x), *ends)
+        quantiles = -np.log(quantiles.clip(1e-300))
+    elif row == TIME:
+        earliest, latest = _within_reach(np.array([low, high]) - epoch, duration)
+        table = tabulate(lambda x: prior.prob(x + epoch), earliest, latest)
+        quantiles -= epoch
+    else:
+        table = tabulate(prior.prob, low, high)
+    return table if follows(*table, quantiles) else None
+
+
+def _within_reach(times: Floats, duration: float) -> Floats:
+    """Times after the start of the periodic data, cut to those data and one repeat on each side."""
+    return np.clip(times, -duration, 2 * duration)
 
 
 def _obstacle(space: Space, row: int, key: str) -> str | None:
@@ -180,16 +201,22 @@ def read_extrinsic_priors(
     phase = keys[PHASE]
     sampled = [row for row, key in enumerate(keys) if key in space.keys]
     reasons = {row: obstacles.get(row) or _obstacle(space, row, keys[row]) for row in sampled}
+    epoch = _epoch(space, keys[TIME], interferometers)
+    tables = {}
+    for row in (row for row in sampled if not reasons[row]):
+        if table := _table(space.priors[keys[row]], row, epoch, interferometers.duration):
+            tables[row] = table
+        else:
+            reasons[row] = "its prior's tails are too long to tabulate"
     relative = phase == "delta_phase"
     if relative and (reasons.get(PHASE, True) or not is_whole_turn(space.priors[phase], TURN)):
         tied = "delta_phase ties it to the phase, and is not integrated over a whole turn"
         reasons |= {row: reasons[row] or tied for row in (PSI, PHASE) if row in reasons}
     integrated = tuple(row for row in sampled if not reasons[row])
-    epoch = _epoch(space, keys[TIME], interferometers)
     bounds = np.zeros((6, 2))
     cdfs = np.tile(np.linspace(0, 1, CELLS + 1), (6, 1))
     for row in integrated:
-        bounds[row], cdfs[row] = _table(space.priors[keys[row]], row, epoch)
+        bounds[row], cdfs[row] = tables[row]
     times = bounds[TIME] + epoch
     if TIME not in integrated:
         column = space.indices([keys[TIME]])
@@ -198,7 +225,7 @@ def read_extrinsic_priors(
             if column
             else np.full(2, space.fixed[keys[TIME]])
         )
-    times = np.clip(times - epoch, -interferometers.duration, 2 * interferometers.duration)
+    times = _within_reach(times - epoch, interferometers.duration)
     share = (
         _sky_share(bounds, cdfs, polar == "zenith")
         if {POLAR, LONGITUDE} <= set(integrated)

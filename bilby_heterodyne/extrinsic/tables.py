@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._support.compiling import compiled
 from .._support.types import Floats
@@ -13,6 +14,10 @@ from ..marginalization.times import PRIOR_DEPTH
 TIME, POLAR, LONGITUDE, PSI, PHASE, LOG_AMPLITUDE = range(6)
 #: The density is constant within each of this many cells, which errs by under 1e-3 in ln L.
 CELLS = 8192
+#: A table is tried between the prior's quantiles at these levels. Each interval's mass must be
+#: right to the share below, and at most that share of the prior may lie beyond the table.
+TRIAL_LEVELS = ndtr(np.linspace(-3.6, 3.6, 37))
+MASS_ERROR = 0.02
 
 
 def tabulate(density: Callable[[Floats], Floats], low: float, high: float) -> tuple[Floats, Floats]:
@@ -26,6 +31,16 @@ def tabulate(density: Callable[[Floats], Floats], low: float, high: float) -> tu
         low = edges[max(likely[0] - 1, 0)]
         high = edges[min(likely[-1] + 2, CELLS)]
     return edges[[0, -1]], np.r_[0, np.cumsum(mass)] / mass.sum()
+
+
+def follows(bounds: Floats, cdf: Floats, quantiles: Floats) -> bool:
+    """Whether a table is that of the prior which has these quantiles at the `TRIAL_LEVELS`."""
+    inside = (quantiles >= bounds[0]) & (quantiles <= bounds[1])
+    found = abs(
+        np.diff(np.interp(quantiles[inside], np.linspace(bounds[0], bounds[1], len(cdf)), cdf))
+    )
+    expected = np.diff(TRIAL_LEVELS[inside])
+    return expected.sum() > 1 - MASS_ERROR and np.allclose(found, expected, MASS_ERROR, 1e-4)
 
 
 @compiled

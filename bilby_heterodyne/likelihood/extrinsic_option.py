@@ -28,7 +28,7 @@ def fix_extrinsic_priors(
     evaluator: Evaluator, setup: SetupResult, priors: PriorDict
 ) -> ExtrinsicLikelihood | None:
     """The marginalized likelihood, if any. What it integrates becomes fixed in `priors`."""
-    space = make_space(priors, getattr(priors, "conversion_function", None))
+    space = make_space(priors)
     known = [setup.reference, *setup.pilot_points[:11]]
     nodes = _nodes(evaluator)
     try:

@@ -98,6 +98,11 @@ class PipeJob:
         reference = getattr(self.inputs, "meta_data", {}).get("fiducial_parameters")
         return None if self.generates else getattr(reference, CARRIER, None)
 
+    @property
+    def reweights(self) -> bool:
+        """Whether the samples are to be reweighted, which is done before any post-processing."""
+        return self.inputs.reweighting_configuration is not None
+
     def whole_priors(self, priors: PriorDict) -> PriorDict:
         """A copy with calibration sampled again, which bilby_pipe fixes for a search."""
         whole = priors.copy()
@@ -111,6 +116,12 @@ class PipeJob:
         options = self.sampler_options
         if not (options and problem):
             return
+        changed = set(self.inputs.reweighting_configuration or ()) - {"prior-file"}
+        if options.noise_marginalization and changed:
+            raise ValueError(
+                "reweighting-configuration can change only the priors under noise_marginalization, "
+                "because bilby_pipe would weight every sample under the fixed PSD"
+            )
         if options.method == "importance" or options.guide not in ("auto", None):
             try:
                 choose_method(problem, options)

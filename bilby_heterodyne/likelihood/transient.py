@@ -181,7 +181,14 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         drifts = read_spectra(ifos, spectra)
         guess = read_guess(fiducial_parameters, list(priors or {}))
         check_guessed_time(guess, priors or {}, ifos.start_time, ifos.duration)
-        if extrinsic := read_flag("extrinsic_marginalization", extrinsic_marginalization, False):
+        extrinsic = read_flag("extrinsic_marginalization", extrinsic_marginalization, False)
+        if extrinsic and job and job.reweights:
+            logger.warning(
+                "Heterodyned likelihood: extrinsic_marginalization is left off, because "
+                "reweighting-configuration needs each sample's own extrinsic parameters"
+            )
+            extrinsic = False
+        if extrinsic:
             if not priors:
                 raise ValueError("extrinsic_marginalization needs priors")
             time_marginalization = distance_marginalization = phase_marginalization = False

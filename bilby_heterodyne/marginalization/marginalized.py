@@ -9,6 +9,7 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 
 from .._support.types import Floats, Parameters, Point
 from ..detectors.projection import EARTH_ROTATION
+from ..parameters.quantiles import consistent_prior
 from .averages import NO_TREE, marginalize
 from .calibration import Curves
 from .distance import prior_tree
@@ -87,9 +88,11 @@ def read_marginalization(exact: GravitationalWaveTransient) -> Marginalization:
     if exact.phase_marginalization:
         stand_ins["phase"] = 0.0
     if exact.distance_marginalization:
-        distance_prior = exact.priors["luminosity_distance"]
+        distance_prior = consistent_prior(
+            "luminosity_distance", exact.priors["luminosity_distance"]
+        )
         tree = prior_tree(distance_prior)
-        stand_ins["luminosity_distance"] = float(distance_prior.rescale(0.5))
+        stand_ins["luminosity_distance"] = float(exact.priors["luminosity_distance"].rescale(0.5))
     if exact.time_marginalization:
         span = ifos.start_time, ifos.duration, ifos.sampling_frequency
         times = time_window(exact.priors["geocent_time"], *span, bool(exact.jitter_time))

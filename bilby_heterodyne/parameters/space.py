@@ -2,15 +2,26 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, Constraint, DeltaFunction, JointPrior, Prior
+from bilby.core.prior import (
+    ConditionalPriorDict,
+    Constraint,
+    DeltaFunction,
+    JointPrior,
+    Prior,
+    PriorDict,
+)
 from numpy.typing import ArrayLike
 from scipy.linalg import hadamard
 
+from .._support.overrides import has_stock_methods
 from .._support.types import Booleans, Floats, Parameters, Point
+from .quantiles import consistent_prior
+from .sky_map import SkyMap, read_sky_map
 
 #: Angles that wrap when their prior has this width, whether or not it is marked periodic.
 PERIODS = {"psi": np.pi} | dict.fromkeys(
@@ -22,17 +33,23 @@ SHARPEST = 300
 CORNER = 0.02
 #: A value that holds more than this share of a prior is a spike.
 SPIKE = 1e-3
+#: The draws at which a call on whole columns is compared with calls on single points.
+COLUMN_TRIALS = 24
 #: The draws at which the constraints are tried, to find what they depend on.
 CONSTRAINT_TRIALS = 4000
 
 
 @dataclass(frozen=True)
 class Space:
-    """A vector holds the values of `keys`. `fixed` completes it to a point."""
+    """A vector holds the values of `keys`. `fixed` completes it to a point.
+
+    sky_map: if the user has one, `priors` has its marginals, and each point needs its weight.
+    """
 
     priors: ConditionalPriorDict
     keys: tuple[str, ...]
     fixed: Point
+    sky_map: SkyMap | None = None
 
     def point(self, vector: Floats) -> Point:
         return self.fixed | dict(zip(self.keys, vector.tolist(), strict=True))
@@ -43,51 +60,76 @@ class Space:
     def indices(self, keys: Iterable[str | None]) -> list[int]:
         return [self.keys.index(key) for key in keys if key in self.keys]
 
-    @cached_property
-    def _joint(self) -> bool:
-        return any(isinstance(self.priors[key], JointPrior) for key in self.keys)
+    def _trial_cube(self) -> Floats:
+        return np.random.default_rng(1).random((COLUMN_TRIALS, len(self.keys)))
 
-    def _columnwise(self, function: Callable[[Floats], ArrayLike], rows: Floats) -> Floats:
-        """Bilby's priors take whole columns, except joint ones and some conditional ones."""
-        if not self._joint:
-            try:
-                return np.array(function(rows.T), dtype=float).T
-            except (ValueError, TypeError):
-                pass
-        return np.array([function(row) for row in rows], dtype=float)
+    @cached_property
+    def _priors_take_columns(self) -> bool:
+        """Bilby's joint priors never do. A conditional one may, as a trial shows."""
+        priors = [self.priors[key] for key in self.keys]
+        if any(isinstance(prior, JointPrior) for prior in priors):
+            return False
+        if not any(hasattr(prior, "condition_func") for prior in priors):
+            return True
+        cube = self._trial_cube()
+        vectors = _applied(self._rescaled, cube, by_columns=False)
+        return _takes_columns(self._rescaled, cube) and _takes_columns(self._log_density, vectors)
+
+    @cached_property
+    def _constraints_take_columns(self) -> bool:
+        return _takes_columns(self._constrained_values, self.rescale(self._trial_cube()))
+
+    def _rescaled(self, columns: Floats) -> ArrayLike:
+        if columns.ndim == 1:
+            return np.hstack(self.priors.rescale(self.keys, columns))
+        # The dictionary's own method returns the last column for every key.
+        values = dict(zip(self.keys, columns, strict=True))
+        for key in self.priors.sorted_keys_without_fixed_parameters:
+            required = self.priors.get_required_variables(key)
+            prior = self.priors[key]
+            values[key] = prior.least_recently_sampled = prior.rescale(values[key], **required)
+        return list(values.values())
 
     def rescale(self, unit: Floats) -> Floats:
         """(points, keys) from the unit cube to the prior, with no regard to constraints."""
-
-        def transform(columns: Floats) -> ArrayLike:
-            if columns.ndim == 1:
-                return self.priors.rescale(self.keys, columns)
-            # The dictionary's own method returns the last column for every key.
-            values = dict(zip(self.keys, columns, strict=True))
-            for key in self.priors.sorted_keys_without_fixed_parameters:
-                required = self.priors.get_required_variables(key)
-                prior = self.priors[key]
-                values[key] = prior.least_recently_sampled = prior.rescale(values[key], **required)
-            return list(values.values())
-
-        return self._columnwise(transform, unit) if self.keys else unit
+        return _applied(self._rescaled, unit, self._priors_take_columns) if self.keys else unit
 
     @cached_property
     def _constrained(self) -> bool:
-        return bool(self.priors.constraint_keys and self.keys)
+        return bool(
+            self.keys and (self.priors.constraint_keys or _has_own_constraints(self.priors))
+        )
 
     def _sample(self, columns: Floats) -> Point:
         """As Bilby's priors take many points: a column for each parameter, fixed or not."""
         held = {key: np.full_like(columns[0], value)[()] for key, value in self.fixed.items()}
         return dict(zip(self.keys, columns, strict=True)) | held
 
-    def meets_constraints(self, vectors: Floats) -> Booleans:
-        def check(columns: Floats) -> ArrayLike:
-            return self.priors.evaluate_constraints(self._sample(columns))
+    def _is_met(self, columns: Floats) -> ArrayLike:
+        return self.priors.evaluate_constraints(self._sample(columns))
 
+    def _constrained_values(self, columns: Floats) -> ArrayLike:
+        """Whether the constraints are met, and then the quantities that they are on."""
+        converted = self.priors.conversion_function(self._sample(columns))
+        quantities = [converted.get(name, 0.0) for name in self.priors.constraint_keys]
+        return [each + np.zeros_like(columns[0]) for each in (self._is_met(columns), *quantities)]
+
+    def meets_constraints(self, vectors: Floats) -> Booleans:
         if not (self._constrained and len(vectors)):
             return np.ones(len(vectors), dtype=bool)
-        return self._columnwise(check, vectors) > 0
+        met = _applied(self._is_met, vectors, self._constraints_take_columns)
+        return np.broadcast_to(met > 0, len(vectors))
+
+    def log_weights(self, points: Sequence[Parameters]) -> Floats:
+        """(points,), ln of the user's prior over ours, which is 0 unless there is a sky map."""
+        if not self.sky_map:
+            return np.zeros(len(points))
+        columns = {key: [point[key] for point in points] for key in self.sky_map.marginals}
+        return self.sky_map.log_weight({key: np.array(each) for key, each in columns.items()})
+
+    def is_mapped(self, key: str) -> bool:
+        """Whether the parameter's prior is part of a sky map."""
+        return bool(self.sky_map and key in self.sky_map.marginals)
 
     def within(self, cube: Floats) -> tuple[Booleans, Floats]:
         """Which points are inside the unit cube and the constraints, and the vectors of those."""
@@ -104,23 +146,21 @@ class Space:
             return np.ones(count, dtype=bool)
         return self.within(rng.random((count, len(self.keys))))[0]
 
+    def _log_density(self, columns: Floats) -> ArrayLike:
+        sample = self.fixed | dict(zip(self.keys, columns, strict=True))
+        total = np.zeros_like(columns[0])
+        for key in self.keys:
+            required = {k: sample[k] for k in getattr(self.priors[key], "required_variables", ())}
+            total = total + self.priors[key].ln_prob(sample[key], **required)
+        return total
+
     def log_prior(self, vectors: Floats) -> Floats:
         """(points,), unnormalized, and -inf where a constraint fails."""
-
-        def density(columns: Floats) -> ArrayLike:
-            sample = self.fixed | dict(zip(self.keys, columns, strict=True))
-            total = np.zeros_like(columns[0])
-            for key in self.keys:
-                required = getattr(self.priors[key], "required_variables", ())
-                total = total + self.priors[key].ln_prob(
-                    sample[key], **{k: sample[k] for k in required}
-                )
-            return total
-
         if not self.keys:
             return np.zeros(len(vectors))
         with np.errstate(all="ignore"):
-            values = self._columnwise(density, vectors).reshape(len(vectors))
+            values = _applied(self._log_density, vectors, self._priors_take_columns)
+        values = values.reshape(len(vectors))
         inside = np.flatnonzero(values > -np.inf)
         allowed = inside[self.meets_constraints(vectors[inside])]
         return np.where(np.isin(np.arange(len(values)), allowed), values, -np.inf)
@@ -228,15 +268,10 @@ class Space:
         """Draws from the priors, and the quantities that the constraints are on there."""
         cube = np.random.default_rng(0).random((CONSTRAINT_TRIALS, len(self.keys)))
         vectors = self.rescale(cube)
-        return vectors, self._constrained_values(vectors)
+        return vectors, self._constrained_at(vectors)
 
-    def _constrained_values(self, vectors: Floats) -> Floats:
-        def values(columns: Floats) -> ArrayLike:
-            converted = self.priors.conversion_function(self._sample(columns))
-            names = self.priors.constraint_keys
-            return [converted.get(name, 0.0) + np.zeros_like(columns[0]) for name in names]
-
-        return self._columnwise(values, vectors)
+    def _constrained_at(self, vectors: Floats) -> Floats:
+        return _applied(self._constrained_values, vectors, self._constraints_take_columns)
 
     def in_constraints(self, *keys: str | None) -> bool:
         """Whether a constraint depends on these parameters, whatever its name, as a trial shows."""
@@ -245,7 +280,7 @@ class Space:
         vectors, before = self._constraint_trials
         shuffled = vectors.copy()
         shuffled[:, columns] = vectors[::-1, columns]
-        return not np.array_equal(self._constrained_values(shuffled), before, equal_nan=True)
+        return not np.array_equal(self._constrained_at(shuffled), before, equal_nan=True)
 
     def to_cube(self, points: Sequence[Parameters], rng: np.random.Generator) -> Floats:
         """The points' places in the unit cube. What they lack, or joint priors hide, is random."""
@@ -265,11 +300,37 @@ class Space:
                     row[column] = prior.cdf(point[key], **{name: point[name] for name in required})
         return np.nan_to_num(cube, nan=0.5).clip(1e-9, 1 - 1e-9)
 
+    def with_priors(self, priors: Parameters) -> "Space":
+        """The space with these priors added or replaced. They must be of Bilby's own classes."""
+        space = _space_of(dict(self.priors) | dict(priors), self.priors)
+        return replace(space, fixed=self.fixed | space.fixed, sky_map=self.sky_map)
+
     def holding(self, values: Parameters) -> "Space":
         """The space with these parameters fixed."""
-        priors = dict(self.priors) | {key: DeltaFunction(value) for key, value in values.items()}
-        space = make_space(priors, self.priors.conversion_function)
-        return Space(space.priors, space.keys, self.fixed | space.fixed)
+        return self.with_priors({key: DeltaFunction(value) for key, value in values.items()})
+
+
+def _applied(function: Callable[[Floats], ArrayLike], rows: Floats, by_columns: bool) -> Floats:
+    """The function of each row, by one call on the columns or by a call for each."""
+    if by_columns:
+        return np.array(function(rows.T), dtype=float).T
+    return np.array([function(row) for row in rows], dtype=float)
+
+
+def _takes_columns(function: Callable[[Floats], ArrayLike], rows: Floats) -> bool:
+    """Whether both ways give the same for these rows."""
+    with np.errstate(all="ignore"):
+        expected = _applied(function, rows, by_columns=False)
+        try:
+            found = _applied(function, rows, by_columns=True)
+        except Exception:  # Code that was written for one point can fail in any way.
+            return False
+    return found.shape == expected.shape and np.allclose(found, expected, 1e-9, 0, equal_nan=True)
+
+
+def _has_own_constraints(priors: object) -> bool:
+    stock = has_stock_methods(priors, PriorDict, ["evaluate_constraints"])
+    return isinstance(priors, PriorDict) and not stock
 
 
 def _levels(prior: Prior, values: Floats, uniform: Floats) -> Floats:
@@ -278,12 +339,31 @@ def _levels(prior: Prior, values: Floats, uniform: Floats) -> Floats:
     return np.where(above - below > SPIKE, below + uniform * (above - below), prior.cdf(values))
 
 
-def make_space(priors: Parameters, conversion: Callable[[Point], Point] | None = None) -> Space:
-    """`conversion` derives the parameters that the constraints are on. `priors` is copied."""
-    # The copy keeps joint priors joined, and the caller's record of the last sample untouched.
-    own = ConditionalPriorDict(copy.deepcopy(dict(priors)), conversion_function=conversion)
+def _space_of(priors: Parameters, dictionary: Any) -> Space:
+    """Of these very priors, under the constraints of `dictionary`."""
+    conversion = getattr(dictionary, "conversion_function", None)
+    own = ConditionalPriorDict(dict(priors), conversion_function=conversion)
+    if _has_own_constraints(dictionary):
+        own.evaluate_constraints = dictionary.evaluate_constraints
     keys = tuple(key for key in own if not isinstance(own[key], DeltaFunction | Constraint))
     fixed = {key: own[key].peak for key in own if isinstance(own[key], DeltaFunction)}
     for key, value in fixed.items():
         own[key].least_recently_sampled = value
     return Space(own, keys, fixed)
+
+
+def make_space(priors: Parameters, dictionary: PriorDict | None = None) -> Space:
+    """The space of a copy of `priors`.
+
+    `dictionary` is the user's, which says how constraints are evaluated. By default it is `priors`.
+    """
+    sky_map = read_sky_map(priors)
+    # The copy keeps joint priors joined, and the caller's record of the last sample untouched.
+    own = copy.deepcopy(dict(priors) | (sky_map.marginals if sky_map else {}))
+    for key, prior in own.items():
+        is_tied = isinstance(prior, JointPrior) or hasattr(prior, "condition_func")
+        if isinstance(prior, Prior) and not (
+            is_tied or isinstance(prior, DeltaFunction | Constraint)
+        ):
+            own[key] = consistent_prior(key, prior)
+    return replace(_space_of(own, priors if dictionary is None else dictionary), sky_map=sky_map)

@@ -72,11 +72,10 @@ def read_search_priors(
     exact: ExactTransient, priors: PriorDict | None, guess: Point, marginalization: Marginalization
 ) -> SearchPriors:
     """`priors` are the caller's, in which Bilby has by now fixed what it marginalizes."""
-    conversion = getattr(priors, "conversion_function", None)
     given = exact.with_marginalized_priors(priors or {})
     time_key = f"{exact.time_reference}_time"
     convert = exact.waveform_generator.parameter_conversion
-    space = make_space(given, conversion)
+    space = make_space(given, priors)
     has_priors = (missing := _missing_parameter(exact, space)) is None
     if not has_priors and guess:
         frame = [time_key] + (
@@ -86,7 +85,7 @@ def read_search_priors(
         wanted = [key for key in known if key not in given or isinstance(given[key], Constraint)]
         given |= {key: stand_in_prior(key, known) for key in wanted if key != "recalib_index"}
         given.pop("time_jitter", None)
-        space = make_space(given, conversion)
+        space = make_space(given, priors)
         missing = _missing_parameter(exact, space)
     if missing:
         raise MissingParameterError(missing)

@@ -12,6 +12,7 @@ from bilby.core.prior import PriorDict
 from bilby.core.result import Result
 
 from .._support.types import Booleans, Floats, LogLikelihood, Parameters, Point, Stored
+from ..parameters.own_priors import check_dictionary, own_log_priors
 from ..parameters.space import Space, make_space
 from .protocol import Hints, OffersProblem, Problem, Samples
 from .values import NO_WAVEFORM_VALUE, log_allowed_share, report_failure
@@ -41,7 +42,7 @@ class BilbyFunction:
 
 @dataclass(frozen=True)
 class FunctionTarget:
-    """A function of points, on the unit cube of `space`."""
+    """A function of points, on the unit cube of `space`. Its values have any sky map's weight."""
 
     space: Space
     function: LogLikelihood
@@ -65,14 +66,17 @@ class FunctionTarget:
     def log_likelihood(self, cube: Floats) -> Floats:
         allowed, vectors = self.space.within(cube)
         values = np.full(len(cube), -np.inf)
-        found = np.array([self.function(self.point(vector)) for vector in vectors], dtype=float)
+        points = list(map(self.point, vectors))
+        found = np.array(list(map(self.function, points)), dtype=float)
+        found += self.space.log_weights(points)
         for vector in vectors[np.isnan(found)][:1]:
             report_failure(self.point(vector), self.failures)
         values[allowed] = np.maximum(found, NO_WAVEFORM_VALUE)
         return values
 
     def samples(self, cube: Floats, values: Floats, rng: np.random.Generator) -> Samples:
-        return Samples.of(self.points(cube), values)
+        points = self.points(cube)
+        return Samples.of(points, values - self.space.log_weights(points))
 
 
 def _plain(value: object) -> bool:
@@ -108,12 +112,11 @@ def identity(likelihood: Likelihood, target: FunctionTarget) -> Stored:
     }
 
 
-def log_priors(space: Space, points: Sequence[Point]) -> Floats:
-    """See `Problem.log_priors`."""
-    vectors = np.reshape([space.vector(point) for point in points], (len(points), len(space.keys)))
+def log_priors(priors: PriorDict, space: Space, points: Sequence[Point]) -> Floats:
+    """See `Problem.log_priors`. `space` is that of the user's `priors`."""
     rng = np.random.default_rng(0)
     share, _ = log_allowed_share(lambda count: space.allowed_draws(count, rng))
-    return space.log_prior(vectors) - share
+    return own_log_priors(priors, points) - share
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,7 @@ class AnyProblem:
         return identity(self.likelihood, self.target())
 
     def target(self) -> FunctionTarget:
-        space = make_space(self.priors, self.priors.conversion_function)
+        space = make_space(self.priors)
         return FunctionTarget(space, BilbyFunction(self.likelihood, self.gives_ratio))
 
     def exact_values(self, points: Sequence[Point]) -> Floats:
@@ -152,7 +155,7 @@ class AnyProblem:
         return samples
 
     def log_priors(self, samples: Samples) -> Floats:
-        return log_priors(self.target().space, samples.points)
+        return log_priors(self.priors, self.target().space, samples.points)
 
     def cautions(self, samples: Samples) -> list[str]:
         return []
@@ -176,5 +179,6 @@ def offers_problem(likelihood: Likelihood) -> bool:
 
 def make_problem(likelihood: Likelihood, priors: PriorDict, use_ratio: bool) -> Problem:
     """The likelihood's own adapter, if it has one."""
+    check_dictionary(priors)
     own = likelihood.sampling_problem(priors) if offers_problem(likelihood) else None
     return own or AnyProblem(likelihood, priors, use_ratio)

@@ -4,10 +4,15 @@ It is a pickled dictionary of built-in types and arrays alone, so that classes a
 `migration` reads the formats of earlier releases.
 """
 
+import contextlib
+import fcntl
+import os
 import pickle
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
+from bilby.core.utils import logger
 
 from .._support.files import replacing
 from .._support.types import Floats, Stored
@@ -25,9 +30,51 @@ class OtherProblemError(ValueError):
     """The checkpoint is of a run on another problem. The text names what differs."""
 
 
-def write_checkpoint(stored: Stored, path: Path) -> None:
-    with replacing(path) as file:
-        pickle.dump({"format": FORMAT, "format_version": FORMAT_VERSION} | stored, file, 5)
+class CheckpointFile:
+    """The checkpoint of one live run, which no other process may take over until `release`.
+
+    A disk that is full or read-only costs the run its checkpoints, and never its samples.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._has_warned = False
+        self._lock_path = path.with_name(f".{path.name}.lock")
+        self._lock: BinaryIO | None = None
+        try:
+            self._take_lock()
+        except OSError as error:  # Some file systems have no locks.
+            logger.warning(f"Could not lock {path}, so start no other job with its label: {error}")
+
+    def _take_lock(self) -> None:
+        """The lock ends with this process, however that ends, and its workers do not inherit it."""
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        # The run before may have removed the file between our opening and our locking it.
+        while self._lock is None or not os.fstat(self._lock.fileno()).st_nlink:
+            self._lock = self._lock_path.open("ab")
+            try:
+                fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                raise ValueError(
+                    f"The checkpoint {self.path} belongs to a job that is still running. "
+                    "Give this job another label or outdir"
+                ) from None
+
+    def release(self) -> None:
+        if self._lock:
+            with contextlib.suppress(OSError):
+                self._lock_path.unlink()
+            self._lock.close()
+            self._lock = None
+
+    def write(self, stored: Stored) -> None:
+        try:
+            with replacing(self.path) as file:
+                pickle.dump({"format": FORMAT, "format_version": FORMAT_VERSION} | stored, file, 5)
+        except OSError as error:
+            if not self._has_warned:
+                logger.warning(f"Could not write {self.path}, but the run goes on: {error}")
+            self._has_warned = True
 
 
 def read_checkpoint(path: Path) -> Stored | None:

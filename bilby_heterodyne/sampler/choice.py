@@ -60,6 +60,16 @@ def read_options(given: Stored, npool: int) -> Options:
     )
 
 
+def call_limit(method: Method, options: Options) -> int:
+    """The most calls that the run may make. By default they must at least match its samples."""
+    if options.max_calls is None and options.nsamples > method.default_max_calls:
+        raise ValueError(
+            f"nsamples={options.nsamples} needs more calls than the default max_calls of "
+            f"{method.default_max_calls}. Lower nsamples, or raise max_calls"
+        )
+    return options.max_calls or method.default_max_calls
+
+
 def asks_for_another_run(options: Options, stored: Stored) -> bool:
     """Whether a checkpoint is of another method, guide or number of temperatures."""
     if stored["asked"] is not None:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar
 
 from bilby.core.result import Result
 
-from .._support.types import Integers, Stored
+from .._support.types import Floats, Integers, Stored
 from .page import Panel
 from .protocol import Samples
 from .values import Estimate
@@ -27,6 +27,7 @@ class Outcome:
     calls: those of the likelihood that finishing took.
     panels: three, for the page of diagnostics.
     most_samples: how many to return, if there are some to spare.
+    log_priors: those of the samples, which the last check adds.
     """
 
     samples: Samples
@@ -39,6 +40,7 @@ class Outcome:
     calls: int = 0
     panels: Sequence[Panel] = ()
     most_samples: int | None = None
+    log_priors: Floats | None = None
 
 
 class RunState(Protocol):

@@ -18,13 +18,14 @@ from bilby.core.sampler.base_sampler import MCMCSampler
 from bilby.core.utils import logger, random
 
 from .._support.files import save_figure, set_aside
+from .._support.memory import require_memory_for_samples
 from .._support.options import read_integer
 from .._support.post_processing import around_post_processing
 from .._support.progress import Progress
 from .._support.types import Stored
 from .any_likelihood import make_problem, offers_problem
-from .checkpoint import ADVICE, OtherProblemError, check_identity, read_checkpoint, write_checkpoint
-from .choice import Options, asks_for_another_run, choose_method, read_options
+from .checkpoint import ADVICE, CheckpointFile, OtherProblemError, check_identity, read_checkpoint
+from .choice import Options, asks_for_another_run, call_limit, choose_method, read_options
 from .importance.calls import Worker
 from .method import Method, Outcome, RunAll, RunState
 from .migration import migrated_header, migrated_state
@@ -39,11 +40,19 @@ FORMAT_VERSION = 1
 UNCONVERGED_ERROR = 10.0
 
 
-def _deliver(checkpoint: Path, post_process: Callable[..., None], **options: object) -> None:
+def _deliver(
+    result: Result, file: CheckpointFile, post_process: Callable[..., None], **options: object
+) -> None:
     """Post-process the result, and then mark its checkpoint as one whose samples the user has."""
-    post_process(**options)
-    if stored := read_checkpoint(checkpoint):
-        write_checkpoint(stored | {"delivered": True}, checkpoint)
+    try:
+        post_process(**options)
+        # Merging keeps every run's columns, but only the first run's `meta_data`.
+        converged = result.meta_data["heterodyne_mcmc"]["converged"]
+        result.posterior = result.posterior.copy().assign(converged=int(converged))
+        if stored := read_checkpoint(file.path):
+            file.write(stored | {"delivered": True})
+    finally:
+        file.release()
 
 
 # Bilby files a result under the class's name in lower case, which must be the sampler's.
@@ -163,7 +172,7 @@ class Heterodyne_MCMC(MCMCSampler):
                 "call_seconds": self._call_seconds,
                 "done": self._state.done,
             }
-            write_checkpoint(self._header | state, self._checkpoint)
+            self._file.write(self._header | state)
 
     def write_current_state_and_exit(self, signum: int | None = None, frame: object = None) -> None:
         """The exit waits for the end of the current task, unless the signal is a second one.
@@ -190,8 +199,13 @@ class Heterodyne_MCMC(MCMCSampler):
                 with contextlib.suppress(ValueError):  # Only the main thread can take signals.
                     old = signal.signal(number, self.write_current_state_and_exit)
                     stack.callback(signal.signal, number, old)
+            self._file = CheckpointFile(self._checkpoint)
             try:
                 result = self._run()
+            except BaseException:
+                self.write_current_state()
+                self._file.release()
+                raise
             finally:
                 self._exit_if_signalled()
         return result
@@ -201,6 +215,7 @@ class Heterodyne_MCMC(MCMCSampler):
         npool = read_integer("npool", self.npool, 1, minimum=1)
         npool = max(npool, pool_size(self._users_pool) if self._users_pool else 1)
         options = read_options(self.kwargs, npool)
+        require_memory_for_samples(options.nsamples, len(self.priors))
         problem = make_problem(self.likelihood, self.priors, bool(self.use_ratio))
         try:
             problem, method, state = self._begin(problem, options)
@@ -216,7 +231,7 @@ class Heterodyne_MCMC(MCMCSampler):
         with Workers(checker, npool, self._users_pool, self._exit_if_signalled) as compare:
             outcome = self_checked(outcome, problem, compare)
         if state.done < 1:
-            limit = options.max_calls or method.default_max_calls
+            limit = call_limit(method, options)
             stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
             outcome = replace(outcome, doubts=[stopped, *outcome.doubts])
         self._fill_result(problem, method, state, outcome)
@@ -228,9 +243,9 @@ class Heterodyne_MCMC(MCMCSampler):
         self, method: Method, state: RunState, options: Options, run_all: RunAll
     ) -> RunState:
         """Step until the run is done or out of calls, with a checkpoint now and then."""
+        limit = call_limit(method, options)
         self._state = state
         written = time.monotonic()
-        limit = options.max_calls or method.default_max_calls
         with Progress("heterodyne_mcmc", options.nsamples) as report:
             while state.done < 1 and state.calls < limit:
                 self._exit_if_signalled()
@@ -302,7 +317,7 @@ class Heterodyne_MCMC(MCMCSampler):
         )
         result.samples = table.to_numpy()
         result.log_likelihood_evaluations = outcome.samples.values + shift
-        result.log_prior_evaluations = problem.log_priors(outcome.samples)
+        result.log_prior_evaluations = outcome.log_priors
         result.log_evidence = outcome.evidence[0] + shift
         result.log_evidence_err = outcome.evidence[1]
         result.max_autocorrelation_time = int(np.ceil(outcome.record["autocorrelation_time"]))
@@ -342,4 +357,4 @@ class Heterodyne_MCMC(MCMCSampler):
         record["cautions"] = "; ".join(cautions := problem.cautions(outcome.samples))
         for caution in cautions:
             logger.warning(caution)
-        around_post_processing(result, partial(_deliver, self._checkpoint))
+        around_post_processing(result, partial(_deliver, result, self._file))

@@ -1,5 +1,6 @@
 """Running a worker's tasks in this process, in processes of our own, or in the user's pool."""
 
+import multiprocessing
 import os
 import pickle
 import signal
@@ -8,6 +9,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from typing import Generic, Protocol, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -17,6 +19,8 @@ Answer = TypeVar("Answer")
 
 #: On these a run writes its checkpoint and exits.
 STOP_SIGNALS = (signal.SIGINT, signal.SIGALRM, signal.SIGTERM)
+#: The seconds for which a worker outlives a SIGTERM.
+GRACE = 2.0
 #: What a pool's process or thread keeps from one task to the next.
 _kept = threading.local()
 
@@ -33,18 +37,26 @@ def pool_size(pool: UserPool) -> int:
     return next((size for size in sizes if isinstance(size, int)), 1)
 
 
-def _leave_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
+def _leave_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
     os._exit(1)
+
+
+def _leave_soon(*_: object) -> None:
+    timer = threading.Timer(GRACE, os._exit, [1])
+    timer.daemon = True
+    timer.start()
 
 
 def _start_process(worker: Callable) -> None:
     # A scheduler signals every process of a job. One that died at once could take a queue's lock
-    # with it, so these wait for the main process to checkpoint and dismiss them.
+    # with it, so these wait for the main process to checkpoint and dismiss them. But a broken pool
+    # ends its workers by SIGTERM, and waits for them.
     for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
-    threading.Thread(target=_leave_with, args=(os.getppid(),), daemon=True).start()
+        signal.signal(number, _leave_soon if number == signal.SIGTERM else signal.SIG_IGN)
+    threading.Thread(target=_leave_with_parent, daemon=True).start()
     threadpool_limits(1)
     _kept.worker = worker
 
@@ -94,9 +106,15 @@ class Workers(Generic[Task, Answer]):
     def __call__(self, tasks: Sequence[Task]) -> list[Answer]:
         began = time.perf_counter()
         answers = []
-        for answer in self._map(tasks):
-            answers.append(answer)
-            self._after_task()
+        try:
+            for answer in self._map(tasks):
+                answers.append(answer)
+                self._after_task()
+        except BrokenProcessPool as error:
+            raise BrokenProcessPool(
+                "A worker process died, as happens when memory is short or a waveform model "
+                "crashes. Run again, with a lower npool if memory was short"
+            ) from error
         self.seconds += time.perf_counter() - began
         return answers
 

@@ -94,7 +94,8 @@ def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome
             doubts.append(f"a known peak lies {gap:.0f} above its best sample in ln L")
         if problem.affordable_checks:
             samples, errors = _compared(samples, problem, run_all)
-    supported = problem.log_priors(samples) > -np.inf
+    log_priors = problem.log_priors(samples)
+    supported = log_priors != -np.inf
     logs = np.where(supported & np.isfinite(samples.log_weights), samples.log_weights, -np.inf)
     record = {"checked_samples": len(errors), "largest_error": float(abs(errors).max(initial=0))}
 
@@ -124,6 +125,7 @@ def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome
     return replace(
         outcome,
         samples=samples.taken(rows),
+        log_priors=log_priors[rows],
         evidence=(value, float(error)),
         doubts=outcome.doubts + doubts,
         record=outcome.record | record,

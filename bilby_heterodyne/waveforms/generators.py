@@ -8,6 +8,7 @@ from bilby.gw import WaveformGenerator
 from .._support.types import Stored
 from .harmonics import mode_groups
 from .lal_model import STOCK_MODELS
+from .model import private_arguments
 from .traits import names_approximant, traits_of
 
 NO_MULTIBANDING = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
@@ -18,7 +19,7 @@ def changed_generator(
 ) -> WaveformGenerator:
     """A copy with these waveform arguments, and perhaps another frequency-domain source model."""
     twin = copy.copy(generator)
-    twin.waveform_arguments = arguments
+    twin.waveform_arguments = private_arguments(arguments)
     twin.frequency_domain_source_model = model or generator.frequency_domain_source_model
     # Anything that a call or a setter changes must not be shared with the caller's.
     twin._cache = {"parameters": None, "waveform": None, "model": None}

@@ -12,6 +12,7 @@ from .._support.types import Complexes, Floats, Stored
 from .costly import cut_off, filled_in, is_heavy, matching_start, started_near
 from .harmonics import ModeGroups
 from .lal_parameters import Binary
+from .model import private_arguments
 from .traits import traits_of
 
 ORDERS = ("pn_spin_order", "pn_tidal_order", "pn_phase_order")
@@ -26,11 +27,9 @@ Call = Callable[[Binary], dict[str, Complexes]]
 def lal_dictionary(arguments: Stored) -> lal.Dict:
     """A new one, as Bilby makes it of these waveform arguments."""
     # LAL looks each entry up several times a call, so those at its own default of -1 are left out.
-    options = arguments | {key: None for key in ORDERS if arguments[key] == -1}
-    tides = None
-    if "lal_waveform_dictionary" in options:
-        options["lal_waveform_dictionary"] = lal.DictDuplicate(options["lal_waveform_dictionary"])
-        tides = 0.0  # Bilby leaves those of its last call in the user's dictionary.
+    options = private_arguments(arguments) | {key: None for key in ORDERS if arguments[key] == -1}
+    # Bilby leaves the tides of its last call in the user's dictionary.
+    tides = 0.0 if "lal_waveform_dictionary" in options else None
     return bilby_source.set_waveform_dictionary(options, tides, tides)
 
 

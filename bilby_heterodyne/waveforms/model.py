@@ -9,7 +9,9 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Protocol, TypeAlias, TypeVar
 
-from .._support.types import Complexes, Floats, Parameters
+import lal
+
+from .._support.types import Complexes, Floats, Parameters, Stored
 
 #: Each polarization over the nodes of all harmonics, and the factor that each is to take.
 Polarizations: TypeAlias = tuple[dict[str, Complexes], dict[str, complex]]
@@ -22,6 +24,14 @@ class WaveformCache(Protocol):
     """Gives ``function(*arguments)``, from memory if that very call was made lately."""
 
     def __call__(self, function: Callable[..., Waveform], /, *arguments: Hashable) -> Waveform: ...
+
+
+def private_arguments(arguments: Stored) -> Stored:
+    """Waveform arguments with copies of LAL's dictionaries, into which Bilby writes the others."""
+    return {
+        key: lal.DictDuplicate(value) if isinstance(value, lal.Dict) else value
+        for key, value in arguments.items()
+    }
 
 
 def waveform_cache(size: int) -> WaveformCache:

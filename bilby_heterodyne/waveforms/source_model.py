@@ -11,7 +11,7 @@ from bilby.gw import WaveformGenerator
 from .._support.overrides import has_stock_methods
 from .._support.types import Complexes, Floats, Parameters, Stored
 from .harmonics import mode_groups
-from .model import Polarizations, WaveformAtNodes, WaveformCache, waveform_cache
+from .model import Polarizations, WaveformAtNodes, WaveformCache, private_arguments, waveform_cache
 from .traits import names_approximant
 
 #: One of Bilby's source models: from frequencies and parameters to the polarizations.
@@ -119,7 +119,7 @@ class SourceModel:
                 arguments = _without_precession(arguments)
             modes: dict[str, Complexes] = {}
             for index, call in enumerate(calls):
-                if (strain := call(arguments)) is None:
+                if (strain := call(private_arguments(arguments))) is None:
                     return None
                 for mode in strain:
                     if mode not in modes:

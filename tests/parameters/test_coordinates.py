@@ -77,7 +77,11 @@ def test_spikes_and_discrete_values_are_not_smooth(prior, smooth):
 
 def test_a_flag_that_rules_out_a_hundredth_of_the_prior_is_noticed():
     priors = PriorDict({"x": Uniform(0, 1), "y": Uniform(0, 1), "flag": Constraint(0.5, 1.5)})
-    space = make_space(priors, lambda point: point | {"flag": 1.0 * (point["x"] > 0.01)})
+    space = make_space(
+        PriorDict(
+            priors, conversion_function=lambda point: point | {"flag": 1.0 * (point["x"] > 0.01)}
+        )
+    )
     assert (space.in_constraints("x"), space.in_constraints("y")) == (True, False)
 
 
