@@ -85,7 +85,7 @@ class HeterodynedProblem:
 
     @property
     def doubts(self) -> list[str]:
-        doubts = [self.setup.summary.search_doubt]
+        doubts = [self.setup.summary.search_doubt, self.setup.findings.doubt]
         if not np.isfinite(self.evidence_shift[1]):
             doubts.append("the signal is too loud for the evidence of noise alone to be found")
         return list(filter(None, doubts))

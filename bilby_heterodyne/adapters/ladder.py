@@ -24,10 +24,13 @@ from ..extrinsic.tables import LONGITUDE, POLAR, TIME
 from ..marginalization.marginalized import Marginalization
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space
+from ..preparation.grid_builder import GridBuilder
 from ..preparation.models import make_guide
 from ..preparation.search.exploring import ROUGH_ERROR, rough_nodes
+from ..preparation.search.separation import peak_numbers
 from ..preparation.set_up import SetupResult
-from ..sampler.protocol import Ladder, Samples
+from ..sampler.importance.peak_levels import level_by_peak
+from ..sampler.protocol import Cloud, Ladder, Level, Samples
 from ..waveforms.guides import same_phase_convention
 from ..waveforms.lal_model import LalModel
 from ..waveforms.twisting import quadrupole_frequencies
@@ -148,6 +151,35 @@ def _own_likelihood(
     return likelihood
 
 
+def _by_peak(
+    level: ExtrinsicLevel, builder: GridBuilder | None, setup: SetupResult, clouds: list[Cloud]
+) -> Level:
+    """The level, with a grid of its own for each peak that its first grid was not made for.
+
+    On a grid that cannot follow it, a template fits nothing, and so its error seems not to matter.
+    """
+    findings = setup.findings
+    if not (builder and (nodes := level.likelihood.nodes)):
+        return level
+    levels: dict[int, Level] = {}
+    for peak in dict.fromkeys(each.peak for each in clouds):
+        top = findings.peaks[peak]
+        levels[peak] = level
+        if peak_numbers(builder, [setup.reference, top])[1]:
+            spread = next(each for each in findings.spreads if each.peak == peak)
+            accuracy = (
+                ROUGH_ERROR
+                / level.likelihood.full.snr
+                / (LOOSENESS if nodes.budget.max_error else 1)
+            )
+            grid = rough_nodes(
+                builder, setup.search_priors.space, [top, *spread.points], accuracy
+            ).grid
+            own = replace(nodes, grid=grid, residual=0 * nodes.residual)
+            levels[peak] = level.on(own)
+    return level_by_peak(levels, clouds, level.coordinates) if levels else level
+
+
 def _guide_level(
     evaluator: Evaluator,
     setup: SetupResult,
@@ -156,7 +188,7 @@ def _guide_level(
     coordinates: BinaryCoordinates,
     known: list[Point],
     approximant: str | None,
-) -> ExtrinsicLevel | None:
+) -> tuple[ExtrinsicLevel, GridBuilder] | tuple[None, None]:
     """By default the priors suggest the `approximant`. None, with a reason logged, if it fails."""
     snr = max(setup.summary.reference_snr, 10.0)
     try:
@@ -166,10 +198,10 @@ def _guide_level(
         likelihood = make_extrinsic_likelihood(exact, nodes, space, known[:1], True, snr, own)
     except NotIntegrableError as error:
         (logger.warning if approximant else logger.info)(f"heterodyne_mcmc has no guide: {error}")
-        return None
+        return None, None
     level = measured_level(likelihood, coordinates, known)
     logger.info(f"heterodyne_mcmc explores with {level.name}, and corrects to your model")
-    return replace(level, failures=[{}])  # Its failures are no concern of the user's.
+    return replace(level, failures=[{}]), builder  # Its failures are no concern of the user's.
 
 
 def make_ladder(
@@ -194,10 +226,12 @@ def make_ladder(
     coordinates = sampled_coordinates(likelihood, space)
 
     generator = evaluator.exact.waveform_generator
-    first = phase_guide = None
+    first = guide_builder = phase_guide = None
     if guide and (guide != "auto" or hierarchy is None or is_slow(hierarchy.signals.route)):
         named = None if guide == "auto" else guide
-        first = _guide_level(evaluator, setup, space, likelihood.priors, coordinates, known, named)
+        first, guide_builder = _guide_level(
+            evaluator, setup, space, likelihood.priors, coordinates, known, named
+        )
     if first and not first.phases and same_phase_convention(generator, first.name):
         phase_guide = first.likelihood
     last = measured_level(likelihood, coordinates, known, phase_guide)
@@ -221,10 +255,14 @@ def make_ladder(
     if is_rough:
         scatter = max(scatter, samples.scatter(setup.pilot_points[:SCATTER_POINTS]))
     evaluated = setup.findings.evaluated
+    clouds = [each.cloud(coordinates) for each in setup.findings.spreads]
+    levels = [_by_peak(last, setup.placement.builder if setup.placement else None, setup, clouds)]
+    if first:
+        levels.insert(0, _by_peak(first, guide_builder, setup, clouds))
     return Ladder(
         domain=coordinates,
-        levels=[first, last] if first else [last],
-        clouds=[each.cloud(coordinates) for each in setup.findings.spreads],
+        levels=levels,
+        clouds=clouds,
         samples=samples,
         examples=evaluated.examples(first or last) if evaluated else None,
         integrated=list(likelihood.priors.stand_ins),

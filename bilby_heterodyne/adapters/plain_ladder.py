@@ -10,7 +10,9 @@ from ..evaluation.budget import Budget
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.hierarchy import GridHierarchy
 from ..parameters.space import Space
+from ..preparation.findings import Findings
 from ..preparation.set_up import SetupResult
+from ..sampler.importance.engine import FEWEST_FITTED
 from ..sampler.protocol import Cloud, Estimates, Ladder, Samples
 from .plain_target import HeterodynedTarget, make_plain_target
 
@@ -25,7 +27,6 @@ class PlainLevel:
     """A `Level` and its `Domain`. Its values have no noise, and a point's one draw is its ln L."""
 
     target: HeterodynedTarget
-    peaks: Floats
     name = "your model"
     cost = 1.0
 
@@ -79,6 +80,22 @@ def has_narrow_peaks(setup: SetupResult) -> bool:
     return bool(setup.pilot_points) and bool(np.all(np.delete(variances, phase) < NARROW**2))
 
 
+def _clouds(target: HeterodynedTarget, findings: Findings) -> list[Cloud]:
+    """Set-up's points, each with the peak nearest to it. Mirror images are peaks of their own."""
+    peaks = target.cube_of(findings.peaks)
+    # Peaks that differ only in what is integrated out are one.
+    peaks = peaks[np.unique(peaks.round(2), axis=0, return_index=True)[1]]
+    clouds = []
+    for spread in findings.spreads:
+        cube = target.cube_of(spread.points)
+        gaps = cube[:, np.newaxis] - peaks
+        gaps -= np.rint(gaps) * target.periodic
+        nearest = np.sum(gaps**2, axis=-1).argmin(axis=1)
+        for peak in np.flatnonzero(np.bincount(nearest) >= FEWEST_FITTED).tolist():
+            clouds.append(Cloud(cube[nearest == peak], spread.log_weights[nearest == peak], peak))
+    return clouds
+
+
 def make_plain_ladder(evaluator: Evaluator, setup: SetupResult, space: Space) -> Ladder:
     """`space` has the priors as the user's sampler would take them."""
     # Conventions differ in the sign of the phase.
@@ -90,15 +107,11 @@ def make_plain_ladder(evaluator: Evaluator, setup: SetupResult, space: Space) ->
         )
         least = hierarchy.budget.peak - HOPELESS_DROP
         target = replace(target, function=partial(_screened, rough, least, target.function))
-    peaks = target.cube_of(setup.findings.peaks)
-    # Peaks that differ only in what is integrated out are one.
-    level = PlainLevel(target, peaks[np.unique(peaks.round(2), axis=0, return_index=True)[1]])
+    level = PlainLevel(target)
     return Ladder(
         domain=level,
         levels=[level],
-        clouds=[
-            Cloud(target.cube_of(each.points), each.log_weights) for each in setup.findings.spreads
-        ],
+        clouds=_clouds(target, setup.findings),
         samples=level.samples,
         integrated=target.integrated,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -129,7 +130,8 @@ def _extrinsic(evaluator: Evaluator, space: Space) -> list[int]:
 def _hints(target: HeterodynedTarget, setup: SetupResult) -> Hints:
     space = target.space
     aligned = target.reparameterization.columns if target.reparameterization else []
-    known = [setup.reference, *setup.pilot_points]
+    others = (each.points for each in setup.findings.spreads if each.peak)
+    known = [setup.reference, *setup.pilot_points, *chain.from_iterable(others)]
     return Hints(
         extrinsic=_extrinsic(target.evaluator, space),
         calibration=[index for index, key in enumerate(space.keys) if key.startswith("recalib_")],

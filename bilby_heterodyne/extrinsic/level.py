@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..waveforms.generators import is_refusal
 from ..waveforms.guides import choose_guide
 from .drawn_phase import DrawnPhase, draw_phase
 from .features import TemplateFilter, make_template_filter
-from .likelihood import ExtrinsicLikelihood
+from .likelihood import ExtrinsicLikelihood, Nodes
 from .series import LOG_LIKELIHOOD
 from .tables import PHASE
 
@@ -113,6 +113,12 @@ class ExtrinsicLevel:
             (rows,) = np.nonzero(values > NO_WAVEFORM_VALUE)
             values[rows] += space.log_weights(self.whole_points(cube[rows], drawn[rows]))
         return Estimates(values, drawn)
+
+    def on(self, nodes: Nodes) -> "ExtrinsicLevel":
+        """The same level on other nodes. Any guide to the phase is left out."""
+        likelihood = replace(self.likelihood, nodes=nodes)
+        phases = self.phases and draw_phase(likelihood, None, [])
+        return replace(self, likelihood=likelihood, phases=phases)
 
     def whole_points(self, cube: Floats, drawn: Floats) -> list[Point]:
         """With the parameters that were integrated out as they were drawn."""

@@ -83,6 +83,14 @@ def whiten(interferometers: Sequence[Interferometer], band: slice) -> WhitenedDa
     return WhitenedData(frequencies, strain, whitening)
 
 
+def with_strain(ifo: Interferometer, strain: Complexes) -> Interferometer:
+    """A copy of the detector with this strain, on its full frequency grid."""
+    twin = copy.copy(ifo)
+    twin.strain_data = copy.copy(ifo.strain_data)
+    twin.strain_data.frequency_domain_strain = strain
+    return twin
+
+
 def with_noise(ifo: Interferometer, psd: Floats, strain: Complexes | None = None) -> Interferometer:
     """A copy of the detector with this PSD, and perhaps this strain, on its full frequency grid."""
     twin = copy.copy(ifo)

@@ -140,10 +140,6 @@ class BinaryCoordinates:
         periodic[self._mirrored[:1]] = True
         return periodic
 
-    @property
-    def peaks(self) -> Floats:
-        return np.zeros((0, len(self.space.keys)))
-
     def log_prior(self, cube: Floats) -> Floats:
         """(points,), the prior's density, which is close to 1 but for the constraints."""
         plain, density = self.to_priors(cube)

@@ -18,11 +18,12 @@ from .models import Models
 from .search.exploring import Evaluated, Spread
 from .search.objective import working_objective
 from .search.probes import fisher_probes
+from .search.separation import peak_numbers
 from .search.signal import exact_value, find_signal, surroundings
 from .search_priors import SearchPriors
 from .settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: The exact ln L at the reference, on another machine, is the same to this.
 SAME_VALUE = 1e-3
 
@@ -32,7 +33,7 @@ class Findings:
     """The outcome of the search. `Found` describes the fields that are not listed here.
 
     problem: from `describe_problem`. value: the reference's exact ln L ratio.
-    peak: the highest ln L that was seen.
+    peak: the ln L at the top of the greatest peak, or at the reference if that is higher.
     fisher: the Fisher matrix at the reference, in units of the widths of the priors.
     probes: the paper's, along the Fisher eigendirections.
     """
@@ -49,6 +50,7 @@ class Findings:
     spreads: list[Spread] = field(default_factory=list)
     coverage: float = 1.0
     evaluated: Evaluated | None = None
+    doubt: str = ""
 
     def as_stored(self) -> Stored:
         return {"format_version": FORMAT_VERSION} | asdict(self)
@@ -84,13 +86,14 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
     probes = [space.vector(reference)]
     if not isinstance(models.builder.route, FullRoute):
         probes = list(fisher_probes(objective, probes[0], fisher, settings.chi_squared))
-    spreads = list(found.spreads)
-    for peak in found.peaks if space.keys else []:
+    numbers = peak_numbers(models.builder, found.peaks)
+    spreads = [replace(each, peak=numbers[each.peak]) for each in found.spreads]
+    for peak, number in zip(found.peaks, numbers, strict=True) if space.keys else []:
         # A peak with other masses needs a grid of its own. A mirror image does not.
         own = objective
         if abs(own.value(space.vector(peak)) - exact_value(models.exact, peak)) > 1:
             own = working_objective(builder, space, space.vector(peak)[np.newaxis])
-        spreads += surroundings(own, peak, rng)
+        spreads += [replace(each, peak=number) for each in surroundings(own, peak, rng)]
     return Findings(
         problem=problem,
         reference=reference,
@@ -104,6 +107,7 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
         spreads=spreads,
         coverage=found.coverage,
         evaluated=found.evaluated,
+        doubt=found.doubt,
     )
 
 

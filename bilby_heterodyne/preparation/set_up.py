@@ -71,7 +71,7 @@ class SetupResult:
     def announce(self) -> str | None:
         """Log the outcome. A warning that does not concern our own sampler is returned instead."""
         logger.info(str(self.summary))
-        if doubt := self.summary.search_doubt:
+        for doubt in filter(None, [self.summary.search_doubt, self.findings.doubt]):
             logger.warning(f"Heterodyned likelihood: {doubt}")
         warnings = [self.summary.fallback, self.verdict.caution if self.verdict else None]
         if not (text := "; ".join(each for each in warnings if each)):

@@ -1,5 +1,6 @@
 """What the Bilby plug-in asks of a sampling method."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar
@@ -27,6 +28,7 @@ class Outcome:
     calls: those of the likelihood that finishing took.
     panels: three, for the page of diagnostics.
     most_samples: how many to return, if there are some to spare.
+    highest: the highest ln L that the run met beyond its samples, if it knows of one.
     log_priors: those of the samples, which the last check adds.
     """
 
@@ -40,6 +42,7 @@ class Outcome:
     calls: int = 0
     panels: Sequence[Panel] = ()
     most_samples: int | None = None
+    highest: float = -math.inf
     log_priors: Floats | None = None
 
 

@@ -1,7 +1,8 @@
 """The checkpoints of earlier releases, in today's format.
 
 Version 1 has only the tempering method. Version 2 names its method and says more of its problem,
-and its importance sampler had the calibration knots among the columns of its cube.
+and its importance sampler had the calibration knots among the columns of its cube. Version 3's
+importance sampler knew of only one peak.
 """
 
 from dataclasses import asdict
@@ -9,7 +10,7 @@ from dataclasses import asdict
 import numpy as np
 from scipy.special import ndtri
 
-from .._support.types import Stored
+from .._support.types import Integers, Stored
 from .checkpoint import FORMAT_VERSION, OtherProblemError, check_values
 from .importance.engine import enter
 from .importance.method import ImportanceSampling, ImportanceState
@@ -25,7 +26,7 @@ NEW_GROUND = 0.2
 
 def migrated_header(stored: Stored) -> Stored:
     """With all but the state, which needs the method that the header names."""
-    if stored["format_version"] == FORMAT_VERSION:
+    if stored["format_version"] >= 3:
         return stored
     if stored["format_version"] == 1:
         state = dict(stored)
@@ -70,6 +71,7 @@ def _round(old: Stored, ladder: Ladder) -> Round:
         size=old["size"],
         counted=float(old["size"] * old["kept"]),
         cube=np.delete(old["cube"], knots, axis=1),
+        peaks=np.zeros(count, dtype=int),
         log_prior=old["log_prior"],
         log_start=np.zeros(count),
         log_proposal=old["log_proposal"],
@@ -92,7 +94,11 @@ def _importance_state(stored: Stored, method: ImportanceSampling, problem: Probl
     check_values(values, problem.ordinary_values(points), 3 * problem.max_error)
     rounds = [_round(each, ladder) for each in old["rounds"]]
     population = Population(
-        Proposal([], np.ones(1)), rounds, old["betas"], None, old["not_a_number"]
+        Proposal([], np.ones(1), np.zeros(0, dtype=int)),
+        rounds,
+        old["betas"],
+        None,
+        old["not_a_number"],
     )
     guided = [stored["state"].get("guide", {}).get("calls", 0)] * (len(ladder.levels) - 1)
     if stored["done"] >= 1:
@@ -107,10 +113,28 @@ def _importance_state(stored: Stored, method: ImportanceSampling, problem: Probl
     return asdict(ImportanceState(old["seed"], population=begun))
 
 
+def _with_one_peak(state: Stored) -> Stored:
+    """A state of version 3, whose fits and points are all of the first peak."""
+    if not (population := state.get("population")):
+        return state
+
+    def first(count: int) -> Integers:
+        return np.zeros(count, dtype=int)
+
+    rounds = []
+    for old in population["rounds"]:
+        fit = old["fit"] and {"fits": [old["fit"]], "shares": np.r_[1.0, 0.0], "peaks": first(1)}
+        rounds.append(old | {"fit": fit, "peaks": first(len(old["cube"]))})
+    start = population["start"] | {"peaks": first(len(population["start"]["fits"]))}
+    return state | {"population": population | {"start": start, "rounds": rounds}}
+
+
 def migrated_state(stored: Stored, method: Method, problem: Problem) -> Stored:
     """The state of a checkpoint with a `migrated_header`, as `method` stores it."""
     if stored["format_version"] == FORMAT_VERSION:
         return stored["state"]
+    if stored["format_version"] == 3:
+        return _with_one_peak(stored["state"])
     if isinstance(method, ImportanceSampling):
         return _importance_state(stored, method, problem)
     assert isinstance(method, Tempering)

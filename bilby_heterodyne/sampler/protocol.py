@@ -134,10 +134,14 @@ class Estimates(NamedTuple):
 
 
 class Cloud(NamedTuple):
-    """(points, size) points of the cube, and ln of their weights."""
+    """(points, size) points of the cube, ln of their weights, and the number of their peak.
+
+    Clouds of different peaks are fitted apart, and each peak keeps a share of every proposal.
+    """
 
     cube: Floats
     log_weights: Floats
+    peak: int = 0
 
 
 class Examples(NamedTuple):
@@ -162,10 +166,6 @@ class Domain(Protocol):
 
     def derived(self, cube: Floats) -> Floats:
         """(points, k): further quantities on which those columns depend."""
-
-    @property
-    def peaks(self) -> Floats:
-        """(peaks, size): those, if any, that are so far apart that each needs a fit of its own."""
 
     def log_prior(self, cube: Floats) -> Floats:
         """(points,), the prior's density, which is close to 1 but for the constraints."""

@@ -90,7 +90,7 @@ def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome
     errors = np.zeros(0)
     doubts = list(problem.doubts)
     if not samples.own_noise:
-        if (gap := problem.known_peak - samples.values.max()) > PEAK_GAP:
+        if (gap := problem.known_peak - max(samples.values.max(), outcome.highest)) > PEAK_GAP:
             doubts.append(f"a known peak lies {gap:.0f} above its best sample in ln L")
         if problem.affordable_checks:
             samples, errors = _compared(samples, problem, run_all)

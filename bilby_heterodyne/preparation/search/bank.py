@@ -5,14 +5,16 @@ distinct waveforms are. So it is cut into parts by mass. Each part gets random t
 fresh draw nearly always matches one of them (Harry et al. 2009, arXiv:0908.2090).
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import lal
 import numpy as np
 
 from ..._support.progress import progress
-from ..._support.types import Floats
+from ..._support.types import Floats, Integers
 from ...parameters.coordinates import BinaryCoordinates
 from ...sampler.protocol import Cloud
 from ..grid_builder import GridBuilder
@@ -42,6 +44,10 @@ MOST_TEMPLATES = 60_000
 RIVAL = 0.7
 CANDIDATES = 6
 NEIGHBOURS = 48
+#: The share of a signal's squared SNR that the search's model has, with no precession or harmonics.
+MODEL_SHARE = 0.9
+#: A part is forgotten if its ceilings are this far below half of the best template's ln L.
+FORGOTTEN = 50.0
 
 
 class Candidate(NamedTuple):
@@ -53,10 +59,37 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bank:
-    """The candidates, best first, and the least share of any part that the templates covered."""
+class Part:
+    """The templates of one part of the prior.
 
+    cube: (templates, size). scores: (templates,), their squared SNRs.
+    coverage: the share of fresh draws that have the `match` with one of them.
+    """
+
+    filter: MatchedFilter
+    cube: Floats
+    scores: Floats
+    match: float
+    coverage: float
+
+    @property
+    def ceilings(self) -> Floats:
+        """(templates,), about the highest ln evidence that a peak near each can have."""
+        volume = np.prod(self.filter.high - self.filter.low) / len(self.scores)
+        return self.scores / (2 * MODEL_SHARE * self.match**2) + np.log(volume)
+
+
+@dataclass(frozen=True)
+class Bank:
+    """The outcome of the scan.
+
+    candidates: best first. parts: those that may hold a peak that matters.
+    coverage: the least of any part's.
+    """
+
+    coordinates: BinaryCoordinates
     candidates: list[Candidate]
+    parts: list[Part]
     coverage: float
 
 
@@ -89,7 +122,7 @@ def _parts(coordinates: BinaryCoordinates, lowest: float) -> list[tuple[Floats, 
     return sorted(parts or waiting, key=lambda part: -part[0].sum())
 
 
-def _draws(
+def draws(
     coordinates: BinaryCoordinates, low: Floats, high: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
     """At most `count` points of a box that the priors allow."""
@@ -101,25 +134,26 @@ def _draws(
     return cube[:count]
 
 
-def _fill(
+def fill(
     own: MatchedFilter,
     coordinates: BinaryCoordinates,
     most: int,
-    best: float,
+    match: Callable[[float], float],
     rng: np.random.Generator,
-) -> tuple[list[Candidate], float, int]:
-    """One part's candidates, its coverage and its number of templates.
+) -> tuple[Part, Templates] | None:
+    """The filter's part with at most so many templates, and their shapes. None if it has none.
 
-    `best` is the highest squared SNR in the parts before it.
+    `match` gives the match that is needed, from the part's highest squared SNR.
     """
     cubes = []
     shapes: list[Templates] = []
     scores = np.zeros(0)
     coverage = 0.0
+    needed = MATCH
     tested = 0
     while coverage < COVERAGE and len(scores) < most:
         count = int(np.clip(len(scores) // 3, min(FIRST_BATCH, most), LARGEST_BATCH))
-        if not len(cube := _draws(coordinates, own.low, own.high, count, rng)):
+        if not len(cube := draws(coordinates, own.low, own.high, count, rng)):
             break
         templates = own.templates(coordinates.points(cube))
         new = own.shapes(templates)
@@ -128,23 +162,36 @@ def _fill(
             tested = len(scores)
             fresh = new[new.any(axis=1)][:FIRST_BATCH].conj().T
             matches = np.max([abs(old @ fresh).max(axis=0) for old in shapes], axis=0)
-            needed = np.clip(CLEAR_SNR / np.sqrt(max(best, scores.max(), 1.0)), LOUD_MATCH, MATCH)
+            needed = match(scores.max())
             coverage = float(np.mean(matches >= needed)) if len(matches) else 1.0
         cubes.append(cube)
         shapes.append(new)
         scores = np.r_[scores, own.scores(templates)]
     if not cubes:
-        return [], 1.0, 0
-    cube = np.concatenate(cubes)
-    shape = np.concatenate(shapes)
+        return None
+    return Part(own, np.concatenate(cubes), scores, needed, coverage), np.concatenate(shapes)
+
+
+def neighbours(shapes: Templates, row: int) -> Integers:
+    """The rows of the templates that best match this one."""
+    return np.argsort(-abs(shapes @ shapes[row].conj()))[:NEIGHBOURS]
+
+
+def _candidates(part: Part, shapes: Templates) -> list[Candidate]:
     candidates: list[Candidate] = []
-    left = scores.copy()
-    while len(candidates) < CANDIDATES and left.max() >= RIVAL * scores.max():
-        top = left.argmax()
-        near = np.argsort(-abs(shape @ shape[top].conj()))[:NEIGHBOURS]
-        candidates.append(Candidate(left[top], Cloud(cube[near], np.zeros(len(near))), own))
+    left = part.scores.copy()
+    while len(candidates) < CANDIDATES and left.max() >= RIVAL * part.scores.max():
+        top = int(left.argmax())
+        near = neighbours(shapes, top)
+        cloud = Cloud(part.cube[near], np.zeros(len(near)))
+        candidates.append(Candidate(left[top], cloud, part.filter))
         left[near] = left[top] = -1.0
-    return candidates, coverage, len(scores)
+    return candidates
+
+
+def _match(earlier: float, own: float) -> float:
+    """The match that is needed once these squared SNRs have been seen."""
+    return float(np.clip(CLEAR_SNR / np.sqrt(max(earlier, own, 1.0)), LOUD_MATCH, MATCH))
 
 
 def scan(builder: GridBuilder, coordinates: BinaryCoordinates, rng: np.random.Generator) -> Bank:
@@ -153,18 +200,27 @@ def scan(builder: GridBuilder, coordinates: BinaryCoordinates, rng: np.random.Ge
     parts = _parts(coordinates, 1.3 * max(builder.data.frequencies[:2].mean(), 1e-300))
     budget = builder.scaled(MOST_TEMPLATES, FIRST_BATCH * len(parts))
     candidates: list[Candidate] = []
+    kept: list[Part] = []
     least = 1.0
     for index, (low, high) in enumerate(progress(parts, "Searching the prior")):
-        probes = coordinates.points(_draws(coordinates, low, high, builder.scaled(20, 4), rng))
+        probes = coordinates.points(draws(coordinates, low, high, builder.scaled(20, 4), rng))
         # The reference comes first, and should lie in the middle.
         probes = coordinates.points(((low + high) / 2)[np.newaxis]) + probes if probes else []
-        if not (own := probes and make_filter(builder, space, low, high, probes)):
+        own = make_filter(builder, space, low, high, probes) if probes else None
+        match = partial(_match, candidates[0].score if candidates else 0.0)
+        if not (
+            filled := own and fill(own, coordinates, budget // (len(parts) - index), match, rng)
+        ):
             continue
-        best = candidates[0].score if candidates else 0.0
-        found, coverage, count = _fill(own, coordinates, budget // (len(parts) - index), best, rng)
-        candidates = sorted(candidates + found, key=lambda each: -each.score)[:CANDIDATES]
-        least = min(least, coverage)
-        budget -= count
+        part, shapes = filled
+        candidates += _candidates(part, shapes)
+        candidates = sorted(candidates, key=lambda each: -each.score)[:CANDIDATES]
+        # A filter's weights are large, and are made anew for a residual.
+        kept.append(replace(part, filter=replace(part.filter, weights=np.zeros(0, np.complex64))))
+        kept = [each for each in kept if each.ceilings.max() > candidates[0].score / 4 - FORGOTTEN]
+        least = min(least, part.coverage)
+        budget -= len(part.scores)
     if not candidates:
         raise ValueError("The source model gave no waveform at any draw from the priors")
-    return Bank([each for each in candidates if each.score >= RIVAL * candidates[0].score], least)
+    candidates = [each for each in candidates if each.score >= RIVAL * candidates[0].score]
+    return Bank(coordinates, candidates, kept, least)

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._support.progress import Progress
-from ..._support.types import Floats, Integers, Point
+from ..._support.types import Booleans, Floats, Integers, Point
 from ...detectors.projection import is_stock_detector
 from ...detectors.routes import SparseRoute
 from ...evaluation.budget import Budget
@@ -24,12 +25,12 @@ from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.space import Space
 from ...sampler.importance.calls import SharedLevel, Worker
 from ...sampler.importance.engine import advance, enter
-from ...sampler.importance.population import Population
+from ...sampler.importance.population import HANDED_BETAS, Population, Round
 from ...sampler.importance.weights import inclusion, resample
 from ...sampler.pools import Workers
 from ...sampler.protocol import Cloud, Domain, Examples, Level
 from ..grid_builder import GridBuilder
-from .bank import Bank, scan
+from .bank import MODEL_SHARE, Bank, Candidate, scan
 from .matched_filter import FilterLevel
 
 #: What the matched filter leaves free in each detector, if that is one of Bilby's own.
@@ -46,6 +47,8 @@ MOST_CALLS = 6000
 #: The error that a level's grid may make in its tempered ln L, and the most nodes that it may have.
 ROUGH_ERROR = 0.3
 MOST_NODES = 800
+#: A grid does not suit a signal in which it errs by this share of the norm.
+UNSUITED = 0.1
 #: The points of a cloud that are kept for the next level.
 CLOUD_POINTS = 600
 #: The most points that are kept for the sampler's emulator.
@@ -56,14 +59,15 @@ EXAMPLES = 2500
 class Spread:
     """Weighted points, by the names of their parameters, so that any level can take them.
 
-    What they lack is then drawn from its prior.
+    What they lack is then drawn from its prior. `peak` numbers the one that they are about.
     """
 
     points: list[Point]
     log_weights: Floats
+    peak: int = 0
 
     def cloud(self, coordinates: BinaryCoordinates) -> Cloud:
-        return Cloud(coordinates.cube_of(self.points), self.log_weights)
+        return Cloud(coordinates.cube_of(self.points), self.log_weights, self.peak)
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,8 @@ class Evaluated:
 def _spreads(population: Population, points_at: Callable[[Integers], list[Point]]) -> list[Spread]:
     """`points_at` gives the points in some rows of the population."""
     spreads = []
-    for _, logs in population.clouds()[:2]:  # The hottest is about where this level began.
+    for beta in HANDED_BETAS[:2]:  # The hottest is about where this level began.
+        logs = population.log_weights(beta)
         chances = inclusion(logs, CLOUD_POINTS)
         rows = resample(chances, np.random.default_rng(0))
         spreads.append(Spread(points_at(rows), logs[rows] - np.log(chances[rows])))
@@ -103,23 +108,25 @@ class Survey:
     """What the matched filter found. Its points' time, distance and sky position are not fitted.
 
     best: its best points, the best first. snr: the first one's.
+    log_volume: about ln of the share of the prior that the peak takes up.
     """
 
-    bank: Bank
     level: FilterLevel
     best: list[Point]
     snr: float
+    log_volume: float
     spreads: list[Spread]
 
+    @property
+    def ceiling(self) -> float:
+        """About the highest ln evidence that the peak can have."""
+        return self.snr**2 / (2 * MODEL_SHARE) + self.log_volume
 
-def survey(
-    builder: GridBuilder,
-    exact: ExactTransient,
-    space: Space,
-    sharpness: float,
-    rng: np.random.Generator,
-) -> Survey:
-    """Search the whole prior, and close in until the peak's tempered ln L is `sharpness`."""
+
+def search_bank(
+    builder: GridBuilder, exact: ExactTransient, space: Space, rng: np.random.Generator
+) -> Bank:
+    """Filter the data with a bank over all that the matched filter does not leave free."""
     free = [builder.extrinsic.time, builder.extrinsic.distance]
     free += PROJECTED if all(map(is_stock_detector, exact.interferometers)) else ()
     # A draw meets the constraints, which the median may not.
@@ -129,15 +136,24 @@ def survey(
     # The filter's times still span the prior's.
     builder = replace(builder, window=builder.time_window(space, middle))
     held = {key: middle[key] for key in space.keys if key in free}
-    coordinates = BinaryCoordinates(space.holding(held))
-    bank = scan(builder, coordinates, rng)
-    filters = list({id(each.filter): each.filter for each in bank.candidates}.values())
-    power = min(2 * sharpness / max(bank.candidates[0].score, 1.0), 1.0)
+    return scan(builder, BinaryCoordinates(space.holding(held)), rng)
+
+
+def survey(
+    candidates: list[Candidate],
+    coordinates: BinaryCoordinates,
+    sharpness: float,
+    rng: np.random.Generator,
+) -> Survey:
+    """Close in from a bank's candidates, until the peak's tempered ln L is `sharpness`."""
+    first = candidates[0]
+    filters = list({id(each.filter): each.filter for each in candidates}.values())
+    power = min(2 * sharpness / max(first.score, 1.0), 1.0)
     level = FilterLevel(filters, coordinates, power)
     if not coordinates.space.keys:
-        return Survey(bank, level, [coordinates.space.fixed], bank.candidates[0].score ** 0.5, [])
-    population = enter(coordinates, [each.neighbours for each in bank.candidates], rng)
-    population = _temper(population, coordinates, level, builder.scaled(400, 60), rng)
+        return Survey(level, [coordinates.space.fixed], first.score**0.5, 0.0, [])
+    population = enter(coordinates, [each.neighbours for each in candidates], rng)
+    population = _temper(population, coordinates, level, first.filter.builder.scaled(400, 60), rng)
     cube = population.joined("cube")
     values = population.joined("values")
     best = coordinates.points(cube[np.argsort(-values)[:48]])
@@ -147,7 +163,8 @@ def survey(
         points = coordinates.points(cube[rows])
         return [{key: point[key] for key in coordinates.space.keys} for point in points]
 
-    return Survey(bank, level, best, snr, _spreads(population, fitted))
+    log_volume = population.log_evidence(1.0) - values.max()
+    return Survey(level, best, snr, log_volume, _spreads(population, fitted))
 
 
 def rough_nodes(builder: GridBuilder, space: Space, points: list[Point], accuracy: float) -> Nodes:
@@ -176,13 +193,32 @@ class Explored:
         cube, drawn = map(self.population.joined, ("cube", "drawn"))
         return self.level.whole_points(cube[rows], drawn[rows])
 
+    @property
+    def typical(self) -> Point:
+        """The point with the median ln L. The highest may be on a peak that has little weight."""
+        rows = np.argsort(self.population.joined("values"))
+        shares = np.cumsum(softmax(self.population.log_weights())[rows])
+        return self.points(rows[[np.searchsorted(shares, 0.5)]])[0]
+
+    def without(self, is_unwanted: Callable[[list[Point]], Booleans]) -> "Explored":
+        """With no weight on some points. Only those that have any when warm are asked about."""
+        population = self.population
+        chances = inclusion(population.log_weights(HANDED_BETAS[1]), CLOUD_POINTS)
+        (rows,) = np.nonzero(chances > 0.01)
+        is_kept = np.ones(population.calls, dtype=bool)
+        is_kept[rows] = ~is_unwanted(self.points(rows))
+        ends = np.cumsum([len(each.cube) for each in population.rounds])[:-1]
+        rounds = list(map(Round.taken, population.rounds, np.split(is_kept, ends)))
+        return replace(self, population=replace(population, rounds=rounds))
+
+    @property
+    def log_evidence(self) -> float:
+        """Of the likelihood itself. Under a `power` below 1, its peak is taken to be as wide."""
+        highest = self.population.joined("values").max()
+        return self.population.log_evidence(1.0) + highest * (1 / self.power - 1)
+
     def spreads(self) -> list[Spread]:
         return _spreads(self.population, self.points)
-
-    def evaluated(self) -> Evaluated:
-        values = self.population.examples().values / self.power
-        rows = np.arange(len(values))[-EXAMPLES:]
-        return Evaluated(self.points(rows), values[rows])
 
     def pilot(self, count: int, rng: np.random.Generator) -> tuple[list[Point], Floats]:
         """Distinct points that reach a little beyond the posterior, and their ln L."""
@@ -190,6 +226,21 @@ class Explored:
         rows = resample(inclusion(logs, count), rng)
         drawn = self.population.joined("drawn")[rows]
         return self.points(rows), self.level.drawn_values(drawn) / self.power
+
+
+def joined_evaluations(peaks: list[Explored]) -> Evaluated:
+    """The latest points about each peak, with ln L less the typical one of the first peak."""
+    first = peaks[0].population
+    typical = softmax(first.log_weights()) @ first.joined("values") / peaks[0].power
+    points = []
+    values = []
+    for each in reversed(peaks):
+        rows = np.arange(each.population.calls)[
+            -EXAMPLES // (1 if each is peaks[0] else len(peaks)) :
+        ]
+        points += each.points(rows)
+        values.append(each.population.joined("values")[rows] / each.power - typical)
+    return Evaluated(points, np.concatenate(values))
 
 
 def explore(
@@ -207,8 +258,9 @@ def explore(
     spreads = found.spreads
     best = found.best[0]
     likelihood = None
-    for power in np.geomspace(HANDOVER / peak, last / peak, levels + 1)[1:].tolist():
-        # A grid about the best point so far, which is as good as this level needs.
+    powers = np.geomspace(HANDOVER / peak, last / peak, levels + 1)[1:].tolist()
+    for step, power in enumerate([*powers, powers[-1]]):
+        # A grid about the peak so far, which is as good as this level needs.
         points = [best, *(best | each for each in spreads[0].points)] if spreads else [best]
         nodes = rough_nodes(builder, space, points, ROUGH_ERROR / math.sqrt(2 * power * peak))
         if likelihood is None:
@@ -224,5 +276,9 @@ def explore(
             population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
         explored = Explored(level, power, population)
         spreads = explored.spreads()
-        (best,) = explored.points(np.argsort(population.joined("values"))[-1:])
+        best = explored.typical
+        # The last level is repeated if its points have moved to a peak that its grid does not suit.
+        errors, snr = builder.errors(nodes.grid, [best])
+        if step >= levels - 1 and errors.sum() < (UNSUITED * snr[0]) ** 2:
+            break
     return explored

@@ -47,6 +47,14 @@ class MatchedFilter:
         """By how many of its times the arrivals in two detectors can differ."""
         return int(np.ceil(2 * self.builder.light_time / self.builder.step))
 
+    def of(self, data: WhitenedData) -> "MatchedFilter":
+        """The filter of other strain, over the same band or a wider one."""
+        own = self.builder.data
+        first = own.origin - data.origin
+        own = replace(own, strain=data.strain[:, first : first + len(own.frequencies)])
+        weights = time_weights(self.grid, own, self.grid.rows.shifts)
+        return replace(self, weights=weights.astype(np.complex64))
+
     def templates(self, points: Sequence[Point]) -> Templates:
         """(detectors, points, nodes) slow terms of unit norm, or zero where the model fails."""
         terms = self.builder.slow_terms(self.grid, points, demodulate=False).swapaxes(0, 1)

@@ -2,12 +2,13 @@
 
 import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..._support.progress import progress
 from ..._support.types import DOMAIN_ERRORS, Floats, Point
-from ...detectors.routes import FullRoute, SparseRoute, needs_even_grids
+from ...detectors.routes import FullRoute, SparseRoute
 from ...evaluation.exact import ExactTransient
 from ...extrinsic.integrability import (
     NotIntegrableError,
@@ -16,14 +17,25 @@ from ...extrinsic.integrability import (
 )
 from ...extrinsic.level import make_level, sampled_coordinates
 from ...extrinsic.series import LOG_LIKELIHOOD
-from ...parameters.guess import unknown_keys
 from ...parameters.space import Space
 from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
 from ..models import Models
 from .climb import climb
-from .exploring import HANDOVER, Evaluated, Spread, explore, survey
+from .exploring import (
+    HANDOVER,
+    Evaluated,
+    Explored,
+    Spread,
+    Survey,
+    explore,
+    joined_evaluations,
+    search_bank,
+)
 from .objective import Objective, working_objective
+from .own_parameters import own_keys, search_own_parameters
+from .rivals import MOST_RIVALS, Peak, Residual, find_peaks
+from .separation import on_other_peaks, peak_numbers
 from .walk import SHARPNESS, climbed_peaks, walked
 
 #: The points that spread like the posterior, of which the grids' probes and checks are made.
@@ -33,15 +45,22 @@ CLIMBS = 2
 CLIMB_STEPS = 15
 #: A slow model is tried at this many of its guide's points.
 TRIED = 40
+#: Where only a peak's height is known, its ln evidence is taken to be this much lower.
+OCCAM_FACTOR = 30.0
+TOO_MANY_PEAKS = (
+    f"the data hold more than {MOST_RIVALS + 1} separate candidates within the priors. Narrow the "
+    "prior of the time or of the chirp mass"
+)
 
 
 @dataclass(frozen=True)
 class Found:
     """The outcome of a search.
 
-    peaks: the highest first. pilot: points that spread like the posterior, but are not samples.
+    peaks: the greatest first. pilot: points that spread like its posterior, but are not samples.
     drops: how far below the peak each of those lies in ln L.
-    spreads: weighted points for the sampler to start from.
+    spreads: weighted points for the sampler to start from, each with the index of one of `peaks`.
+    doubt: why a peak that matters may be missing, if one may be.
     coverage: see `Bank`. evaluated: the points from which the sampler's emulator first learns.
     """
 
@@ -51,6 +70,7 @@ class Found:
     spreads: list[Spread]
     coverage: float = 1.0
     evaluated: Evaluated | None = None
+    doubt: str = ""
 
 
 def _in_own_conventions(
@@ -80,14 +100,56 @@ def _climbed(builder: GridBuilder, space: Space, starts: list[Point], count: int
     return [space.point(vector) for vector, _ in sorted(peaks, key=lambda peak: -peak[1])]
 
 
-def _fitted_deviations(builder: GridBuilder, space: Space, start: Point) -> Point:
-    """The parameters that a guide lacks, at their best for the masses and spins of `start`."""
-    keys = unknown_keys(space.keys)
-    vector = space.confine(space.vector(start))
-    objective = working_objective(builder, space, vector[np.newaxis])
-    free = [*space.indices(keys), *objective.aligned_keys]
-    best = space.point(climb(objective, vector, free, CLIMB_STEPS)[0])
-    return {key: best[key] for key in keys}
+def _with_own_parameters(
+    models: Models, space: Space, found: Found, rng: np.random.Generator
+) -> Found:
+    """With the peaks in the parameters of the user's own model. The highest of all comes first."""
+    if not own_keys(models.builder, space):
+        return found
+    own = search_own_parameters(models.builder, space, found.peaks[0], rng)
+    found = replace(
+        found, peaks=found.peaks + own.peaks, coverage=min(found.coverage, own.coverage)
+    )
+    values = [exact_value(models.exact, each) for each in [found.peaks[0], *own.peaks[:1]]]
+    if values[-1] <= values[0]:
+        return found
+    spreads = [replace(each, peak=each.peak + 1) for each in found.spreads]
+    others = [each for each in found.peaks if each is not own.peaks[0]]
+    return replace(found, peaks=[own.peaks[0], *others], spreads=spreads)
+
+
+def _with_walk(
+    builder: GridBuilder, space: Space, found: Found, count: int, rng: np.random.Generator
+) -> Found:
+    """With pilot points from a walk about the first `count` peaks."""
+    tops = np.array(list(map(space.vector, found.peaks[:count])))
+    best, vectors, drops = walked(builder, space, tops, PILOT_POINTS, rng)
+    peaks = [space.point(best), *found.peaks[1:]]
+    return replace(found, peaks=peaks, pilot=list(map(space.point, vectors)), drops=drops)
+
+
+def _top(models: Models, space: Space, points: list[Point], rng: np.random.Generator) -> Point:
+    """The top of a peak under the user's model, from its points with the best ones first."""
+    if not models.is_guided:
+        return _climbed(models.builder, space, points[: CLIMBS + 12], CLIMBS)[0]
+    own = _in_own_conventions(models.exact, space, points, rng)
+    starts = [point for _, point in sorted(own, key=lambda pair: -pair[0])]
+    # A stock model's peak is worth less than the slow calls that it would take.
+    stock = is_stock_model(models.exact.waveform_generator)
+    return starts[0] if stock else _climbed(models.builder, space, starts[:4], 1)[0]
+
+
+def _apart(builder: GridBuilder, peaks: list[Peak[Explored]]) -> list[Peak[Explored]]:
+    """Each without its points on the others, and the greatest first."""
+    if len(peaks) == 1:
+        return peaks
+    apart = []
+    for peak in peaks:
+        others = [each.point for each in peaks if each is not peak]
+        own = peak.details.without(partial(on_other_peaks, builder, own=peak.point, others=others))
+        change = own.log_evidence - peak.details.log_evidence
+        apart.append(Peak(peak.point, peak.log_evidence + change, own))
+    return sorted(apart, key=lambda each: -each.log_evidence)
 
 
 def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generator) -> Found:
@@ -96,55 +158,80 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
     check_detectors(exact)
     if not (isinstance(builder.route, SparseRoute) and builder.extrinsic.time):
         raise NotIntegrableError("no model is quick enough, or the time is fixed")
-    surveyed = survey(models.searcher, exact, space, HANDOVER, rng)
-    explored = explore(builder, exact, space, surveyed, npool, rng)
+
+    def follow(data: Residual, surveyed: Survey) -> Peak[Explored]:
+        explored = explore(data.builder, data.exact, space, surveyed, npool, rng)
+        return Peak(explored.typical, explored.log_evidence, explored)
+
+    bank = search_bank(models.searcher, exact, space, rng)
+    peaks, is_cut_short = find_peaks(bank, Residual(exact, builder), HANDOVER, follow, rng)
+    peaks = _apart(builder, peaks)
+    explored = peaks[0].details
     pilot, values = explored.pilot(PILOT_POINTS, rng)
+    ranked = [pilot[row] for row in np.argsort(-values)]
+    starts = pilot[:TRIED] if models.is_guided else ranked[:CLIMBS] + pilot[:12]
+    found = Found(
+        peaks=[
+            _top(models, space, each, rng) for each in [starts, *([p.point] for p in peaks[1:])]
+        ],
+        pilot=pilot,
+        drops=values.max() + 1 - values[: len(pilot)],
+        spreads=[replace(s, peak=n) for n, p in enumerate(peaks) for s in p.details.spreads()],
+        coverage=bank.coverage,
+        evaluated=joined_evaluations([each.details for each in peaks]),
+        doubt=TOO_MANY_PEAKS if is_cut_short else "",
+    )
+    explored_top = found.peaks[0]
+    found = _with_own_parameters(models, space, found, rng)
     if models.is_guided:
         # The grids take their probes from the guide, and their checks from the first of these.
-        own = _in_own_conventions(models.exact, space, pilot[:TRIED], rng)
-        starts = [point for _, point in sorted(own, key=lambda pair: -pair[0])]
-        if needs_even_grids(models.builder.route):
-            # Deviations that are drawn from their priors would put the checks far below the peak.
-            deviations = _fitted_deviations(models.builder, space, starts[0])
-            fitted = [point | deviations for point in pilot[:TRIED]]
-            own = _in_own_conventions(models.exact, space, fitted, rng)
-        pilot = [point for _, point in own] + pilot[TRIED:]
-        # A stock model's peak is worth less than the slow calls that it would take.
-        stock = is_stock_model(models.exact.waveform_generator)
-        peaks = starts[:1] if stock else _climbed(models.builder, space, starts[:4], 1)
-    else:
-        starts = [pilot[row] for row in np.argsort(-values)]
-        peaks = _climbed(builder, space, starts[:CLIMBS] + pilot[:12], CLIMBS)
-    drops = values.max() + 1 - values[: len(pilot)]
-    if explored.power < 1 and not models.is_guided:  # The points are too widely spread to probe.
-        tops = np.array(list(map(space.vector, peaks[:1])))
-        best, vectors, drops = walked(builder, space, tops, PILOT_POINTS, rng)
-        peaks = [space.point(best)]
-        pilot = list(map(space.point, vectors))
-    coverage = surveyed.bank.coverage
-    return Found(peaks[:1], pilot, drops, explored.spreads(), coverage, explored.evaluated())
+        # Deviations that are drawn from their priors would put the checks far below the peak.
+        deviations = {key: found.peaks[0][key] for key in own_keys(models.builder, space)}
+        fitted = [point | deviations for point in pilot[:TRIED]]
+        own = _in_own_conventions(models.exact, space, fitted, rng)
+        return replace(found, pilot=[point for _, point in own] + pilot[TRIED:])
+    # The points may be too widely spread to probe, or about another peak.
+    if explored.power < 1 or peak_numbers(builder, [explored_top, found.peaks[0]])[1]:
+        return _with_walk(builder, space, found, 1, rng)
+    return found
+
+
+def _climbed_from_bank(models: Models, space: Space, rng: np.random.Generator) -> tuple[Found, int]:
+    """The peaks that climbing finds, and how many of the first are views of the greatest."""
+    images = getattr(models.exact.interferometers[0], "mirror_images", None)
+
+    def follow(data: Residual, surveyed: Survey) -> Peak[list[Point]]:
+        tops = list(map(space.point, climbed_peaks(data.builder, space, surveyed, images, rng)))
+        return Peak(tops[0], exact_value(data.exact, tops[0]) - OCCAM_FACTOR, tops)
+
+    bank = search_bank(models.searcher, models.exact, space, rng)
+    data = Residual(models.exact, models.builder)
+    peaks, is_cut_short = find_peaks(bank, data, SHARPNESS, follow, rng, OCCAM_FACTOR / 2)
+    tops = [top for each in peaks for top in each.details]
+    doubt = TOO_MANY_PEAKS if is_cut_short else ""
+    found = Found(tops, [], np.zeros(0), [], bank.coverage, doubt=doubt)
+    found = _with_own_parameters(models, space, found, rng)
+    is_moved = peak_numbers(models.builder, [tops[0], found.peaks[0]])[1]
+    return found, 1 if is_moved else len(peaks[0].details) + (found.peaks[0] is not tops[0])
 
 
 def _by_climbing(
     models: Models, space: Space, start: Point | None, rng: np.random.Generator
 ) -> Found:
     """For any detectors and any model. With a `start`, nothing else is searched for."""
-    builder = models.builder
-    found = Found([], [], np.zeros(0), [])
-    if start or not space.keys:
-        peaks = space.vector(start or {})[np.newaxis]
-    else:
-        surveyed = survey(models.searcher, models.exact, space, SHARPNESS, rng)
-        images = getattr(models.exact.interferometers[0], "mirror_images", None)
-        peaks = climbed_peaks(builder, space, surveyed, images, rng)
-        found = replace(found, coverage=surveyed.bank.coverage)
-    if isinstance(builder.route, FullRoute):  # There will be no grids to probe.
-        return replace(found, peaks=[space.point(peaks[0])])
-    best, vectors, drops = walked(builder, space, peaks, PILOT_POINTS, rng)
-    pilot = list(map(space.point, vectors))
-    tops = list(map(space.point, [best, *peaks[1:]]))
-    spread = Spread(pilot, np.zeros(len(pilot)))
-    return replace(found, peaks=tops, pilot=pilot, drops=drops, spreads=[spread])
+    found = Found(
+        [space.point(space.vector(start or {}))] if start or not space.keys else [],
+        [],
+        np.zeros(0),
+        [],
+    )
+    views = 1
+    if not found.peaks:
+        found, views = _climbed_from_bank(models, space, rng)
+    if isinstance(models.builder.route, FullRoute):  # There will be no grids to probe.
+        return found
+    found = _with_walk(models.builder, space, found, views, rng)
+    return replace(found, spreads=[Spread(found.pilot, np.zeros(len(found.pilot)))])
 
 
 def search(models: Models, space: Space, npool: int, rng: np.random.Generator) -> Found:
@@ -176,16 +263,15 @@ def find_signal(
         return guess, replace(_by_climbing(models, space, guess, rng), peaks=[guess])
     found = search(models, space, npool, rng)
     peaks = list(found.peaks)
+    tops = peaks[:1]
     if space.keys and (complete or not update):
         # The user may know of a peak that no search would find.
         slow = models.is_guided and is_stock_model(models.exact.waveform_generator)
         with contextlib.suppress(*DOMAIN_ERRORS):
             peaks += [guess] if slow else _climbed(models.builder, space, [guess], 1)
-    peaks.sort(key=lambda point: -exact_value(models.exact, point))
-    if update and not (
-        complete and exact_value(models.exact, guess) > exact_value(models.exact, peaks[0])
-    ):
-        guess = peaks[0]
+            tops += peaks[-1:]
+    if update:
+        guess = max(tops + [guess] * complete, key=lambda point: exact_value(models.exact, point))
     return guess, replace(found, peaks=peaks)
 
 

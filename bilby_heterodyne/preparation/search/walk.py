@@ -15,6 +15,7 @@ from ...parameters.space import Space
 from ..grid_builder import GridBuilder
 from .climb import climb
 from .exploring import Survey
+from .matched_filter import MatchedFilter
 from .objective import Objective, working_objective
 from .probes import wander
 
@@ -48,11 +49,9 @@ class Peaks:
         return self.vectors[self.values >= self.values[0] - depth]
 
 
-def _snr_series(found: Survey) -> tuple[Floats, Floats]:
-    """(detectors, times): the best template's squared SNR near its peak, and the arrival times."""
-    level = found.level
-    own = level.filters[level.nearest(level.coordinates.cube_of(found.best[:1]))[0]]
-    snr_squared = own.snr_squared(own.templates(found.best[:1]))
+def snr_series(own: MatchedFilter, point: Point) -> tuple[Floats, Floats]:
+    """(detectors, times): a template's squared SNR near its peak, and the arrival times."""
+    snr_squared = own.snr_squared(own.templates([point]))
     row = int(own.coincident(snr_squared).argmax())
     near = slice(max(row - 2 * own.reach - 4, 0), row + 2 * own.reach + 5)
     arrivals = own.grid.carriers.arrival[:, np.newaxis] + own.grid.rows.shifts
@@ -77,7 +76,9 @@ def _sky_positions(
     builder: GridBuilder, space: Space, found: Survey, rng: np.random.Generator
 ) -> Floats:
     """The survey's best template, at the sky positions whose delays suit its arrival times."""
-    snr_squared, arrivals = _snr_series(found)
+    level = found.level
+    nearest = level.nearest(level.coordinates.cube_of(found.best[:1]))[0]
+    snr_squared, arrivals = snr_series(level.filters[nearest], found.best[0])
     sky = space.indices(SKY)
     time = space.indices([builder.extrinsic.time])
     kept = builder.scaled(160, 8)

@@ -11,13 +11,14 @@ from dataclasses import replace
 import numpy as np
 from bilby.core.utils import logger
 from scipy.optimize import brentq
+from scipy.special import logsumexp, softmax
 
 from ..._support.types import Floats
 from ..protocol import Cloud, Domain, Examples, Level
 from ..values import HOPELESS, usable
 from .emulator import Emulator, fit_emulator
 from .population import START_SHARE, Population, Round, log_proposal
-from .proposal import Fit, Proposal, fit_cloud
+from .proposal import Proposal, fit_cloud
 from .weights import effective_size, highest_power
 
 #: The calls of a level in a round that only tunes.
@@ -32,6 +33,13 @@ FASTEST_RISE = 3.0
 #: these powers while tuning and afterwards.
 TUNING_EVENNESS = 0.4
 COUNTED_EVENNESS = 0.85
+#: A peak's share of a proposal goes as its weight to this power. With few points of its own, a weak
+#: peak would be fitted to their noise, and its weight would come out low.
+PEAK_EVENNESS = 0.4
+#: The peaks that are not yet settled have this share besides.
+UNSETTLED_SHARE = 0.5
+#: A peak with fewer points than this keeps the fit that it started with.
+FEWEST_FITTED = 12
 #: Part of each proposal is fitted to the likelihood raised to this power, and so follows the
 #: posterior's ridges beyond the points that have been found on them.
 WARMTH = 0.6
@@ -61,11 +69,20 @@ def enter(
     examples: Examples | None = None,
     lead: float = 1.0,
 ) -> Population:
-    """A level that starts from the prior and from each cloud. The first counts `lead` times."""
+    """A level that starts from the prior and from each cloud.
+
+    The first cloud's peak has half of the clouds' share, if there are others. Within each peak, the
+    first cloud counts `lead` times.
+    """
     fits = [fit_cloud(cloud, domain, TUNING_EVENNESS, rng) for cloud in clouds]
-    shares = np.r_[lead, np.ones(len(fits))][: len(fits)]
+    peaks = np.array([cloud.peak for cloud in clouds], dtype=int)
+    shares = np.ones(len(fits))
+    others = len(set(peaks)) - 1
+    for peak, first in zip(*np.unique(peaks, return_index=True), strict=True):
+        shares[first] = lead
+        shares[peaks == peak] /= shares[peaks == peak].sum() * (others if first else 1)
     shares *= (1 - PRIOR_SHARE) / max(shares.sum(), 1)
-    return Population(Proposal(fits, np.r_[shares, 1 - shares.sum()]), earlier=examples)
+    return Population(Proposal(fits, np.r_[shares, 1 - shares.sum()], peaks), earlier=examples)
 
 
 def _next_beta(population: Population) -> float:
@@ -90,7 +107,11 @@ def _log_chances(log_weights: Floats, rate: float) -> Floats:
 
 
 def _draw(
-    population: Population, fit: Fit | None, size: int, domain: Domain, rng: np.random.Generator
+    population: Population,
+    fit: Proposal | None,
+    size: int,
+    domain: Domain,
+    rng: np.random.Generator,
 ) -> Round:
     """A round of the draws that the priors allow, not yet evaluated."""
     fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
@@ -100,13 +121,15 @@ def _draw(
     log_prior = domain.log_prior(cube)
     allowed = log_prior > -np.inf
     cube = cube[allowed]
-    log_start = population.start.log_density(cube, domain)
+    terms = population.start.log_terms(cube, domain)
+    log_start = np.logaddexp.reduce(terms, axis=1)
     density = log_proposal(fit, cube, log_start, domain)
     return Round(
         fit=fit,
         size=size,
         counted=0.0,
         cube=cube,
+        peaks=population.start.nearest_peaks(terms),
         log_prior=log_prior[allowed],
         log_start=log_start,
         log_proposal=density,
@@ -135,10 +158,23 @@ def _emulator(
 
 def _fit(
     population: Population, beta: float, domain: Domain, evenness: float, rng: np.random.Generator
-) -> Fit:
+) -> Proposal:
+    """A fit to each peak's own points, with no share for the prior."""
+    cube = population.joined("cube")
     logs = population.log_weights(beta)
     warm = logs - (1 - WARMTH) * beta * population.joined("values")
-    return fit_cloud(Cloud(population.joined("cube"), logs), domain, evenness, rng, warm)
+    start = population.start
+    members = population.by_peak()
+    fits = []
+    for peak, own in members.items():
+        if np.isfinite(logs[own]).sum() < FEWEST_FITTED and start.fits:
+            fits.append(start.fits[start.peaks.tolist().index(peak)])
+        else:
+            fits.append(fit_cloud(Cloud(cube[own], logs[own]), domain, evenness, rng, warm[own]))
+    shares = softmax([PEAK_EVENNESS * logsumexp(logs[own]) for own in members.values()])
+    unsettled = np.array(list(population.settling().values())) < 1
+    shares += UNSETTLED_SHARE * unsettled / max(unsettled.sum(), 1)
+    return Proposal(fits, np.r_[shares / shares.sum(), 0.0], np.array(list(members)))
 
 
 def advance(

@@ -128,7 +128,8 @@ class ImportanceSampling:
         ladder = self.ladder
         population = state.population or enter(ladder.domain, ladder.clouds, rng, ladder.examples)
         ready = READY_PER_COLUMN * max(len(ladder.domain.periodic), 2)
-        counted = self._is_last(state) and (state.done > 0 or population.effective >= ready)
+        is_ready = population.effective >= ready and population.is_settled
+        counted = self._is_last(state) and (state.done > 0 or is_ready)
         calls = max(ROUND_CALLS, population.calls // GROWTH)
         if counted and state.done:
             calls = int(np.clip(population.calls * (1 / state.done - 1), calls / 4, calls))
@@ -143,7 +144,8 @@ class ImportanceSampling:
         if self._is_last(state):
             return replace(state, done=self._progress(state))
         # A guide that is itself hard to sample is not worth waiting for.
-        if population.effective < GUIDE_EFFECTIVE and population.calls < 25 * GUIDE_EFFECTIVE:
+        is_done = population.effective >= GUIDE_EFFECTIVE and population.is_settled
+        if not is_done and population.calls < 25 * GUIDE_EFFECTIVE:
             return state
         clouds = [*population.clouds(), *ladder.clouds]
         return replace(
@@ -163,6 +165,7 @@ class ImportanceSampling:
             most_samples(logs, REPEATS) / self._count,
             effective_size(cut) / wanted,
             state.population.effective / min(wanted / 2, UNSMOOTHED_EFFECTIVE),
+            *state.population.settling().values(),
             (EVIDENCE_ERROR / (evidence(state.population).error + 1e-9)) ** 2,
         )
         return max(least, 1e-9)
@@ -170,6 +173,13 @@ class ImportanceSampling:
     def _samples(self, cube: Floats, drawn: Floats, run_all: RunAll) -> Samples:
         calls = [methodcaller("samples", cube[rows], drawn[rows]) for rows in task_rows(len(cube))]
         return Samples.joined(run_all([(len(self.ladder.levels), call) for call in calls]))
+
+    def _highest(self, population: Population, run_all: RunAll) -> float:
+        """The highest ln L at any peak's best point. That peak may be too narrow for a sample."""
+        values = population.joined("values")
+        rows = [np.where(own, values, -np.inf).argmax() for own in population.by_peak().values()]
+        cube, drawn = (population.joined(name)[rows] for name in ("cube", "drawn"))
+        return float(self._samples(cube, drawn, run_all).values.max())
 
     def finish(self, state: ImportanceState, run_all: RunAll) -> Outcome:
         while not (self._is_last(state) and state.population and state.population.effective):
@@ -219,4 +229,5 @@ class ImportanceSampling:
             calls=calls,
             panels=importance_panels(population, state.effective, count),
             most_samples=math.ceil(SPARE * self.nsamples),
+            highest=self._highest(population, run_all),
         )

@@ -8,6 +8,9 @@ weighted for the density
 and beta rises from 0 to 1 as fast as the weights allow. If the level before was a good one, that
 takes a single step. If the start is the prior, it is ordinary tempering.
 
+The start also divides the cube among the peaks that are known. Each peak is fitted by itself, and
+keeps a share of every proposal, so that a narrow one cannot die out for want of draws.
+
 Each point is weighted by the sum of all the rounds' proposals (Cornuet et al. 2012,
 arXiv:0907.1254), which wastes no call. But later proposals were fitted to the earlier points, which
 makes all those weights some 5 to 10% too low. So the evidence comes from rounds that were marked to
@@ -21,16 +24,18 @@ from typing import Self
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ..._support.types import Booleans, Floats, Stored
+from ..._support.types import Booleans, Floats, Integers, Stored
 from ..protocol import Cloud, Domain, Examples
 from ..values import HOPELESS
-from .proposal import Fit, Proposal, read_fit
+from .proposal import Proposal, read_proposal
 from .weights import effective_size
 
 #: The share of each later round's draws that still comes from the level's start.
 START_SHARE = 0.12
 #: A level hands on its points weighted for each of these betas.
 HANDED_BETAS = (1.0, 0.3, 0.06)
+#: A peak's evidence is known, and the peak is settled, once it has this many effective points.
+SETTLED = 15.0
 
 
 @dataclass(frozen=True)
@@ -39,16 +44,18 @@ class Round:
 
     fit: the proposal, but for the start's share. None if it is the start alone.
     size: how many were drawn. counted: its weight in the evidence, which is 0 if it only tunes.
+    peaks: (points,), the peak that each belongs to, by the start's `nearest_peaks`.
     log_prior, log_start, log_proposal: (points,), densities in the cube.
     log_total: ln of the sum over all the level's rounds of size times density.
     log_passed: ln of the chance that the emulator gave each of being evaluated.
     features, values, drawn: the level's answers.
     """
 
-    fit: Fit | None
+    fit: Proposal | None
     size: int
     counted: float
     cube: Floats
+    peaks: Integers
     log_prior: Floats
     log_start: Floats
     log_proposal: Floats
@@ -74,7 +81,7 @@ class Round:
         return replace(self, **parts)
 
 
-def log_proposal(fit: Fit | None, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
+def log_proposal(fit: Proposal | None, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
     """The density of a round's proposal."""
     if fit is None:
         return log_start
@@ -122,9 +129,32 @@ class Population:
         """The effective number of points of the level's own posterior."""
         return effective_size(self.log_weights())
 
+    def by_peak(self) -> dict[int, Booleans]:
+        """The points of each peak. One that has no point with a likelihood is left out."""
+        if not self.rounds:
+            return {}
+        peaks = self.joined("peaks")
+        found = np.unique(peaks[self.joined("values") > HOPELESS])
+        return {peak: peaks == peak for peak in found.tolist()}
+
+    def settling(self) -> dict[int, float]:
+        """For each peak, its effective points as a share of those that settle it."""
+        logs = self.log_weights()
+        return {peak: effective_size(logs[own]) / SETTLED for peak, own in self.by_peak().items()}
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether every peak is."""
+        return min(self.settling().values(), default=0.0) >= 1
+
     def clouds(self) -> list[Cloud]:
         """Its points for the next level: as the posterior, and warm in case that lacks a mode."""
-        return [Cloud(self.joined("cube"), self.log_weights(beta)) for beta in HANDED_BETAS]
+        cube = self.joined("cube")
+        return [
+            Cloud(cube[own], self.log_weights(beta)[own], peak)
+            for beta in HANDED_BETAS
+            for peak, own in self.by_peak().items()
+        ]
 
     def examples(self, beta: float = 1.0) -> Examples:
         """Its own points, with ln L times beta."""
@@ -168,15 +198,14 @@ class Population:
 
 
 def _read_round(stored: Stored) -> Round:
-    parts: Stored = {"fit": stored["fit"] and read_fit(stored["fit"])}
+    parts: Stored = {"fit": stored["fit"] and read_proposal(stored["fit"])}
     return Round(**stored | parts)
 
 
 def read_population(stored: Stored) -> Population:
     """From what `asdict` made of one."""
-    fits = list(map(read_fit, stored["start"]["fits"]))
     parts: Stored = {
-        "start": Proposal(fits, stored["start"]["shares"]),
+        "start": read_proposal(stored["start"]),
         "rounds": list(map(_read_round, stored["rounds"])),
     }
     return Population(**stored | parts)

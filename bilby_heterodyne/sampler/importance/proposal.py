@@ -7,7 +7,7 @@ large one. Wider copies of them keep the weights bounded.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, softmax
+from scipy.special import ndtr, softmax
 
 from ..._support.types import Floats, Integers, Stored
 from ..normal import seam_offsets, to_normal
@@ -35,9 +35,6 @@ HOLE_SHARE = 0.08
 HOLE_WIDTH = 0.5
 #: A component needs this many effective points for each of its parameters.
 POINTS_PER_PARAMETER = 1.5
-#: Each of a domain's peaks gets a share that goes as its weight to this power. With few points of
-#: its own, a weak peak would be fitted to their noise, and its weight would come out low.
-PEAK_EVENNESS = 0.3
 #: The most points that a fit takes.
 MOST_POINTS = 2500
 
@@ -71,17 +68,21 @@ class Fit:
         return jacobian + np.concatenate(sums)
 
 
-def read_fit(stored: Stored) -> Fit:
+def _read_fit(stored: Stored) -> Fit:
     """From what `asdict` made of one."""
     return Fit(stored["offset"], read_trends(stored["trends"]), stored["gaussians"])
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A mixture of fits and the prior. The last of the `shares` is the prior's."""
+    """A mixture of fits and the prior. The last of the `shares` is the prior's.
+
+    peaks: (fits,), the number of the peak that each was fitted to.
+    """
 
     fits: list[Fit]
     shares: Floats
+    peaks: Integers
 
     def draw(self, count: int, domain: Domain, rng: np.random.Generator) -> Floats:
         """(count, size) points."""
@@ -89,9 +90,28 @@ class Proposal:
         parts = [fit.draw(own, domain, rng) for fit, own in zip(self.fits, counts, strict=True)]
         return np.concatenate([*parts, rng.random((rest, len(domain.periodic)))])
 
-    def log_density(self, cube: Floats, domain: Domain) -> Floats:
+    def log_terms(self, cube: Floats, domain: Domain) -> Floats:
+        """(points, fits + 1), ln of each share times its density."""
         logs = [*(fit.log_density(cube, domain) for fit in self.fits), np.zeros(len(cube))]
-        return _log_sum(np.column_stack(logs) + np.log(self.shares))
+        with np.errstate(divide="ignore"):
+            return np.column_stack(logs) + np.log(self.shares)
+
+    def log_density(self, cube: Floats, domain: Domain) -> Floats:
+        return _log_sum(self.log_terms(cube, domain))
+
+    def nearest_peaks(self, log_terms: Floats) -> Integers:
+        """(points,), the peak whose fits give each the highest density, whatever their share."""
+        peaks = np.unique(self.peaks)
+        if not len(peaks):
+            return np.zeros(len(log_terms), dtype=int)
+        members = (np.flatnonzero(self.peaks == peak) for peak in peaks)
+        logs = [_log_sum(log_terms[:, own]) - np.log(self.shares[own].sum()) for own in members]
+        return peaks[np.argmax(logs, axis=0)]
+
+
+def read_proposal(stored: Stored) -> Proposal:
+    """From what `asdict` made of one."""
+    return Proposal(list(map(_read_fit, stored["fits"])), stored["shares"], stored["peaks"])
 
 
 def _log_sum(logs: Floats) -> Floats:
@@ -117,13 +137,6 @@ def _components(weights: Floats, size: int) -> int:
     return int(np.clip(count, min(FEWEST_COMPONENTS, weights.sum() // 12 + 1), MOST_COMPONENTS))
 
 
-def _nearest_peaks(cube: Floats, domain: Domain) -> Integers:
-    """(points,), the index of each one's peak, which is 0 if the domain knows of none."""
-    gaps = cube[:, np.newaxis] - domain.peaks
-    gaps -= np.rint(gaps) * domain.periodic
-    return np.sum(gaps**2, axis=-1).argmin(axis=1) if gaps.size else np.zeros(len(cube), int)
-
-
 def fit_cloud(
     cloud: Cloud,
     domain: Domain,
@@ -141,18 +154,14 @@ def fit_cloud(
     rows, weights = _thinned(logs[0], rng)
     trends = fit_trends(x[rows], cloud.cube[rows], weights, domain)
     x = trends.removed(x, cloud.cube, domain)
-    owners = _nearest_peaks(cloud.cube, domain)
-    modes = [owners == each for each in np.unique(owners[logs[0] > -np.inf])]
-    masses = softmax([PEAK_EVENNESS * logsumexp(logs[0][mode]) for mode in modes]) + 1e-100
+    sets = [_thinned(each, rng) for each in logs]
     parts = []
-    for mode, mass in zip(modes, masses, strict=True):
-        sets = [_thinned(each[mode], rng) for each in logs]
-        for share, widening, warm in FITS:
-            rows, weights = sets[warm]
-            count = _components(weights, x.shape[1])
-            shares, means, factors = fit_gaussians(x[mode][rows], weights, count, rng)
-            shares = mass * share * softmax(evenness * np.log(shares))
-            parts.append((shares, means, _widened(factors, widening)))
+    for share, widening, warm in FITS:
+        rows, weights = sets[warm]
+        count = _components(weights, x.shape[1])
+        shares, means, factors = fit_gaussians(x[rows], weights, count, rng)
+        shares = share * softmax(evenness * np.log(shares))
+        parts.append((shares, means, _widened(factors, widening)))
     fitted = _joined(parts)
     shares, means, factors = _joined([fitted, _about_holes(x, cloud.log_weights, fitted)])
     return Fit(offset, trends, (shares / shares.sum(), means, factors))

@@ -1,0 +1,105 @@
+"""Searching the parameters of the user's own model, such as the delay of a second image.
+
+The bank's model lacks them, or needs no more than a rough match. But a part of the signal with a
+tenth of its power can hold most of the evidence. So they get a bank of their own, of the user's own
+model, with the binary held where the search found it.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.types import Floats, Point
+from ...detectors.routes import SparseRoute
+from ...parameters.coordinates import BinaryCoordinates
+from ...parameters.guess import unknown_keys
+from ...parameters.space import Space
+from ..grid_builder import GridBuilder
+from .bank import CANDIDATES, FIRST_BATCH, MATCH, draws, fill
+from .climb import climb
+from .matched_filter import MatchedFilter, make_filter
+from .objective import working_objective
+from .walk import snr_series
+
+#: The bank is complete once a fresh draw nearly always loses less than this in ln L.
+LOSS = 5.0
+#: It has at most this many templates.
+MOST_TEMPLATES = 5000
+#: Templates and peaks this far below the best in ln L are followed.
+DEPTH = 15.0
+#: A climb takes at most so many steps.
+STEPS = 15
+
+
+class OwnPeaks(NamedTuple):
+    """The peaks, the highest first, and the share of the prior that the bank covered."""
+
+    peaks: list[Point]
+    coverage: float
+
+
+def own_keys(builder: GridBuilder, space: Space) -> list[str]:
+    """The sampled parameters that a model of a binary has besides Bilby's."""
+    if not any("mass" in key for key in [*space.keys, *space.fixed]):
+        return []
+    return [key for key in unknown_keys(space.keys) if key not in vars(builder.extrinsic).values()]
+
+
+def _match(score: float) -> float:
+    return math.sqrt(max(1 - 2 * LOSS / max(score, 1.0), MATCH**2))
+
+
+def _at_best_time(own: MatchedFilter, space: Space, point: Point) -> Floats:
+    """The point's vector, at the time that suits the loudest detector."""
+    builder = own.builder
+    vector = space.vector(point)
+    if signal := builder.sampler(own.grid.harmonic_frequencies)(point):
+        squares, arrivals = snr_series(own, point)
+        loudest, row = np.unravel_index(squares.argmax(), squares.shape)
+        vector[space.indices([builder.extrinsic.time])] += (
+            arrivals[loudest, row] - signal[1][loudest]
+        )
+    return space.confine(vector)
+
+
+def _climbed(builder: GridBuilder, space: Space, vector: Floats) -> tuple[Floats, float]:
+    """First in the model's own parameters, and then in all."""
+    objective = working_objective(builder, space, vector[np.newaxis])
+    free = [*space.indices(own_keys(builder, space)), *objective.aligned_keys]
+    vector, _ = climb(objective, objective.align(vector)[0], free, STEPS)
+    return climb(objective, vector, list(range(len(vector))), STEPS)
+
+
+def search_own_parameters(
+    builder: GridBuilder, space: Space, start: Point, rng: np.random.Generator
+) -> OwnPeaks:
+    """The peaks over the priors of the `own_keys`, for a binary like `start`."""
+    keys = own_keys(builder, space)
+    coordinates = BinaryCoordinates(
+        space.holding({k: start[k] for k in space.keys if k not in keys})
+    )
+    low, high = np.zeros(len(keys)), np.ones(len(keys))
+    probes = [start, *coordinates.points(draws(coordinates, low, high, builder.scaled(20, 4), rng))]
+    route = builder.route
+    if isinstance(route, SparseRoute):
+        route = replace(route, model=route.model.dominant())
+    searcher = replace(builder, route=route, window=builder.time_window(space, start))
+    own = make_filter(searcher, coordinates.space, low, high, probes)
+    most = builder.scaled(MOST_TEMPLATES, 4 * FIRST_BATCH)
+    if not (filled := own and fill(own, coordinates, most, _match, rng)):
+        return OwnPeaks([], 0.0)
+    part, shapes = filled
+    left = part.scores / 2
+    found: list[tuple[Floats, float]] = []
+    while len(found) < CANDIDATES and left.max() > part.scores.max() / 2 - DEPTH:
+        top = left.argmax()
+        (point,) = coordinates.points(part.cube[[top]])
+        found.append(_climbed(builder, space, _at_best_time(part.filter, space, point)))
+        # Were the data this template, those on its own peak would lose no more than this.
+        losses = part.scores[top] / 2 * (1 - abs(shapes @ shapes[top].conj()) ** 2)
+        left[losses < DEPTH + LOSS] = left[top] = -np.inf
+    found.sort(key=lambda pair: -pair[1])
+    peaks = [space.point(vector) for vector, value in found if value > found[0][1] - DEPTH]
+    return OwnPeaks(peaks, part.coverage)
