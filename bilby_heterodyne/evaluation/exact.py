@@ -22,7 +22,7 @@ from ..marginalization.distance import prior_tree
 from ..noise.updates import Noise
 from ..parameters.frames import Frame
 from ..parameters.quantiles import consistent_prior
-from .harmonic_whitening import HarmonicWhitening
+from .drift import Drift
 
 #: A subclass that replaces one of these wants Bilby's own distance table.
 TABLE_HOOKS = ("_create_lookup_table", "load_lookup_table", "cache_lookup_table")
@@ -43,8 +43,8 @@ def _distance_integral(
 class ExactTransient(GravitationalWaveTransient):
     """The oracle of set-up, and the answer wherever no grid is good enough."""
 
-    #: What drifting noise does to a waveform, if anything.
-    reshape_waveform: HarmonicWhitening | None = None
+    #: How the noise drifts, if it does. The detectors then have its mean PSD, and data to suit.
+    drift: Drift | None = None
     #: The PSDs from `update_noise`, if any.
     updated_noise: Noise | None = None
 
@@ -55,14 +55,14 @@ class ExactTransient(GravitationalWaveTransient):
         parameters: Parameters | None = None,
     ) -> Complexes:
         parameters = self.given(parameters)
-        if self.reshape_waveform:
-            index = [ifo.name for ifo in self.interferometers].index(interferometer.name)
-            signal_polarizations = self.reshape_waveform.seen_by(
-                index, signal_polarizations, parameters
-            )
-        return super()._compute_full_waveform(
+        signal = super()._compute_full_waveform(
             signal_polarizations, interferometer, parameters=parameters
         )
+        if not self.drift:
+            return signal
+        elapsed = abs(parameters["geocent_time"] - interferometer.start_time)
+        is_stand_in = self.time_marginalization and elapsed * interferometer.sampling_frequency <= 2
+        return self.drift.steadied(interferometer.name, signal, is_timed=not is_stand_in)
 
     def also_marginalizing(self, priors: Parameters) -> Self:
         """A copy that integrates over these priors too, of `phase` and `luminosity_distance`."""
@@ -88,13 +88,17 @@ class ExactTransient(GravitationalWaveTransient):
         return whole
 
     def with_interferometers(
-        self, interferometers: Sequence[Interferometer], reshape: HarmonicWhitening | None = None
+        self, interferometers: Sequence[Interferometer], drift: Drift | None = None
     ) -> Self:
         twin = copy.copy(self)
         twin.interferometers = list(interferometers)
-        twin.reshape_waveform = reshape
+        twin.drift = drift
         twin._noise_log_likelihood_value = None
         return twin
+
+    def stationary(self) -> Self:
+        """A copy with the effective data of drifting noise, which need no more than a PSD."""
+        return self.with_interferometers(self.drift.effective) if self.drift else self
 
     def unmarginalized(self) -> Self:
         """A copy that marginalizes nothing."""

@@ -93,7 +93,7 @@ def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None
     """None unless the grids have the separate harmonics of a model that LAL multibands."""
     plain = evaluator.plain()
     generator = plain.exact.waveform_generator
-    if not (plain.hierarchy and interpolates(generator)) or plain.exact.reshape_waveform:
+    if not (plain.hierarchy and interpolates(generator)) or plain.exact.drift:
         return None
     model = plain.hierarchy.signals.route.model
     # The evolved spins of the (2, 2) mode alone start later, and so can differ.

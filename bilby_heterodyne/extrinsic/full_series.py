@@ -11,7 +11,6 @@ from bilby.gw import WaveformGenerator
 from scipy import fft
 
 from .._support.types import Complexes, Floats, Integers, Parameters
-from ..evaluation.harmonic_whitening import HarmonicWhitening
 from ..heterodyne.spacing import band_of
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN, shifted
@@ -33,7 +32,6 @@ class FullSeries:
     power: (bins,), the reference's squared SNR in each.
     size: the length of the FFT, and so the number of arrival times in the data's duration.
     modes: the model's, if its harmonics come from those.
-    reshape: what drifting noise does to a waveform in each detector, if anything.
     """
 
     generator: WaveformGenerator
@@ -41,7 +39,6 @@ class FullSeries:
     power: Floats
     size: int
     modes: ModeWaveform | None = None
-    reshape: HarmonicWhitening | None = None
 
     @property
     def band(self) -> slice:
@@ -66,11 +63,8 @@ class FullSeries:
         """(2, detectors, bins), or None where the model has no waveform."""
         if (whole := self.generator.frequency_domain_strain(dict(point))) is None:
             return None
-        seen = [whole]
-        if self.reshape:
-            seen = [self.reshape.seen_by(d, whole, point) for d in range(len(self.data.strain))]
-        strain = np.array([[each[name][self.band] for each in seen] for name in ("plus", "cross")])
-        return strain * self.data.whitening
+        strain = np.array([whole[name][self.band] for name in ("plus", "cross")])
+        return strain[:, np.newaxis] * self.data.whitening
 
     def _from_phases(self, point: Parameters, orders: Integers) -> Complexes | None:
         """`FullTerms.white`, from the waveform at as many phases as it needs."""
@@ -161,12 +155,7 @@ class FullTerms:
         return Residuals(self.frequencies, overlaps, abs(signal) ** 2, found.freedom)
 
 
-def make_full_series(
-    generator: WaveformGenerator,
-    data: WhitenedData,
-    power: Floats,
-    reshape: HarmonicWhitening | None,
-) -> FullSeries:
+def make_full_series(generator: WaveformGenerator, data: WhitenedData, power: Floats) -> FullSeries:
     least = math.ceil(generator.duration / time_step(data.frequencies, power))
     size = fft.next_fast_len(least, real=True)  # Factors of 7 and 11 would be slow.
-    return FullSeries(generator, data, power, size, None, reshape)
+    return FullSeries(generator, data, power, size)

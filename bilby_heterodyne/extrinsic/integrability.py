@@ -89,13 +89,13 @@ def full_series(
     exact: ExactTransient, nodes: Nodes | None, reference: Point, snr: float | None = None
 ) -> FullSeries:
     """`snr` is the signal's, if the reference's distance has not been fitted."""
-    ifos = exact.interferometers
+    ifos = exact.stationary().interferometers
     band = analysed_band(ifos, *waveform_range(exact.waveform_generator))
     if nodes:
         band = band_of(nodes.grid.carriers.frequencies)
     data = whiten(ifos, band)
-    if nodes and (reshape := exact.reshape_waveform):
-        data = replace(data, drift=reshape.drift)
+    if nodes and exact.drift:
+        data = replace(data, drift=exact.drift.harmonics)
     modes = exact.waveform_generator.frequency_domain_strain(dict(reference))
     if set(modes or ()) != {"plus", "cross"}:
         raise NotIntegrableError("the model has other polarizations than plus and cross")
@@ -103,7 +103,7 @@ def full_series(
     strain = np.array([ifo.get_detector_response(modes, view)[band] for ifo in ifos])
     power = np.sum(abs(strain * data.whitening) ** 2, axis=0) + 1e-300
     power *= max(snr or math.sqrt(power.sum()), 10.0) ** 2 / power.sum()
-    return make_full_series(exact.waveform_generator, data, power, exact.reshape_waveform)
+    return make_full_series(exact.waveform_generator, data, power)
 
 
 def _gives_phases(

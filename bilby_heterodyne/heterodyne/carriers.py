@@ -98,5 +98,6 @@ def cumulative_power(carriers: Complexes, whitening: Floats, drift: Floats) -> F
 
 
 def make_carriers(strain: Complexes, arrival: Floats, data: WhitenedData) -> Carriers:
-    power = cumulative_power(strain, data.whitening, data.drift)
+    drift = data.drift.template if data.drift else np.zeros((0, 0, 0))
+    power = cumulative_power(strain, data.whitening, drift)
     return Carriers(data.frequencies, strain, power, arrival)

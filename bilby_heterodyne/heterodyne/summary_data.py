@@ -1,8 +1,9 @@
 """All that depends on the data and the PSD, summed once into weights on the nodes of a grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,6 +17,16 @@ from .moments import pair_moments, time_moments
 from .spacing import band_of, pilot_bins
 
 
+class HarmonicDrift(NamedTuple):
+    """Factors for noise that drifts, since each harmonic passes a frequency at its own time.
+
+    template, data: (harmonics, detectors, bins), on a harmonic and on the strain that it meets.
+    """
+
+    template: Floats
+    data: Complexes
+
+
 @dataclass(frozen=True)
 class WhitenedData:
     """The data over the analysed band, scaled so that an inner product is a plain sum.
@@ -23,14 +34,12 @@ class WhitenedData:
     frequencies: (bins,), evenly spaced.
     strain: (detectors, bins), whitened.
     whitening: (detectors, bins), sqrt(4 / (duration PSD)), and zero outside a detector's band.
-    drift: (harmonics, detectors, bins), a further factor on each harmonic where the noise is not
-        stationary, since each passes through a frequency at its own time. Otherwise empty.
     """
 
     frequencies: Floats
     strain: Complexes
     whitening: Floats
-    drift: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    drift: HarmonicDrift | None = None
 
     @property
     def origin(self) -> int:
@@ -45,7 +54,12 @@ class WhitenedData:
     def scale(self, harmonic: int, detector: int) -> Floats:
         """What whitens this harmonic of a template."""
         whitening = self.whitening[detector]
-        return whitening * self.drift[harmonic, detector] if len(self.drift) else whitening
+        return whitening * self.drift.template[harmonic, detector] if self.drift else whitening
+
+    def strain_for(self, harmonic: int, detector: int) -> Complexes:
+        """What this harmonic of a whitened template is multiplied by."""
+        strain = self.strain[detector]
+        return strain * self.drift.data[harmonic, detector] if self.drift else strain
 
 
 @dataclass(frozen=True)
@@ -97,7 +111,7 @@ def time_weights(
         fit = _fit_matrix(bands, nodes.stop - nodes.start)
         for own, detector in zip(d_h_weights, detectors, strict=True):
             moments = time_moments(
-                data.strain[detector],
+                data.strain_for(harmonic, detector),
                 data.scale(harmonic, detector),
                 carriers.strain[harmonic],
                 data.frequencies,

@@ -246,7 +246,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             setup = skipped_set_up(stock, request, reason)
         if request.drifts:
             self.interferometers = evaluator.exact.interferometers
-            self.reshape_waveform = evaluator.exact.reshape_waveform
+            self.drift = evaluator.exact.drift
         self.fiducial_parameters = dict(setup.summary.fiducial_parameters)
         self._setup = setup
         self._overrides = overrides
@@ -276,7 +276,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         super().__setattr__(name, value)
         self._leave_grids(f"{name} was replaced")
         if name == "interferometers":
-            self._watch = self.reshape_waveform = None
+            self._watch = self.drift = None
 
     def _leave_grids(self, reason: str) -> None:
         if self._approximate:

@@ -1,9 +1,9 @@
 """Locally stationary noise: a dynamic spectrum S(f, t), and whitening by it.
 
 S is split into its mean over time, which holds the lines and is applied bin by bin, and a smooth
-drift about that mean, which is applied to Wilson-Daubechies-Meyer wavelet coefficients.
-
-The whitening along t(f) is equations (12) and (13) of Cornish (2021).
+drift about that mean. The drift is a short sum of products of a function of time and a function of
+frequency, and each factor is applied in its own domain. A spectrum is estimated from the power in
+Wilson-Daubechies-Meyer wavelets.
 """
 
 from dataclasses import dataclass
@@ -11,20 +11,26 @@ from dataclasses import dataclass
 import numpy as np
 from bilby.gw.detector import Interferometer
 from numpy.typing import ArrayLike
-from scipy.interpolate import RegularGridInterpolator
+from scipy import fft
+from scipy.interpolate import PchipInterpolator, RegularGridInterpolator, make_interp_spline
 from scipy.ndimage import gaussian_filter
-from wdm_transform.transforms import from_time_to_wdm, from_wdm_to_time
+from wdm_transform.transforms import from_time_to_wdm
 
 from .._support.types import Complexes, Floats
 
 MEYER = {"a": 1 / 3, "d": 1.0, "dt": 1.0}
 #: The transform's cost grows as the square of the number of time pixels.
 MOST_TIMES = 2048
+#: The drift is tabulated at no fewer times than this, and averaged over about so many bands.
+TABLE_TIMES = 2048
+TABLE_BANDS = 256
+#: The terms of its sum that are kept give its inverse root to this root mean square.
+TERM_ERROR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class DynamicSpectrum:
-    """A one-sided PSD that changes with time. It is linear between the points given.
+    """A one-sided PSD that changes with time. It is interpolated between the points given.
 
     Parameters
     ----------
@@ -117,21 +123,10 @@ class Tiling:
     duration: float
     frequencies: Floats
 
-    @property
-    def times(self) -> Floats:
-        """(count, layers), the pixels' centres after the start of the data."""
-        pixel = np.tile(np.arange(self.count)[:, np.newaxis], len(self.frequencies))
-        # The two edge layers step twice as far, and so go round the data twice.
-        pixel[:, [0, -1]] = 2 * pixel[:, [0, -1]] % self.count
-        return pixel * (self.duration / self.count)
-
     def transform(self, spectrum: Complexes) -> Floats:
         layers = len(self.frequencies) - 1
         coefficients = from_time_to_wdm(np.fft.irfft(spectrum), nt=self.count, nf=layers, **MEYER)
         return np.reshape(coefficients, (self.count, layers + 1))
-
-    def inverse(self, coefficients: Floats) -> Complexes:
-        return np.fft.rfft(np.ravel(from_wdm_to_time(coefficients, **MEYER)))
 
 
 def _tiling(ifo: Interferometer, pixel_duration: float) -> Tiling:
@@ -199,17 +194,36 @@ class DriftingNoise:
     """One detector's noise, on its full frequency grid.
 
     mean_psd: (bins,), infinite outside the analysed band.
-    white: (bins,), the data divided by sqrt(S(f, t)) in the wavelet domain.
+    table: S(f, t) over its mean, against the time after the start and the frequency.
+    in_time, in_frequency: (terms, times) and (terms, frequencies) on the table's axes. The sum of
+        their products is one over the root of the table, less 1.
     """
 
     frequencies: Floats
     mean_psd: Floats
-    white: Complexes
-    _drift: RegularGridInterpolator
+    table: RegularGridInterpolator
+    in_time: Floats
+    in_frequency: Floats
+
+    def steadied(self, strain: Complexes) -> Complexes:
+        """The strain, scaled in time and frequency so that its noise would have the mean PSD."""
+        is_seen = np.isfinite(self.mean_psd)
+        white = np.where(is_seen, strain, 0) / np.sqrt(self.mean_psd)
+        series = fft.irfft(white)
+        times = np.arange(len(series)) / (len(series) * self.frequencies[1])
+        change = np.zeros_like(white)
+        for in_time, in_frequency in zip(self.in_time, self.in_frequency, strict=True):
+            gain = np.interp(times, self.table.grid[0], in_time)
+            response = np.interp(self.frequencies, self.table.grid[1], in_frequency)
+            # The mean of both orders is symmetric, as the root of a covariance is.
+            change += response * fft.rfft(gain * series) + fft.rfft(
+                gain * fft.irfft(response * white)
+            )
+        return np.sqrt(np.where(is_seen, self.mean_psd, 0)) * (white + change / 2)
 
     def drift(self, times: ArrayLike, frequencies: Floats) -> Floats:
         """S(f, t) over its mean, at times after the start of the data."""
-        return _look_up(self._drift, times, frequencies)
+        return _look_up(self.table, times, frequencies)
 
 
 def _look_up(table: RegularGridInterpolator, times: ArrayLike, frequencies: Floats) -> Floats:
@@ -220,33 +234,33 @@ def _look_up(table: RegularGridInterpolator, times: ArrayLike, frequencies: Floa
     return table(tuple(np.broadcast_arrays(*inside)))
 
 
+def _subdivided(axis: Floats, least: int) -> Floats:
+    """With each step cut into equal parts, so that there are at least so many points."""
+    parts = -(-(least - 1) // (len(axis) - 1))
+    return np.interp(np.arange((len(axis) - 1) * parts + 1) / parts, np.arange(len(axis)), axis)
+
+
 def drifting_noise(ifo: Interferometer, spectrum: DynamicSpectrum) -> DriftingNoise:
     times, frequencies, psd = _checked(ifo, spectrum)
     mean = psd.mean(axis=0)
     drift = np.divide(psd, mean, out=np.ones_like(psd), where=np.isfinite(mean))
-    # Shape the pixels so that the drift changes equally little along both sides.
-    rates = [
-        np.mean(abs(np.diff(np.log(drift), axis=axis)).sum(axis=axis)) / np.ptp(grid) + 1e-30
-        for axis, grid in enumerate((times, frequencies))
-    ]
-    tiles = _tiling(ifo, np.sqrt(rates[1] / (2 * rates[0])) + 1e-30)
-    # Average over each layer, so that data and templates see the same drift.
-    layer = np.rint(frequencies / tiles.frequencies[1]).astype(int)
-    _, first, counts = np.unique(layer, return_index=True, return_counts=True)
-    centres = np.add.reduceat(frequencies, first) / counts
-    smooth = RegularGridInterpolator(
-        (times, centres), np.add.reduceat(drift, first, axis=1) / counts
+    firsts = np.unique(np.linspace(0, len(frequencies), TABLE_BANDS, endpoint=False).astype(int))
+    counts = np.diff(firsts, append=len(frequencies))
+    centres = np.add.reduceat(frequencies, firsts) / counts
+    axes = _subdivided(times, TABLE_TIMES), _subdivided(centres, TABLE_BANDS)
+    table = make_interp_spline(centres, np.add.reduceat(drift, firsts, axis=1) / counts, 1, axis=1)(
+        axes[1]
     )
-
+    # Straight lines in time would bias a loud, short signal's ln L. This cubic never overshoots.
+    table = PchipInterpolator(times, table)(axes[0])
+    left, sizes, right = np.linalg.svd(table**-0.5 - 1, full_matrices=False)
+    kept = sizes > TERM_ERROR * np.sqrt(table.size)
     mask = ifo.frequency_mask
     mean_psd = np.full(len(ifo.frequency_array), np.inf)
     with np.errstate(invalid="ignore"):
         between = np.interp(ifo.frequency_array[mask], frequencies, mean)
     mean_psd[mask] = np.nan_to_num(between, nan=np.inf, posinf=np.inf)
-    white = np.where(mask, ifo.frequency_domain_strain, 0) / np.sqrt(mean_psd)
-    scale = np.sqrt(_look_up(smooth, tiles.times, tiles.frequencies))
-    # Only the change is transformed back, so that a constant spectrum leaves the data as they are.
-    white += tiles.inverse(tiles.transform(white) * (1 / scale - 1))
+    terms = (left * sizes).T[kept], right[kept]
     return DriftingNoise(
-        ifo.frequency_array, mean_psd, np.where(np.isfinite(mean_psd), white, 0), smooth
+        ifo.frequency_array, mean_psd, RegularGridInterpolator(axes, table), *terms
     )

@@ -13,13 +13,22 @@ from scipy.stats import kstest
 
 from .._support.types import Booleans, Complexes, Floats
 from .data import sensitive_bins
+from .line_jumps import ABSENT
 from .spline_lines import SplineLines
 
 #: Knots lie this far apart in ln f, or this many bins if that is wider.
 KNOT_SPACING = 0.15
 KNOT_BINS = 24
 FEWEST_BINS = 4 * KNOT_BINS
+#: A chain starts with at most so many lines, and has room for so many more.
 MOST_LINES = 80
+SPARE_LINES = 12
+#: A line's ln A lies between the spline's lowest value and this far above its highest.
+LINE_RANGE = 20.0
+#: Its width is at least so many bins. It is at most 1 Hz, held between the second numbers of bins,
+#: since a wider line could stand in for the spline.
+NARROWEST_LINE = 1 / 8
+WIDEST_LINE = (4.0, 32.0)
 #: The expected number of lines that pure noise gives at each of the widths searched, in bins.
 FALSE_LINES = 0.1
 LINE_WIDTHS = (1, 3, 7, 15)
@@ -94,6 +103,19 @@ def fit_noise(
         )
     model, values = _first_spline(frequencies, periodogram, weight)
     resolution = np.diff(frequencies).min()
+    floors = np.log(model.smooth(values))
+    widest = np.clip(1.0, *np.multiply(WIDEST_LINE, resolution))
+    # The prior does not depend on the lines that are found here. They only start the chain.
+    low = [floors.min(), frequencies[0] - resolution / 2, np.log(NARROWEST_LINE * resolution)]
+    high = [
+        floors.max() + LINE_RANGE,
+        frequencies[-1] + resolution / 2,
+        np.log(widest),
+    ]
+
+    def with_line(model: SplineLines) -> SplineLines:
+        return replace(model, low=np.r_[model.low, low], high=np.r_[model.high, high])
+
     for count in range(MOST_LINES):
         found = _strongest_excess(periodogram / (weight * model.psd(values)))
         if found is None:
@@ -101,17 +123,15 @@ def fit_noise(
         peak, bins = found
         near = slice(max(peak - bins // 2, 0), peak + bins // 2 + 1)
         height = np.log(periodogram[near].mean() / (weight * model.unit))
-        centre = frequencies[peak]
-        width = resolution * bins / 4
-        floor = np.log(model.smooth(values)[peak])
-        slack = resolution * (1 + bins / 2)
-        low = [min(floor, height) - 2, centre - slack, np.log(resolution / 8)]
-        high = [height + 5, centre + slack, np.log(8 * width + 2 * resolution)]
-        model = replace(model, low=np.r_[model.low, low], high=np.r_[model.high, high])
-        values = np.r_[values, height, centre, np.log(width)]
+        line = height, frequencies[peak], np.log(resolution * bins / 4)
+        model = with_line(model)
+        values = np.r_[values, np.clip(line, low, high)]
         # Let the lines so far take their shapes, so that their wings are not found as lines.
-        if count % 4 == 3 or periodogram[peak] > 100 * model.unit * np.exp(floor):
-            values = model.update(values, periodogram, weight, 12, rng)
+        if count % 4 == 3 or periodogram[peak] > 100 * model.unit * np.exp(floors[peak]):
+            values = model.swept(values, periodogram, weight, 12, rng)
+    for _ in range(SPARE_LINES):
+        model = with_line(model)
+        values = np.r_[values, ABSENT, low[1:]]
     values = model.update(values, periodogram, weight, 150, rng)
     _check_fit(name, frequencies, periodogram / (weight * model.psd(values)))
     return model, values

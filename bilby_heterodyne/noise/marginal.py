@@ -12,6 +12,8 @@ correct each of its samples by a weight that is close to 1.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,9 +31,11 @@ MOST_DRAWS = 600
 #: Metropolis sweeps between two draws, and before the first draw of a new chain.
 SWEEPS = 4
 BURN_IN = 60
-#: A bridge whose two chains overlap less than this gets a third between them, so many times over.
+#: Chains are added to a bridge until neighbours overlap this much, and its error is below the
+#: second number, or until it has so many.
 LEAST_OVERLAP = 0.15
-MOST_HALVINGS = 5
+BRIDGE_ERROR = 0.08
+MOST_CHAINS = 33
 #: Each chain's error comes from the means of this many parts of it.
 BATCHES = 10
 
@@ -96,15 +100,15 @@ def draw_noise(
 def _shift(draws: NoiseDraws, periodogram: Floats) -> Floats:
     """(parameters,), how far the best spline moves when the periodogram becomes this one."""
     model = draws.model
-    typical = np.median(draws.values, axis=0)
+    typical = draws.values[-1]
     before = model.with_best_spline(typical, draws.periodogram, draws.weight)
-    return model.with_best_spline(before, periodogram, draws.weight) - before
+    return model.with_best_spline(typical, periodogram, draws.weight) - before
 
 
 def following(draws: NoiseDraws, periodogram: Floats, rng: np.random.Generator) -> NoiseDraws:
     """A chain for another periodogram, which starts from this one's end."""
     model = draws.model
-    start = np.clip(draws.values[-1] + _shift(draws, periodogram), model.low, model.high)
+    start = model.shifted(draws.values[-1], _shift(draws, periodogram))
     return draw_noise(model, start, periodogram, draws.weight, rng)
 
 
@@ -121,40 +125,67 @@ def _gains(draws: NoiseDraws, periodogram: Floats, shift: Floats) -> Floats:
     return np.array(list(map(gain, draws.values)))
 
 
-def _relative_variance(series: Floats) -> float:
-    means = np.array([each.mean() for each in np.array_split(series, BATCHES)])
-    return float(means.var(ddof=1) / BATCHES / (series.mean() ** 2 + 1e-300))
+class Span(NamedTuple):
+    """Bennett's estimate between two neighbouring chains.
 
-
-def log_evidence_ratio(
-    one: NoiseDraws, two: NoiseDraws, rng: np.random.Generator, halvings: int = MOST_HALVINGS
-) -> tuple[float, float]:
-    """ln of the evidence for the second periodogram over that for the first, and its variance.
-
-    It is Bennett's bridge between the two chains. A posterior of ln S has much the same shape for
-    any data, so they overlap once one is shifted (Meng and Schilling 2002). The variance is
-    infinite if they never do.
+    value: ln of the ratio of their evidences. overlap: from 0 to a half.
+    first, second: (draws,), what each draw of either chain adds to the value, less the mean.
     """
+
+    value: float
+    overlap: float
+    first: Floats
+    second: Floats
+
+
+def _span(one: NoiseDraws, two: NoiseDraws) -> Span:
+    """A posterior of ln S has much the same shape for any data, so the chains overlap once one is
+    shifted (Meng and Schilling 2002)."""
     shift = _shift(one, two.periodogram)
     forward = _gains(one, two.periodogram, shift)
     backward = _gains(two, one.periodogram, -shift)
 
-    def terms(value: float) -> tuple[Floats, Floats]:
-        return expit(forward - value), expit(backward + value)
-
     def imbalance(value: float) -> float:
-        first, second = terms(value)
-        return float(first.mean() - second.mean())
+        return float(expit(forward - value).mean() - expit(backward + value).mean())
 
     known = np.r_[forward, -backward]
     known = np.r_[known[np.isfinite(known)], 0.0]
     value = brentq(imbalance, known.min() - 1e3, known.max() + 1e3)
-    if terms(value)[0].mean() >= LEAST_OVERLAP:
-        return value, sum(map(_relative_variance, terms(value)))
-    if not halvings:
-        return value, math.inf
-    middle = following(one, (one.periodogram + two.periodogram) / 2, rng)
-    first = log_evidence_ratio(one, middle, rng, halvings - 1)
-    second = log_evidence_ratio(middle, two, rng, halvings - 1)
-    # The two share a chain, so their errors may add.
-    return first[0] + second[0], (math.sqrt(first[1]) + math.sqrt(second[1])) ** 2
+    first = expit(forward - value)
+    overlap = first.mean() + 1e-100
+    return Span(value, overlap, first / overlap - 1, 1 - expit(backward + value) / overlap)
+
+
+def _variance(series: Floats) -> float:
+    """Of the mean of a chain's values."""
+    return float(
+        np.var([each.mean() for each in np.array_split(series, BATCHES)], ddof=1) / BATCHES
+    )
+
+
+def log_evidence_ratio(
+    one: NoiseDraws, two: NoiseDraws, rng: np.random.Generator
+) -> tuple[float, float]:
+    """ln of the evidence for the second periodogram over that for the first, and its variance.
+
+    It is a bridge of chains for periodograms between the two. The variance is infinite if some
+    neighbours never overlap.
+    """
+    chains = [one, two]
+    spans = [_span(one, two)]
+    while True:
+        inner = (before.second + after.first for before, after in pairwise(spans))
+        variance = sum(map(_variance, [spans[0].first, *inner, spans[-1].second]))
+        worst = int(np.argmin([each.overlap for each in spans]))
+        if spans[worst].overlap < LEAST_OVERLAP:
+            variance = math.inf
+        else:
+            worst = int(
+                np.argmax([_variance(each.first) + _variance(each.second) for each in spans])
+            )
+        if variance < BRIDGE_ERROR**2 or len(chains) == MOST_CHAINS:
+            return sum(each.value for each in spans), variance
+        before, after = chains[worst : worst + 2]
+        middle = following(before, (before.periodogram + after.periodogram) / 2, rng)
+        chains.insert(worst + 1, middle)
+        spans[worst : worst + 1] = _span(before, middle), _span(middle, after)

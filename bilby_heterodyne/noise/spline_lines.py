@@ -1,12 +1,12 @@
-"""A PSD model of fixed dimension in the manner of BayesLine: a smooth spline plus Lorentzian lines.
+"""A PSD model in the manner of BayesLine: a smooth spline plus Lorentzian lines.
 
     S(f) = exp(cubic B-spline in ln f) + sum of A w(x) / (1 + x^2),   x = (f - centre) / width
 
 The taper w(x) = (1 - (x / WINGS)^2)^2 ends each line's wings, which keeps every parameter local.
 A parameter vector holds the spline's coefficients, then each line's ln A, centre and ln width.
+It has room for more lines than are present: see `line_jumps`.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,50 +16,12 @@ from scipy.sparse import csc_array, diags_array
 
 from .._support.compiling import compiled
 from .._support.types import Floats, Integers
+from .line_jumps import ABSENT, jump, line_shape, sum_of_lines, whittle_change
 
-WINGS = 30.0
+#: The births or deaths of lines that are proposed for each sweep.
+JUMPS = 6
+SWEEPS_AT_ONCE = 4
 SCORING_STEPS = 15
-
-
-@compiled
-def _line_shape(frequencies: Floats, line: Floats) -> tuple[int, Floats]:
-    """The first bin that a line reaches, and its values from there on."""
-    height = math.exp(line[0])
-    width = math.exp(line[2])
-    first = np.searchsorted(frequencies, line[1] - WINGS * width)
-    shape = np.empty(np.searchsorted(frequencies, line[1] + WINGS * width) - first)
-    for k in range(len(shape)):
-        x = (frequencies[first + k] - line[1]) / width
-        shape[k] = height * max(1 - (x / WINGS) ** 2, 0.0) ** 2 / (1 + x * x)
-    return int(first), shape
-
-
-@compiled
-def _sum_of_lines(frequencies: Floats, lines: Floats) -> Floats:
-    total = np.zeros(len(frequencies))
-    for line in lines:
-        first, shape = _line_shape(frequencies, line)
-        for k in range(len(shape)):
-            total[first + k] += shape[k]
-    return total
-
-
-@compiled
-def _whittle_change(power: Floats, weight: float, fixed: Floats, old: Floats, new: Floats) -> float:
-    """In ln L, when the PSD goes from `fixed + old` to `fixed + new`."""
-    change = 0.0
-    ratio = 1.0
-    for k in range(len(power)):
-        before = fixed[k] + old[k]
-        after = fixed[k] + new[k]
-        inverse = 1 / (before * after)
-        change += power[k] * (after - before) * inverse
-        # One logarithm serves many bins.
-        ratio *= after * after * inverse
-        if not 1e-100 < ratio < 1e100:
-            change -= weight * math.log(ratio)
-            ratio = 1.0
-    return change - weight * math.log(ratio)
 
 
 @compiled
@@ -79,11 +41,12 @@ def _sweep(
 ) -> None:
     """One Metropolis update of each parameter for each row of `jumps`, in place."""
     knots = len(starts) - 1
-    lines = _sum_of_lines(frequencies, values[knots:].reshape(-1, 3))
+    lines = sum_of_lines(frequencies, values[knots:].reshape(-1, 3))
     for sweep in range(len(jumps)):
         for index in range(len(values)):
-            jump = jumps[sweep, index]
-            if not low[index] <= values[index] + jump <= high[index]:
+            step = jumps[sweep, index]
+            is_absent = index >= knots and values[index - (index - knots) % 3] <= ABSENT
+            if is_absent or not low[index] <= values[index] + step <= high[index]:
                 continue
             if index < knots:
                 shape = basis[starts[index] : starts[index + 1]]
@@ -91,13 +54,13 @@ def _sweep(
                 reach = slice(first, first + len(shape))
                 fixed = lines[reach]
                 old = smooth[reach]
-                new = old * np.exp(jump * shape)
+                new = old * np.exp(step * shape)
             else:
                 part = (index - knots) % 3
                 line = values[index - part : index - part + 3].copy()
-                start, before = _line_shape(frequencies, line)
-                line[part] += jump
-                other, after = _line_shape(frequencies, line)
+                start, before = line_shape(frequencies, line)
+                line[part] += step
+                other, after = line_shape(frequencies, line)
                 first = min(start, other)
                 reach = slice(first, max(start + len(before), other + len(after)))
                 fixed = smooth[reach]
@@ -107,8 +70,8 @@ def _sweep(
                     new[start - first + k] = max(new[start - first + k] - before[k], 0.0)
                 for k in range(len(after)):
                     new[other - first + k] += after[k]
-            if _whittle_change(power[reach], weight, fixed, old, new) > thresholds[sweep, index]:
-                values[index] += jump
+            if whittle_change(power[reach], weight, fixed, old, new) > thresholds[sweep, index]:
+                values[index] += step
                 for k in range(len(new)):
                     old[k] = new[k]
 
@@ -119,7 +82,7 @@ class SplineLines:
 
     frequencies: (bins,), those analysed.
     knots: the B-spline's, in ln f.
-    low, high: (parameters,), the bounds of the uniform priors.
+    low, high: (parameters,), the bounds of the uniform priors. All lines have the same.
     """
 
     frequencies: Floats
@@ -148,8 +111,15 @@ class SplineLines:
 
     def allows(self, values: Floats) -> bool:
         """Whether they are within the priors."""
-        same_size = values.shape == self.low.shape
-        return same_size and bool(np.all((self.low <= values) & (values <= self.high)))
+        if values.shape != self.low.shape:
+            return False
+        return bool(np.all((values == ABSENT) | ((self.low <= values) & (values <= self.high))))
+
+    def shifted(self, values: Floats, shift: Floats) -> Floats:
+        """With this shift added to the spline's coefficients, within their priors."""
+        count = self.coefficients
+        spline = np.clip(values[:count] + shift[:count], self.low[:count], self.high[:count])
+        return np.r_[spline, values[count:]]
 
     def on_grid(self, values: Floats, frequencies: Floats) -> Floats:
         """The PSD on a detector's whole grid of `frequencies`, and infinite outside the model's."""
@@ -160,7 +130,7 @@ class SplineLines:
     def psd(self, values: Floats) -> Floats:
         """(bins,), one-sided."""
         return self.unit * (
-            self.smooth(values) + _sum_of_lines(self.frequencies, self.lines(values))
+            self.smooth(values) + sum_of_lines(self.frequencies, self.lines(values))
         )
 
     def log_likelihood(self, values: Floats, periodogram: Floats, weight: float = 1.0) -> float:
@@ -172,16 +142,20 @@ class SplineLines:
         return float(-np.sum(periodogram / psd + weight * np.log(psd)))
 
     def with_best_spline(self, values: Floats, periodogram: Floats, weight: float) -> Floats:
-        """With the same lines, and the spline that Fisher scoring finds for this periodogram."""
-        values = values.copy()
+        """With the same lines, and the spline that Fisher scoring finds for this periodogram.
+
+        A coefficient that the data leave free is held near its value by a unit normal prior.
+        """
         count = self.coefficients
+        start = values[:count]
         for _ in range(SCORING_STEPS):
             psd = self.psd(values)
             slopes = diags_array(self.unit * self.smooth(values) / psd) @ self.basis
             fisher = weight * (slopes.T @ slopes).toarray() + np.eye(count)
-            step = np.linalg.solve(fisher, slopes.T @ (periodogram / psd - weight))
-            values[:count] += step / max(abs(step).max(), 1.0)
-            values = values.clip(self.low, self.high)
+            step = np.linalg.solve(
+                fisher, slopes.T @ (periodogram / psd - weight) + start - values[:count]
+            )
+            values = self.shifted(values, step / max(abs(step).max(), 1.0))
         return values
 
     @cached_property
@@ -191,7 +165,7 @@ class SplineLines:
         line = [0.6, 0.5 * np.diff(self.frequencies).min(), 0.3]
         return np.r_[spline, np.tile(line, len(self.lines(self.low)))]
 
-    def update(
+    def swept(
         self,
         values: Floats,
         periodogram: Floats,
@@ -199,7 +173,7 @@ class SplineLines:
         sweeps: int,
         rng: np.random.Generator,
     ) -> Floats:
-        """New values after Metropolis sweeps that leave the posterior unchanged."""
+        """New values after Metropolis sweeps, with the same lines present."""
         basis = self.basis
         values = values.copy()
         shape = sweeps, len(values)
@@ -218,4 +192,23 @@ class SplineLines:
             basis.indices,
             basis.data,
         )
+        return values
+
+    def update(
+        self,
+        values: Floats,
+        periodogram: Floats,
+        weight: float,
+        sweeps: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """New values after sweeps, births and deaths that leave the posterior unchanged."""
+        for done in range(0, sweeps, SWEEPS_AT_ONCE):
+            count = min(SWEEPS_AT_ONCE, sweeps - done)
+            values = self.swept(values, periodogram, weight, count, rng)
+            if len(lines := self.lines(values)):
+                low, high = self.lines(self.low)[0], self.lines(self.high)[0]
+                power = periodogram / self.unit
+                smooth = self.smooth(values)
+                jump(lines, low, high, self.frequencies, power, weight, smooth, JUMPS * count, rng)
         return values

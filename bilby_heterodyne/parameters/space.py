@@ -238,6 +238,11 @@ class Space:
     def confine(self, vectors: Floats) -> Floats:
         return self.wrap(vectors).clip(self.low, self.high)
 
+    def beside(self, vector: Floats, share: float) -> Floats:
+        """A vector about this share of each width away, and inwards, that keeps no symmetry."""
+        step = share * self.width * np.linspace(1, 2, len(vector))
+        return vector + np.where(vector + step < self.high, step, -step)
+
     def difference(self, left: Floats, right: Floats) -> Floats:
         """left - right, the short way round for periodic parameters."""
         difference = left - right

@@ -35,11 +35,12 @@ ROUNDS = 3
 #: The check points' worst and mean errors should be within these shares of `max_error`.
 WORST_SHARE = 0.4
 MEAN_SHARE = 0.07
-#: The worst of a thousand samples can be twice the worst check point, so this share gets a warning.
+#: The worst of a thousand samples can be twice the worst check point, so a call needs this margin.
 NARROW_MARGIN = 0.5
 #: The sampler can correct for errors in ln L whose mean is up to this.
 CORRECTABLE = 0.5
-CAUSE = (
+DRIFT = ". The usual cause is noise that drifts too quickly for a stationary PSD to stand for it"
+INTERPOLATION = (
     ". The usual cause is that LAL interpolates this model on the full grid: the waveform "
     "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
 )
@@ -51,16 +52,13 @@ class Verdict:
 
     hierarchy: None if they must not answer a call. approximate: None if not even the sampler, which
         corrects its samples, may use them.
-    errors: at the check points. obstacles: why they must not answer. caution: any lesser doubt.
-    interpolated: whether LAL's interpolation on the full grid is the likely cause of either.
+    errors: at the check points. obstacles: why they must not answer.
     """
 
     errors: Floats
     obstacles: list[str]
     hierarchy: GridHierarchy | None = None
     approximate: GridHierarchy | None = None
-    caution: str | None = None
-    interpolated: bool = False
 
 
 @dataclass(frozen=True)
@@ -241,22 +239,16 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
         )
         return Verdict(errors, [unresolved])
     worst = (errors / checks.allowed(max_error)).max(initial=0.0) if max_error else 0.0
-    interpolated = interpolates(checks.exact.waveform_generator)
-    cause = CAUSE if interpolated else ""
-    if worst > 1:
-        missed = (
-            f"refinement could not reach max_error={max_error:g}: with {level.grid.size} nodes "
-            f"the error in ln L is still up to {errors.max():.2g}. To accept that error, raise "
-            f"max_error{cause}"
-        )
-        usable = interpolated and errors.mean() < CORRECTABLE
-        approximate = grids.marginalizing(placement.marginalization) if usable else None
-        return Verdict(errors, [missed], None, approximate, None, approximate is not None)
-    hierarchy, obstacles = _marginalized(checks, grids)
-    if obstacles or worst <= NARROW_MARGIN:
+    if worst <= NARROW_MARGIN:
+        hierarchy, obstacles = _marginalized(checks, grids)
         return Verdict(errors, obstacles, hierarchy, hierarchy)
-    caution = (
-        f"the error in ln L reaches {errors.max():.2g} at {len(errors)} check points, so it may "
-        f"pass max_error={max_error:g} at a few samples. Run check_accuracy on the result{cause}"
+    cause = INTERPOLATION if interpolates(checks.exact.waveform_generator) else ""
+    cause = DRIFT if checks.exact.drift else cause
+    missed = (
+        f"refinement could not make sure of max_error={max_error:g}: with {level.grid.size} nodes "
+        f"the error in ln L is up to {errors.max():.2g} at {len(errors)} check points, and twice "
+        f"that is likely elsewhere. To accept it, raise max_error{cause}"
     )
-    return Verdict(errors, [], hierarchy, hierarchy, caution, interpolated)
+    is_usable = worst <= 1 or (bool(cause) and errors.mean() < CORRECTABLE)
+    approximate = grids.marginalizing(placement.marginalization) if is_usable else None
+    return Verdict(errors, [missed], None, approximate)

@@ -109,10 +109,7 @@ class GridBuilder:
         amplitude, steps, arrival = self._polar_form(point, bins)
         if (faint := amplitude.max(axis=1) <= 1e-12 * amplitude.max()).any():
             # A symmetry of the reference hides a harmonic. A step off it gives the phase.
-            vector = space.vector(point)
-            step = 1e-5 * space.width * np.linspace(1, 2, len(vector))
-            vector += np.where(vector + step < space.high, step, -step)
-            beside = self._polar_form(space.point(vector), bins)
+            beside = self._polar_form(space.point(space.beside(space.vector(point), 1e-5)), bins)
             amplitude[faint] = beside[0][faint]
             steps[faint] = beside[1][faint]
         strain = np.empty((len(amplitude), len(self.data.frequencies)), dtype=complex)

@@ -24,8 +24,7 @@ def make_guide(
     if not (suggested := choose_guide(generator, search_priors.space)):
         raise NotIntegrableError("the parameters are not those of a compact binary")
     name = approximant or suggested
-    guided = exact.without_overrides().with_generator(guide_generator(generator, name))
-    guided.reshape_waveform = None  # That is made of the user's own model.
+    guided = exact.without_overrides().stationary().with_generator(guide_generator(generator, name))
     rng = np.random.default_rng(0)
     try:
         builder, reasons = make_builder(guided, NOTHING_MARGINALIZED, search_priors, rng)

@@ -39,6 +39,8 @@ TIME_DOMAIN_HARMONICS = 8
 ONE_CALL_STEP = 4e-3
 #: The model is tried in this many corners of the priors.
 CORNERS = 4
+#: A guess is moved by this share of each prior's width, if it must be.
+BESIDE = 1e-9
 
 
 class NoWaveformError(ValueError):
@@ -95,14 +97,12 @@ def _choose(
     full: FullRoute,
     data: WhitenedData,
     cases: Sequence[tuple[Parameters, Parameters, Modes]],
-    drifting: bool,
 ) -> tuple[Route, list[str]]:
-    # Drifting noise differs from harmonic to harmonic, so those must be kept apart at any cost.
     traits = stock_traits(full.generator)
-    one_call = traits.one_call and not drifting
+    one_call = traits.one_call
     if traits.time_domain:
         return full, ["the model is a time-domain one"]
-    if traits.costly and len(data.frequencies) < break_even(traits) and not drifting:
+    if traits.costly and len(data.frequencies) < break_even(traits):
         return full, [
             "the model's cost hardly depends on the number of frequencies, so on data this short "
             "one call on the full grid is the quickest"
@@ -125,7 +125,6 @@ def make_builder(
     marginalization: Marginalization,
     search_priors: SearchPriors,
     rng: np.random.Generator,
-    drifting: bool = False,
 ) -> tuple[GridBuilder, list[str]]:
     """The grid builder, and the reasons why its route is not the fastest."""
     ifos = exact.interferometers
@@ -133,7 +132,7 @@ def make_builder(
     times = marginalization.times
     cases = [(p, frame.view(p), modes) for p, modes in _trial_points(exact, search_priors, rng)]
     data = whiten(ifos, _band(exact, [modes for *_, modes in cases]))
-    route, reasons = _choose(FullRoute(exact.waveform_generator, ifos), data, cases, drifting)
+    route, reasons = _choose(FullRoute(exact.waveform_generator, ifos), data, cases)
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in frame.time_reference else 2)
     step = times.step if times else float(1 / data.frequencies[-1])
     if is_one_call(route) and not times:
@@ -149,3 +148,18 @@ def make_builder(
     points = [point for point, *_ in cases[-2:]]
     extrinsic = find_extrinsic_keys(builder, search_priors.space, points, frame.time_key)
     return replace(builder, curves=marginalization.curves, extrinsic=extrinsic), reasons
+
+
+def guess_on_route(builder: GridBuilder, search_priors: SearchPriors) -> Point | None:
+    """The guess, or one just beside it, at which the route has a waveform. None if neither has.
+
+    LAL gives some binaries only on the full grid, such as one with exactly equal masses.
+    """
+    space = search_priors.space
+    guess = search_priors.guess
+    drawn = list(map(space.point, space.draw(np.random.default_rng(0), CORNERS)))
+    beside = space.point(space.beside(space.vector(drawn[0] | guess), BESIDE))
+    for each in (guess, {key: beside[key] for key in guess}):
+        if any(builder.with_waveforms([point | each]) for point in drawn):
+            return each
+    return None

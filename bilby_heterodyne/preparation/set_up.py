@@ -20,7 +20,7 @@ from .findings import Findings, describe_problem, fitting_findings, search_findi
 from .grid_builder import ExtrinsicKeys
 from .models import Models, choose_models
 from .nodes import Placement
-from .route_choice import make_builder
+from .route_choice import guess_on_route, make_builder
 from .search_priors import SearchPriors, read_search_priors
 from .settings import Settings
 from .summary import SetupSummary, summarize
@@ -73,13 +73,13 @@ class SetupResult:
         logger.info(str(self.summary))
         for doubt in filter(None, [self.summary.search_doubt, self.findings.doubt]):
             logger.warning(f"Heterodyned likelihood: {doubt}")
-        warnings = [self.summary.fallback, self.verdict.caution if self.verdict else None]
-        if not (text := "; ".join(each for each in warnings if each)):
+        if not self.summary.fallback:
             return None
-        # That sampler corrects its own samples for LAL's interpolation.
-        if self.verdict and self.verdict.interpolated:
-            return f"Heterodyned likelihood: {text}"
-        logger.warning(f"Heterodyned likelihood: {text}")
+        text = f"Heterodyned likelihood: {self.summary.fallback}"
+        # That sampler keeps these grids, and corrects its own samples.
+        if self.verdict and self.verdict.approximate and not self.verdict.hierarchy:
+            return text
+        logger.warning(text)
         return None
 
 
@@ -113,12 +113,20 @@ def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupRes
             "Phase marginalization is not valid for a waveform with higher harmonics. The values "
             "are Bilby's, but the posterior will be biased: set phase_marginalization=False"
         )
-    if drifts := request.drifts:
-        exact = whitened_for_search(exact, drifts, priors.space)
+    drifts = request.drifts
+    searched = whitened_for_search(exact, drifts, priors.space) if drifts else exact
     rng = np.random.default_rng(settings.seed)
-    builder, reasons = make_builder(exact, marginalization, priors, rng, bool(drifts))
+    builder, reasons = make_builder(searched, marginalization, priors, rng)
 
-    models = choose_models(exact, builder, priors)
+    if priors.guess and not isinstance(builder.route, FullRoute):
+        guess = guess_on_route(builder, priors)
+        if guess or settings.update_fiducial_parameters:
+            priors = replace(priors, guess=guess or {})
+        else:
+            full = FullRoute(searched.waveform_generator, searched.interferometers)
+            builder = replace(builder, route=full)
+            reasons = ["the model gives the waveform of fiducial_parameters only on the full grid"]
+    models = choose_models(searched, builder, priors)
     findings = _find_signal(models, request, settings)
     if drifts:
         exact, builder = whitened_along_reference(

@@ -29,8 +29,6 @@ STOCK_MODELS = {
 #: Set-up tries its probes on one grid after another, so the spins' evolution is kept for so many.
 #: The likelihood's calls bring a cache of their own.
 REMEMBERED_ANGLES = 256
-#: With this factor on the first of two equal masses, LAL leaves the spins as the full grid does.
-JUST_ABOVE = 1 + 1e-14
 
 
 def with_defaults(arguments: Stored, generator: WaveformGenerator) -> Stored:
@@ -182,8 +180,8 @@ class LalModel:
                     return None
                 if aligned:
                     binary = _carrier_binary(binary)
-                if swaps_spins and binary[1] == binary[2]:
-                    binary = binary[0], binary[1] * JUST_ABOVE, *binary[2:]
+                if swaps_spins and binary[1] == binary[2] and binary[5] != binary[8]:
+                    return None
                 if not separable:
                     scale = complex(DISTANCE / distance)
                     return remembered(polarizations, binary), {"plus": scale, "cross": scale}

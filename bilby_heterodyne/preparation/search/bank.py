@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import lal
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.progress import progress
 from ..._support.types import Floats, Integers
@@ -138,18 +139,19 @@ def fill(
     own: MatchedFilter,
     coordinates: BinaryCoordinates,
     most: int,
-    match: Callable[[float], float],
+    match: Callable[[float, NDArray], NDArray | float],
     rng: np.random.Generator,
 ) -> tuple[Part, Templates] | None:
     """The filter's part with at most so many templates, and their shapes. None if it has none.
 
-    `match` gives the match that is needed, from the part's highest squared SNR.
+    `match` gives the match that fresh draws need, from the part's highest squared SNR and their
+    (templates, draws) matches.
     """
     cubes = []
     shapes: list[Templates] = []
     scores = np.zeros(0)
     coverage = 0.0
-    needed = MATCH
+    needed: NDArray | float = MATCH
     tested = 0
     while coverage < COVERAGE and len(scores) < most:
         count = int(np.clip(len(scores) // 3, min(FIRST_BATCH, most), LARGEST_BATCH))
@@ -161,15 +163,17 @@ def fill(
         if len(scores) > 1.25 * tested:
             tested = len(scores)
             fresh = new[new.any(axis=1)][:FIRST_BATCH].conj().T
-            matches = np.max([abs(old @ fresh).max(axis=0) for old in shapes], axis=0)
-            needed = match(scores.max())
-            coverage = float(np.mean(matches >= needed)) if len(matches) else 1.0
+            matches = np.concatenate([abs(old @ fresh) for old in shapes])
+            needed = match(scores.max(), matches)
+            coverage = float(np.mean(matches.max(axis=0) >= needed)) if matches.size else 1.0
         cubes.append(cube)
         shapes.append(new)
         scores = np.r_[scores, own.scores(templates)]
     if not cubes:
         return None
-    return Part(own, np.concatenate(cubes), scores, needed, coverage), np.concatenate(shapes)
+    return Part(
+        own, np.concatenate(cubes), scores, float(np.min(needed, initial=1)), coverage
+    ), np.concatenate(shapes)
 
 
 def neighbours(shapes: Templates, row: int) -> Integers:
@@ -189,7 +193,7 @@ def _candidates(part: Part, shapes: Templates) -> list[Candidate]:
     return candidates
 
 
-def _match(earlier: float, own: float) -> float:
+def _match(earlier: float, own: float, matches: NDArray) -> float:
     """The match that is needed once these squared SNRs have been seen."""
     return float(np.clip(CLEAR_SNR / np.sqrt(max(earlier, own, 1.0)), LOUD_MATCH, MATCH))
 

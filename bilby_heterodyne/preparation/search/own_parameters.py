@@ -5,11 +5,11 @@ tenth of its power can hold most of the evidence. So they get a bank of their ow
 model, with the binary held where the search found it.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.types import Floats, Point
 from ...detectors.routes import SparseRoute
@@ -17,16 +17,15 @@ from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.guess import unknown_keys
 from ...parameters.space import Space
 from ..grid_builder import GridBuilder
-from .bank import CANDIDATES, FIRST_BATCH, MATCH, draws, fill
+from .bank import CANDIDATES, FIRST_BATCH, MATCH, MOST_TEMPLATES, draws, fill
 from .climb import climb
 from .matched_filter import MatchedFilter, make_filter
 from .objective import working_objective
 from .walk import snr_series
 
-#: The bank is complete once a fresh draw nearly always loses less than this in ln L.
+#: A draw is covered if its best template loses less than this in ln L, or else half as much as the
+#: best tenth of the templates do.
 LOSS = 5.0
-#: It has at most this many templates.
-MOST_TEMPLATES = 5000
 #: Templates and peaks this far below the best in ln L are followed.
 DEPTH = 15.0
 #: A climb takes at most so many steps.
@@ -47,8 +46,11 @@ def own_keys(builder: GridBuilder, space: Space) -> list[str]:
     return [key for key in unknown_keys(space.keys) if key not in vars(builder.extrinsic).values()]
 
 
-def _match(score: float) -> float:
-    return math.sqrt(max(1 - 2 * LOSS / max(score, 1.0), MATCH**2))
+def _match(score: float, matches: NDArray) -> NDArray:
+    """The match that each draw needs, so that a template on its peak would stand out."""
+    effect = 1 - np.quantile(matches, 0.9, axis=0) ** 2
+    loss = np.maximum(2 * LOSS / max(score, 1.0), effect / 2)
+    return np.sqrt(np.maximum(1 - loss, MATCH**2))
 
 
 def _at_best_time(own: MatchedFilter, space: Space, point: Point) -> Floats:
@@ -93,7 +95,10 @@ def search_own_parameters(
     part, shapes = filled
     left = part.scores / 2
     found: list[tuple[Floats, float]] = []
-    while len(found) < CANDIDATES and left.max() > part.scores.max() / 2 - DEPTH:
+    while (
+        len(found) < builder.scaled(CANDIDATES, 1) + 1
+        and left.max() > part.scores.max() / 2 - DEPTH
+    ):
         top = left.argmax()
         (point,) = coordinates.points(part.cube[[top]])
         found.append(_climbed(builder, space, _at_best_time(part.filter, space, point)))

@@ -18,6 +18,7 @@ from ...evaluation.full_signal import FullSignal
 from ...heterodyne.spacing import band_of
 from ...noise.data import whiten, with_strain
 from ...parameters.coordinates import BinaryCoordinates
+from ...parameters.space import Space
 from ...sampler.protocol import Cloud
 from ..grid_builder import GridBuilder
 from .bank import CLEAR_SNR, LARGEST_BATCH, Bank, Candidate, Part, neighbours
@@ -29,10 +30,13 @@ Details = TypeVar("Details")
 #: A template is of another peak if it keeps this share of its squared SNR on the residual.
 DISTINCT = 0.5
 #: A peak is kept if its ln evidence is within this of the highest. The search's error in it is 1.
-NEGLIGIBLE = 7.0
-#: A ceiling is at least this far above the ln evidence, since the filter is at its best in time
-#: and in each detector's amplitude and phase, where the evidence is an average.
-OVERSTATED = 9.0
+NEGLIGIBLE = 6.0
+#: Below this ln evidence there is no peak, but only signals that are too faint to see.
+FAINT = 2.0
+#: The filter is at its best in the extrinsic parameters, where the evidence is an average. Each
+#: that is sampled costs at least this much ln evidence, and each further detector the second.
+PARAMETER_COST = 2.0
+DETECTOR_COST = 3.0
 #: The search follows at most so many templates on the residual.
 MOST_RIVALS = 8
 
@@ -110,6 +114,7 @@ class _Templates:
 
 def find_peaks(
     bank: Bank,
+    space: Space,
     data: Residual,
     sharpness: float,
     follow: Callable[[Residual, Survey], Peak],
@@ -123,17 +128,20 @@ def find_peaks(
     peaks = [follow(data, survey(bank.candidates, bank.coordinates, sharpness, rng))]
     residual = data.less(peaks[0].point)
     templates = _Templates(bank)
+    overstated = PARAMETER_COST * (len(space.keys) - len(bank.coordinates.space.keys))
+    overstated += DETECTOR_COST * (len(data.exact.interferometers) - 1)
     for tried in range(MOST_RIVALS + 1):
         highest = max(each.log_evidence for each in peaks)
-        least = highest - NEGLIGIBLE + OVERSTATED
+        least = highest - NEGLIGIBLE + overstated
         candidate = templates.take(residual, least)
         if candidate is None or tried == MOST_RIVALS:
             break
         surveyed = survey([candidate], bank.coordinates, sharpness, rng)
         # On the residual, it lacks what it shares with the earlier peaks.
         shared = max(candidate.score - surveyed.snr**2, 0.0) / 2
-        if surveyed.ceiling + shared > least:
-            peak = follow(residual, surveyed)
+        if surveyed.ceiling < max(least - shared, FAINT + overstated):
+            continue
+        if (peak := follow(residual, surveyed)).log_evidence + error > FAINT:
             shared = data.height(peak.point) - residual.height(peak.point)
             peaks.append(replace(peak, log_evidence=peak.log_evidence + shared))
             residual = residual.less(peak.point)

@@ -21,6 +21,7 @@ from ...parameters.space import Space
 from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
 from ..models import Models
+from .bank import COVERAGE
 from .climb import climb
 from .exploring import (
     HANDOVER,
@@ -47,6 +48,10 @@ CLIMB_STEPS = 15
 TRIED = 40
 #: Where only a peak's height is known, its ln evidence is taken to be this much lower.
 OCCAM_FACTOR = 30.0
+UNCOVERED = (
+    "the search covered only {:.0%} of the priors of {}, and may have missed a narrow peak. Narrow "
+    "those priors, or say where the peak is in fiducial_parameters"
+)
 TOO_MANY_PEAKS = (
     f"the data hold more than {MOST_RIVALS + 1} separate candidates within the priors. Narrow the "
     "prior of the time or of the chirp mass"
@@ -104,12 +109,14 @@ def _with_own_parameters(
     models: Models, space: Space, found: Found, rng: np.random.Generator
 ) -> Found:
     """With the peaks in the parameters of the user's own model. The highest of all comes first."""
-    if not own_keys(models.builder, space):
+    if not (keys := own_keys(models.builder, space)):
         return found
     own = search_own_parameters(models.builder, space, found.peaks[0], rng)
     found = replace(
         found, peaks=found.peaks + own.peaks, coverage=min(found.coverage, own.coverage)
     )
+    if own.coverage < COVERAGE and not set(keys) <= set(models.search_priors.guess):
+        found = replace(found, doubt=found.doubt or UNCOVERED.format(own.coverage, ", ".join(keys)))
     values = [exact_value(models.exact, each) for each in [found.peaks[0], *own.peaks[:1]]]
     if values[-1] <= values[0]:
         return found
@@ -164,7 +171,7 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         return Peak(explored.typical, explored.log_evidence, explored)
 
     bank = search_bank(models.searcher, exact, space, rng)
-    peaks, is_cut_short = find_peaks(bank, Residual(exact, builder), HANDOVER, follow, rng)
+    peaks, is_cut_short = find_peaks(bank, space, Residual(exact, builder), HANDOVER, follow, rng)
     peaks = _apart(builder, peaks)
     explored = peaks[0].details
     pilot, values = explored.pilot(PILOT_POINTS, rng)
@@ -206,7 +213,7 @@ def _climbed_from_bank(models: Models, space: Space, rng: np.random.Generator) -
 
     bank = search_bank(models.searcher, models.exact, space, rng)
     data = Residual(models.exact, models.builder)
-    peaks, is_cut_short = find_peaks(bank, data, SHARPNESS, follow, rng, OCCAM_FACTOR / 2)
+    peaks, is_cut_short = find_peaks(bank, space, data, SHARPNESS, follow, rng, OCCAM_FACTOR / 2)
     tops = [top for each in peaks for top in each.details]
     doubt = TOO_MANY_PEAKS if is_cut_short else ""
     found = Found(tops, [], np.zeros(0), [], bank.coverage, doubt=doubt)
