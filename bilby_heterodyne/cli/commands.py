@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from . import bilby_pipe_results
 from .demo import run_demo
 
@@ -77,7 +79,12 @@ def _check(arguments: argparse.Namespace) -> bool:
             )
         )
     print("Wrote", ", ".join(map(str, written)))
-    return report.passed
+    # A merged result has the record of its first job alone, and the column of every job.
+    record = result.meta_data.get("heterodyne_mcmc", {})
+    converged = record.get("converged", True) and np.all(result.posterior.get("converged", True))
+    if not converged:
+        print("The sampler has NOT converged, in this run or in one that was merged into it")
+    return bool(report.passed and converged)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

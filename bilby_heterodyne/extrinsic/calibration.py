@@ -129,23 +129,30 @@ class CalibrationDraw:
         return blocks
 
 
-def _across(shapes: Floats, free: Floats, power: Floats) -> Floats:
-    """The shapes less their best fit by the `free` ones."""
-    weighted = free * power
-    gram = weighted @ free.T + 1e-100 * np.eye(len(free))
-    return shapes - lapack.dgesv(gram, weighted @ shapes.T)[2].T @ free
+def curve_gains(residuals: Residuals, curves: Complexes, detectors: slice) -> Floats:
+    """(curves,): about what each of the (detectors, parts, curves) adds to ln of the integral.
 
-
-def curve_gains(residuals: Residuals, curves: Complexes) -> Floats:
-    """(detectors, curves): about what each of the (detectors, parts, curves) adds to ln L."""
-    gains = []
-    free = np.array([np.ones(len(residuals.frequencies)), residuals.frequencies])
-    for overlaps, power, own in zip(residuals.overlaps, residuals.powers, curves, strict=True):
-        amplitude = _across(abs(own.T) - 1, free[:1], power)
-        phase = _across(np.angle(own.T), free, power)
-        linear = amplitude @ overlaps.real - phase @ overlaps.imag
-        gains.append(linear - (amplitude**2 + phase**2) @ power / 2)
-    return np.array(gains)
+    As for the knots, the extrinsic parameters make up for as much as their freedom allows.
+    """
+    frequencies = residuals.frequencies
+    count = len(curves)
+    freedom = residuals.freedom.reshape(len(residuals.freedom), -1).clip(-FREEST, FREEST)
+    fisher = np.zeros((3 * count, 3 * count))
+    gradients = np.zeros((3 * count, curves.shape[2]))
+    gains = np.zeros(curves.shape[2])
+    # What a unit of a detector's gain, angle and delay adds to ln of its signal.
+    shapes = np.array([1, 1j, 0])[:, np.newaxis] + np.outer([0, 0, -2j * np.pi], frequencies)
+    for detector in range(count)[detectors]:
+        own = slice(3 * detector, 3 * detector + 3)
+        power = residuals.powers[detector]
+        overlaps = residuals.overlaps[detector]
+        changes = np.log(curves[detector])
+        gains += (overlaps @ changes).real - power @ abs(changes) ** 2 / 2
+        fisher[own, own] = (shapes.conj() * power @ shapes.T).real
+        gradients[own] = ((shapes @ overlaps)[:, np.newaxis] - shapes.conj() * power @ changes).real
+    pulls = freedom @ gradients
+    curvature = freedom @ fisher @ freedom.T + np.eye(len(freedom))
+    return gains + np.sum(pulls * np.linalg.solve(curvature, pulls), axis=0) / 2
 
 
 def calibration_draw(interferometers: InterferometerList, space: Space) -> CalibrationDraw | None:

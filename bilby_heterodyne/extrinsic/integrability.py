@@ -18,6 +18,7 @@ from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..parameters.space import Space
 from ..waveforms.coprecessing import ORDERS
+from ..waveforms.lal_model import stock_traits
 from ..waveforms.time_domain import ModeWaveform, mode_waveforms
 from .full_series import FullSeries, make_full_series
 from .likelihood import ExtrinsicLikelihood, Nodes
@@ -180,11 +181,13 @@ def make_extrinsic_likelihood(
             if depends_on(trial, tried[:7], [key]):
                 obstacles[row] = "the waveform itself depends on it"
 
-    if not whole_phase:  # A value that stands by itself cannot take the weight of one drawn point.
+    if not whole_phase:  # A value that stands by itself gets no weight from a drawn point.
         mapped = (
             row for row, key in enumerate(extrinsic_keys(space, frame)) if space.is_mapped(key)
         )
         obstacles |= dict.fromkeys(mapped, "its prior is a sky map")
+        if stock_traits(exact.waveform_generator).evolves_spins and not exact.phase_marginalization:
+            obstacles[PHASE] = "LAL's evolution of the spins has noise that changes with it"
     time = ifos.start_time if exact.time_marginalization else frame.view(reference)["geocent_time"]
     priors = read_extrinsic_priors(space, frame, ifos, float(time), obstacles)
     if not priors.integrated:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
+from scipy.stats import rankdata
 
 from .._support.types import Floats, Parameters, Point
 from ..sampler.importance.weights import inclusion, resample
@@ -15,10 +16,12 @@ from .likelihood import ExtrinsicLikelihood
 
 #: Its effective points. Its error is then about 0.05 in ln L.
 EFFECTIVE_POINTS = 400
-#: The calibration curves that it sums over. Likely ones are chosen more often, but this share of
-#: the chances is even.
+#: The calibration curves that it sums over. Their chances go as their likely weights, but for this
+#: share, which goes by rank, since those weights are only roughly known.
 SUMMED_CURVES = 48
-EVEN_SHARE = 0.1
+RANKED_SHARE = 0.1
+#: A curve with this many times the mean weight is integrated again.
+UNEVEN = 2.0
 
 
 class Precise(NamedTuple):
@@ -42,9 +45,9 @@ def _curves(
     logs = np.zeros(len(curves))
     if len(logs) > SUMMED_CURVES and (residuals := likelihood.residuals(point, network, rng)):
         values = likelihood.curves_at(residuals.frequencies)
-        logs = curve_gains(residuals, values)[detectors].sum(axis=0)
+        logs = curve_gains(residuals, values, detectors)
     count = min(SUMMED_CURVES, len(logs))
-    chances = inclusion(np.log(softmax(logs) + EVEN_SHARE / len(logs)), count)
+    chances = inclusion(np.log(softmax(logs) + RANKED_SHARE / rankdata(-logs) ** 2), count)
     chosen = resample(chances, rng).tolist()
     return [({"recalib_index": each}, 1 / (chances[each] * len(logs))) for each in chosen]
 
@@ -59,15 +62,22 @@ def _estimate(
     point.pop("recalib_index", None)
     network = likelihood.priors.network_at(parameters)
     curves = _curves(likelihood, point, network, rng, detectors)
-    wanted = EFFECTIVE_POINTS / len(curves)
-    parts = []
-    for curve, weight in curves:
+
+    def part(curve: Point, weight: float, share: float) -> Precise | None:
+        wanted = EFFECTIVE_POINTS * share
         found = likelihood.estimate_at(
             point | curve, network, likelihood.orders, rng, wanted, -math.inf, detectors
         )
-        if not found:
-            return None
-        parts.append(Precise(found.value + math.log(weight), found.drawn, curve))
+        return found and Precise(found.value + math.log(weight), found.drawn, curve)
+
+    parts = [each for curve, weight in curves if (each := part(curve, weight, 1 / len(curves)))]
+    if len(parts) < len(curves):
+        return None
+    # A loud signal leaves nearly all the weight to a few curves, which then need all the precision.
+    shares = softmax(np.maximum([each.value for each in parts], NO_WAVEFORM_VALUE))
+    for row in np.flatnonzero(shares > UNEVEN / len(curves)):
+        curve, weight = curves[row]
+        parts[row] = part(curve, weight, shares[row]) or parts[row]
     values = np.maximum([each.value for each in parts], NO_WAVEFORM_VALUE)
     return parts[rng.choice(len(parts), p=softmax(values))]._replace(value=float(logsumexp(values)))
 

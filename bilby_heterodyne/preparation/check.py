@@ -10,7 +10,7 @@ import numpy as np
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
 from ..detectors.routes import SparseRoute, has_fixed_cost, is_slow
-from ..evaluation.budget import Budget, allowed_error
+from ..evaluation.budget import POSTERIOR_DEPTH, Budget, allowed_error
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
 from ..evaluation.level import Anchor, GridLevel, anchored, make_level
@@ -27,6 +27,8 @@ from .nodes import Placement
 CHECK_BINS = 1e6
 FEWEST_CHECKS = 12
 MOST_CHECKS = 64
+#: A model that LAL interpolates is compared at up to this many more, at the top of the peak.
+TOP_CHECKS = 16
 #: Bilby's marginalizations are compared at this many, if they have at most so many bins in all.
 MARGINALIZED_CHECKS = 6
 MARGINALIZED_BINS = 1e7
@@ -216,6 +218,21 @@ def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy |
     return hierarchy, []
 
 
+def _errors_at_the_top(checks: Checks, grids: GridHierarchy) -> Floats:
+    """At the highest of the points about the reference, where few check points lie.
+
+    LAL's interpolation, which no call can see, errs most on the thin ridges that make a top.
+    """
+    placement = checks.placement
+    if not (interpolates(checks.exact.waveform_generator) and placement.findings.surroundings):
+        return np.zeros(0)
+    points = placement.with_calibration(placement.findings.surroundings, placement.rng(5))
+    values = _errors(grids, points, [0.0] * len(points))
+    rows = np.argsort(-values)[: min(TOP_CHECKS, len(checks.anchors) // 2)]
+    rows = rows[values[rows] > checks.peak - POSTERIOR_DEPTH]
+    return abs(values[rows] - [checks.exact.detector_values(points[row]).sum() for row in rows])
+
+
 def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
     """Weight the grid, refine it if the check points ask for that, and judge it."""
     placement = checks.placement
@@ -224,6 +241,7 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
     errors = abs(checks.errors(checks.hierarchy(level, None)))
     grids = checks.hierarchy(level, max_error)
     lost = np.isnan(checks.errors(grids))
+    top = _errors_at_the_top(checks, grids)
     if max_error is not None and not checks.is_final:
         grids.outer = [OuterLevels(placement, level.grid, anchors, far) for far in (False, True)]
         if lost.mean() > 0.5:
@@ -238,7 +256,11 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
             "the peak"
         )
         return Verdict(errors, [unresolved])
-    worst = (errors / checks.allowed(max_error)).max(initial=0.0) if max_error else 0.0
+    shares = (
+        np.r_[errors / checks.allowed(max_error), top / max_error] if max_error else np.zeros(0)
+    )
+    worst = shares.max(initial=0.0)
+    errors = np.r_[errors, top]
     if worst <= NARROW_MARGIN:
         hierarchy, obstacles = _marginalized(checks, grids)
         return Verdict(errors, obstacles, hierarchy, hierarchy)

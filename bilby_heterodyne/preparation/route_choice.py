@@ -8,6 +8,7 @@ import numpy as np
 from .._support.types import DOMAIN_ERRORS, Modes, Parameters, Point
 from ..detectors.response import site_light_time
 from ..detectors.routes import (
+    AGREEMENT,
     FullRoute,
     Route,
     choose_route,
@@ -23,6 +24,7 @@ from ..noise.data import analysed_band, whiten
 from ..parameters.frames import Frame
 from ..waveforms.costly import break_even
 from ..waveforms.generators import uninterpolated
+from ..waveforms.guides import is_stock_model
 from ..waveforms.lal_model import stock_traits
 from .extrinsic_keys import find_extrinsic_keys
 from .grid_builder import ExtrinsicKeys, GridBuilder
@@ -120,6 +122,20 @@ def _choose(
     return route, reasons
 
 
+def _check_unchanged(exact: ExactTransient, point: Parameters, before: Modes) -> None:
+    """Raise a ValueError if the trials have changed what the user's own model gives at a point."""
+    if is_stock_model(generator := exact.waveform_generator):
+        return
+    after = generator.frequency_domain_strain(dict(point)) or {}
+    for mode, strain in before.items():
+        if np.linalg.norm(after.get(mode, 0) - strain) > AGREEMENT * np.linalg.norm(strain):
+            raise ValueError(
+                "The source model gives another waveform for the same parameters than it did "
+                "before set-up tried it. If it keeps a LAL dictionary of its own, give that as the "
+                "waveform argument lal_waveform_dictionary, or make a new one in each call"
+            )
+
+
 def make_builder(
     exact: ExactTransient,
     marginalization: Marginalization,
@@ -133,6 +149,7 @@ def make_builder(
     cases = [(p, frame.view(p), modes) for p, modes in _trial_points(exact, search_priors, rng)]
     data = whiten(ifos, _band(exact, [modes for *_, modes in cases]))
     route, reasons = _choose(FullRoute(exact.waveform_generator, ifos), data, cases)
+    _check_unchanged(exact, *cases[0][::2])
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in frame.time_reference else 2)
     step = times.step if times else float(1 / data.frequencies[-1])
     if is_one_call(route) and not times:

@@ -25,6 +25,8 @@ from .search_priors import SearchPriors, read_search_priors
 from .settings import Settings
 from .summary import SetupSummary, summarize
 
+FULL_GRID_ONLY = "the model gives the reference's waveform only on the full grid"
+
 
 @dataclass(frozen=True)
 class Request:
@@ -125,7 +127,7 @@ def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupRes
         else:
             full = FullRoute(searched.waveform_generator, searched.interferometers)
             builder = replace(builder, route=full)
-            reasons = ["the model gives the waveform of fiducial_parameters only on the full grid"]
+            reasons = [FULL_GRID_ONLY]
     models = choose_models(searched, builder, priors)
     findings = _find_signal(models, request, settings)
     if drifts:
@@ -135,7 +137,10 @@ def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupRes
 
     placement = verdict = None
     obstacles = request.obstacles
-    if not (obstacles or isinstance(builder.route, FullRoute)):
+    is_sparse = not isinstance(builder.route, FullRoute)
+    if is_sparse and not (obstacles or builder.with_waveforms([findings.reference])):
+        obstacles = [FULL_GRID_ONLY]
+    if is_sparse and not obstacles:
         placement = Placement(builder, priors, marginalization, settings, findings)
         verdict = _place_and_check(placement, models, exact)
         obstacles = verdict.obstacles if verdict else [NO_GAIN]

@@ -17,6 +17,7 @@ from .importance.calls import task_rows
 from .importance.weights import effective_size, inclusion, most_samples, resample
 from .method import Outcome, RunAll
 from .protocol import Problem, Samples
+from .values import HOPELESS
 
 #: The worst error among all samples is taken to be this many times the worst among those that were
 #: checked, or less once those are many. Or else it is this many times their root mean square.
@@ -30,6 +31,9 @@ CLOSER_SHARE = 0.07
 CUT_WEIGHT = 0.02
 #: A run has not converged if the last weights leave a smaller share of its samples than this.
 LEAST_KEPT = 0.5
+#: Nor if an error in ln L, or the correction to ln Z, passes `max_error` by this much. Weights
+#: cannot bring back the points that so large an error has kept out.
+GROSS_ERROR = 3.0
 #: Nor if a known peak lies this far above its best sample in ln L.
 PEAK_GAP = 12.0
 
@@ -119,8 +123,13 @@ def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome
         )
     value = outcome.evidence[0] + problem.evidence_shift[0]
     error = np.hypot(outcome.evidence[1], problem.evidence_shift[1])
+    shift = float(logsumexp(logs)) - np.log(count) if kept else 0.0
+    # A sample at which the exact likelihood has no waveform is merely dropped.
+    gross = max(abs(errors[errors > HOPELESS]).max(initial=0), abs(shift))
+    if problem.max_error and gross > problem.max_error + GROSS_ERROR:
+        doubts.append(f"its ln L differs from the exact one by up to {gross:.3g}")
     if kept:
-        value += float(logsumexp(logs)) - np.log(count)
+        value += shift
         error = np.sqrt(error**2 + max(1 / effective_size(logs) - 1 / count, 0))
     return replace(
         outcome,

@@ -136,15 +136,20 @@ def _spline(columns: Sequence[Floats], start: float, step: float) -> BSpline:
 def full_grid_angles(
     arguments: Stored, bin_width: float, bodies: Bodies, lowest: float
 ) -> EulerAngles | None:
-    """The `Angles` of the waveform on a full grid with bins of this width, in Hz."""
+    """The `Angles` of the waveform on a full grid with bins of this width, in Hz.
+
+    It raises a ValueError where they cannot be had, and the exact likelihood then answers.
+    """
     orders = [abs(modes[0][1]) for modes in mode_groups(arguments).values()]
     reference = reference_frequency(arguments)
     own_step = _gamma_step(bodies, reference)
     start = (float(arguments["minimum_frequency"]) - MARGIN * bin_width) * 2 / max(orders)
     if may_fail(bodies[0] + bodies[1], start):
         # This is the waveform's own evolution, so both fail or neither.
-        first = min(start + MARGIN * bin_width, reference)
+        first = start + MARGIN * bin_width
         step = (first - start) / MARGIN
+        if first > reference or max(orders) == 2:
+            raise ValueError("only the full grid shows whether LAL's evolution fails here")
     elif is_heavy(bodies[0] + bodies[1], lowest):
         first = start
         step = bin_width
