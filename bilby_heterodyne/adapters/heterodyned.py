@@ -131,6 +131,7 @@ class HeterodynedProblem:
 
     def identity(self) -> Stored:
         found = identity(self.evaluator.exact, FunctionTarget(self.space, self._function))
+        found["drifting noise"] = self.setup.summary.dynamic_spectra
         return found | {"witnesses": (self._peaks[:1], self.exact_values(self._peaks[:1]))}
 
     def exact_values(self, points: Sequence[Point]) -> Floats:

@@ -36,6 +36,7 @@ from ..parameters.guess import check_guessed_time, read_guess
 from ..preparation.drifting import read_spectra
 from ..preparation.inputs import check_size, full_grid_generator
 from ..preparation.search_priors import MissingParameterError
+from ..preparation.second_check import second_check
 from ..preparation.set_up import Request, set_up, skipped_set_up
 from ..preparation.settings import (
     DEFAULT_CHI_SQUARED,
@@ -129,6 +130,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     _approximate: GridHierarchy | None = None
     #: A warning that is for other samplers alone, and so waits for their first call.
     _pending: str | None = None
+    #: Whether that call must first wait for the `second_check`.
+    _is_unchecked = False
     _watch: Watch | None = None
     _extrinsic: ExtrinsicLikelihood | None = None
     _overrides = Overrides()
@@ -253,6 +256,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         self._hierarchy = evaluator.hierarchy
         self._approximate = setup.verdict.approximate if setup.verdict else None
         self._pending = setup.announce()
+        self._is_unchecked = bool(setup.verdict and setup.verdict.is_narrow)
         if self._approximate or request.drifts:
             self._watch = self._new_watch(given)
 
@@ -392,6 +396,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         """
         if parameters is None:
             parameters = self.parameters
+        if self._is_unchecked:
+            self._check_again()
         hierarchy = self._grids() if self._watch and self._watch.change() else self._hierarchy
         if self._pending:
             logger.warning(self._pending)
@@ -402,6 +408,16 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             return self.exact_ratio(parameters)
         value = hierarchy.log_likelihood_ratio(parameters)
         return value if type(value) is float else self._evaluator().exact.exact_ratio(parameters)
+
+    def _check_again(self) -> None:
+        """Leave the grids to our own sampler, unless they pass the second check."""
+        self._is_unchecked = False
+        if reason := second_check(self._setup, self._evaluator()):
+            summary = self._setup.summary.on_exact_route(reason)
+            self._setup = replace(self._setup, summary=summary)
+            self._pending = f"Heterodyned likelihood: {summary.fallback}"
+            self._hierarchy = None
+            self._extrinsic = self._extrinsic and replace(self._extrinsic, nodes=None)
 
     def check_accuracy(
         self, samples: Result | pd.DataFrame, max_samples: int = 1000, stored_values: bool = False

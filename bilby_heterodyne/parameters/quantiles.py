@@ -103,8 +103,11 @@ def _tabulated(key: str, prior: Prior) -> TabulatedPrior:
     order = np.argsort(values, kind="stable")
     masses = np.diff(EDGES)[order]
     levels = np.cumsum(masses) - masses / 2
-    exact = prior.rescale if np.all(np.diff(values) >= 0) else None
-    return TabulatedPrior(levels, values[order], prior.boundary, exact)
+    if np.all(np.diff(values) >= 0):
+        return TabulatedPrior(levels, values, prior.boundary, prior.rescale)
+    # Branches that overlap leave uneven gaps, which wider cells smooth over.
+    wider = middles[::8]
+    return TabulatedPrior(wider, np.interp(wider, levels, values[order]), prior.boundary)
 
 
 def consistent_prior(key: str, prior: Prior) -> Prior:

@@ -10,7 +10,7 @@ import numpy as np
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
 from ..detectors.routes import SparseRoute, has_fixed_cost, is_slow
-from ..evaluation.budget import POSTERIOR_DEPTH, Budget, allowed_error
+from ..evaluation.budget import Budget, allowed_error
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
 from ..evaluation.level import Anchor, GridLevel, anchored, make_level
@@ -27,8 +27,6 @@ from .nodes import Placement
 CHECK_BINS = 1e6
 FEWEST_CHECKS = 12
 MOST_CHECKS = 64
-#: A model that LAL interpolates is compared at up to this many more, at the top of the peak.
-TOP_CHECKS = 16
 #: Bilby's marginalizations are compared at this many, if they have at most so many bins in all.
 MARGINALIZED_CHECKS = 6
 MARGINALIZED_BINS = 1e7
@@ -37,8 +35,10 @@ ROUNDS = 3
 #: The check points' worst and mean errors should be within these shares of `max_error`.
 WORST_SHARE = 0.4
 MEAN_SHARE = 0.07
-#: The worst of a thousand samples can be twice the worst check point, so a call needs this margin.
+#: The worst of a thousand samples can be twice the worst check point, so this share needs a second
+#: check. An error that no call can see has a longer tail, and needs one from the second share.
 NARROW_MARGIN = 0.5
+UNSEEN_MARGIN = 0.25
 #: The sampler can correct for errors in ln L whose mean is up to this.
 CORRECTABLE = 0.5
 DRIFT = ". The usual cause is noise that drifts too quickly for a stationary PSD to stand for it"
@@ -55,12 +55,16 @@ class Verdict:
     hierarchy: None if they must not answer a call. approximate: None if not even the sampler, which
         corrects its samples, may use them.
     errors: at the check points. obstacles: why they must not answer.
+    is_narrow: whether they passed so narrowly that a call must wait for the `second_check`.
+    is_unseen: whether they failed where there is an `unseen_cause`.
     """
 
     errors: Floats
     obstacles: list[str]
     hierarchy: GridHierarchy | None = None
     approximate: GridHierarchy | None = None
+    is_narrow: bool = False
+    is_unseen: bool = False
 
 
 @dataclass(frozen=True)
@@ -218,19 +222,11 @@ def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy |
     return hierarchy, []
 
 
-def _errors_at_the_top(checks: Checks, grids: GridHierarchy) -> Floats:
-    """At the highest of the points about the reference, where few check points lie.
-
-    LAL's interpolation, which no call can see, errs most on the thin ridges that make a top.
-    """
-    placement = checks.placement
-    if not (interpolates(checks.exact.waveform_generator) and placement.findings.surroundings):
-        return np.zeros(0)
-    points = placement.with_calibration(placement.findings.surroundings, placement.rng(5))
-    values = _errors(grids, points, [0.0] * len(points))
-    rows = np.argsort(-values)[: min(TOP_CHECKS, len(checks.anchors) // 2)]
-    rows = rows[values[rows] > checks.peak - POSTERIOR_DEPTH]
-    return abs(values[rows] - [checks.exact.detector_values(points[row]).sum() for row in rows])
+def unseen_cause(exact: ExactTransient) -> str:
+    """A sentence on the likely cause of an error that a call cannot estimate, if there is one."""
+    if exact.drift:
+        return DRIFT
+    return INTERPOLATION if interpolates(exact.waveform_generator) else ""
 
 
 def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
@@ -241,7 +237,6 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
     errors = abs(checks.errors(checks.hierarchy(level, None)))
     grids = checks.hierarchy(level, max_error)
     lost = np.isnan(checks.errors(grids))
-    top = _errors_at_the_top(checks, grids)
     if max_error is not None and not checks.is_final:
         grids.outer = [OuterLevels(placement, level.grid, anchors, far) for far in (False, True)]
         if lost.mean() > 0.5:
@@ -256,21 +251,18 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
             "the peak"
         )
         return Verdict(errors, [unresolved])
-    shares = (
-        np.r_[errors / checks.allowed(max_error), top / max_error] if max_error else np.zeros(0)
-    )
-    worst = shares.max(initial=0.0)
-    errors = np.r_[errors, top]
-    if worst <= NARROW_MARGIN:
+    worst = (errors / checks.allowed(max_error)).max(initial=0.0) if max_error else 0.0
+    cause = unseen_cause(checks.exact)
+    if worst <= 1:
         hierarchy, obstacles = _marginalized(checks, grids)
-        return Verdict(errors, obstacles, hierarchy, hierarchy)
-    cause = INTERPOLATION if interpolates(checks.exact.waveform_generator) else ""
-    cause = DRIFT if checks.exact.drift else cause
+        has_tail = cause and max_error and errors.max(initial=0.0) > UNSEEN_MARGIN * max_error
+        is_narrow = worst > NARROW_MARGIN or bool(has_tail)
+        return Verdict(errors, obstacles, hierarchy, hierarchy, is_narrow)
     missed = (
-        f"refinement could not make sure of max_error={max_error:g}: with {level.grid.size} nodes "
-        f"the error in ln L is up to {errors.max():.2g} at {len(errors)} check points, and twice "
-        f"that is likely elsewhere. To accept it, raise max_error{cause}"
+        f"refinement could not reach max_error={max_error:g}: with {level.grid.size} nodes "
+        f"the error in ln L is still up to {errors.max():.2g}. To accept that error, raise "
+        f"max_error{cause}"
     )
-    is_usable = worst <= 1 or (bool(cause) and errors.mean() < CORRECTABLE)
+    is_usable = errors.mean() < CORRECTABLE
     approximate = grids.marginalizing(placement.marginalization) if is_usable else None
-    return Verdict(errors, [missed], None, approximate)
+    return Verdict(errors, [missed], None, approximate, is_unseen=bool(cause and approximate))

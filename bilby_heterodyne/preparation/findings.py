@@ -36,7 +36,6 @@ class Findings:
     peak: the ln L at the top of the greatest peak, or at the reference if that is higher.
     fisher: the Fisher matrix at the reference, in units of the widths of the priors.
     probes: the paper's, along the Fisher eigendirections.
-    surroundings: draws about the greatest peak, from its Fisher matrix.
     """
 
     problem: Stored
@@ -52,7 +51,6 @@ class Findings:
     coverage: float = 1.0
     evaluated: Evaluated | None = None
     doubt: str = ""
-    surroundings: list[Point] = field(default_factory=list)
 
     def as_stored(self) -> Stored:
         return {"format_version": FORMAT_VERSION} | asdict(self)
@@ -110,7 +108,6 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
         coverage=found.coverage,
         evaluated=found.evaluated,
         doubt=found.doubt,
-        surroundings=next((each.points for each in spreads[len(found.spreads) :]), []),
     )
 
 

@@ -79,7 +79,7 @@ class SetupResult:
             return None
         text = f"Heterodyned likelihood: {self.summary.fallback}"
         # That sampler keeps these grids, and corrects its own samples.
-        if self.verdict and self.verdict.approximate and not self.verdict.hierarchy:
+        if self.verdict and self.verdict.is_unseen:
             return text
         logger.warning(text)
         return None

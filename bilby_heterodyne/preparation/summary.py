@@ -52,6 +52,16 @@ class SetupSummary:
         because = "; ".join(self.fallback_reasons)
         return f"slower ({self.route} route), because {because}" if because else None
 
+    def on_exact_route(self, reason: str) -> "SetupSummary":
+        """The summary once the grids have been given up for this reason."""
+        return replace(
+            self,
+            route=FullRoute.name,
+            route_description=FullRoute.description,
+            fallback_reasons=[reason],
+            nodes=[],
+        )
+
     def as_meta_data(self) -> Stored:
         return {"format_version": FORMAT_VERSION} | asdict(self)
 

@@ -109,7 +109,7 @@ def check_identity(stored: Stored, problem: Problem, wanted: Stored) -> None:
         raise OtherProblemError(" and ".join(changed))
     if "witnesses" in stored:
         points, values = stored["witnesses"]
-        check_values(values, problem.exact_values(points), SAME_VALUE)
+        check_values(values, problem.exact_values(points), stored.get("tolerance", SAME_VALUE))
 
 
 def check_values(stored: Floats, found: Floats, tolerance: float) -> None:

@@ -18,10 +18,21 @@ from .importance.population import Population, Round
 from .importance.proposal import Proposal
 from .method import Method
 from .protocol import Cloud, Ladder, Problem, Target
+from .self_check import GROSS_ERROR
 from .tempering.method import Tempering
 
 #: A fresh draw from the prior falls outside the range of the stored ones far more seldom than this.
 NEW_GROUND = 0.2
+
+
+def migrated_identity(stored: Stored, wanted: Stored) -> Stored:
+    """The stored identity, so far as it can be compared with today's `wanted` one."""
+    if "drifting noise" in stored or not wanted.get("drifting noise"):
+        return stored
+    # Earlier releases had a ln L that was out under drifting noise, which the last check corrects.
+    return {key: value for key, value in stored.items() if key != "data"} | {
+        "tolerance": GROSS_ERROR
+    }
 
 
 def migrated_header(stored: Stored) -> Stored:

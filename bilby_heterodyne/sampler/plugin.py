@@ -28,9 +28,10 @@ from .checkpoint import ADVICE, CheckpointFile, OtherProblemError, check_identit
 from .choice import Options, asks_for_another_run, call_limit, choose_method, read_options
 from .importance.calls import Worker
 from .method import Method, Outcome, RunAll, RunState
-from .migration import migrated_header, migrated_state
+from .migration import migrated_header, migrated_identity, migrated_state
 from .page import draw_page
-from .pools import STOP_SIGNALS, UserPool, Workers, pool_size
+from .pools import UserPool, Workers, pool_size
+from .processes import STOP_SIGNALS
 from .protocol import Problem
 from .seeds import is_drawn_anew, job_seed
 from .self_check import self_checked
@@ -264,7 +265,7 @@ class Heterodyne_MCMC(MCMCSampler):
         self._header: Stored = {"identity": identity, "asked": options.asked, "delivered": False}
         if stored := read_checkpoint(self._checkpoint) if options.resume else None:
             stored = migrated_header(stored)
-            check_identity(stored["identity"], problem, identity)
+            check_identity(migrated_identity(stored["identity"], identity), problem, identity)
             if not (change := self._change_from(stored, options)):
                 problem, method = choose_method(problem, options, stored["method"])
                 state = method.restore(migrated_state(stored, method, problem))

@@ -1,27 +1,20 @@
 """Running a worker's tasks in this process, in processes of our own, or in the user's pool."""
 
-import multiprocessing
-import os
 import pickle
-import signal
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from typing import Generic, Protocol, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from .processes import Processes
+
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
-#: On these a run writes its checkpoint and exits.
-STOP_SIGNALS = (signal.SIGINT, signal.SIGALRM, signal.SIGTERM)
-#: The seconds for which a worker outlives a SIGTERM.
-GRACE = 2.0
-#: What a pool's process or thread keeps from one task to the next.
+#: What a user's pool's process or thread keeps from one task to the next.
 _kept = threading.local()
 
 
@@ -35,34 +28,6 @@ def pool_size(pool: UserPool) -> int:
     """The number of its workers, by the names that the usual pools have for it."""
     sizes = (getattr(pool, name, None) for name in ("size", "_processes", "_max_workers"))
     return next((size for size in sizes if isinstance(size, int)), 1)
-
-
-def _leave_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
-
-
-def _leave_soon(*_: object) -> None:
-    timer = threading.Timer(GRACE, os._exit, [1])
-    timer.daemon = True
-    timer.start()
-
-
-def _start_process(worker: Callable) -> None:
-    # A scheduler signals every process of a job. One that died at once could take a queue's lock
-    # with it, so these wait for the main process to checkpoint and dismiss them. But a broken pool
-    # ends its workers by SIGTERM, and waits for them.
-    for number in STOP_SIGNALS:
-        signal.signal(number, _leave_soon if number == signal.SIGTERM else signal.SIG_IGN)
-    threading.Thread(target=_leave_with_parent, daemon=True).start()
-    threadpool_limits(1)
-    _kept.worker = worker
-
-
-def _run_in_own_process(task: object) -> object:
-    return _kept.worker(task)
 
 
 def _run_in_users_pool(parcel: tuple[str, bytes | None, object]) -> object:
@@ -101,26 +66,20 @@ class Workers(Generic[Task, Answer]):
         self._own = None
         self.seconds = 0.0
         if pool is None and count > 1:
-            self._own = ProcessPoolExecutor(count, initializer=_start_process, initargs=(worker,))
+            self._own = Processes(worker, count)
 
     def __call__(self, tasks: Sequence[Task]) -> list[Answer]:
         began = time.perf_counter()
         answers = []
-        try:
-            for answer in self._map(tasks):
-                answers.append(answer)
-                self._after_task()
-        except BrokenProcessPool as error:
-            raise BrokenProcessPool(
-                "A worker process died, as happens when memory is short or a waveform model "
-                "crashes. Run again, with a lower npool if memory was short"
-            ) from error
+        for answer in self._map(tasks):
+            answers.append(answer)
+            self._after_task()
         self.seconds += time.perf_counter() - began
         return answers
 
     def _map(self, tasks: Sequence[Task]) -> Iterable[Answer]:
         if self._own:
-            return self._own.map(_run_in_own_process, tasks)  # type: ignore[arg-type]
+            return self._own.map(tasks)
         if self._pool is None:
             return map(self._worker, tasks)
         answers = list(self._pool.map(_run_in_users_pool, [(self._token, None, t) for t in tasks]))
@@ -139,4 +98,4 @@ class Workers(Generic[Task, Answer]):
     def __exit__(self, *_: object) -> None:
         self._thread_limits.restore_original_limits()
         if self._own:
-            self._own.shutdown(cancel_futures=True)
+            self._own.close()

@@ -85,3 +85,21 @@ def test_an_analysis_job_reuses_the_set_up_if_it_fits(module, monkeypatch, log):
 def test_a_script_that_has_imported_bilby_pipe_is_no_job(heavy):
     assert "bilby_pipe.input" in sys.modules
     assert type(heavy.fiducial_parameters) is dict
+
+
+def reweighting(changes):
+    Path("to.json").write_text('{"likelihood-type": "GravitationalWaveTransient"}')
+    return generation_job(OURS | changes | {"reweighting-configuration": "to.json"})
+
+
+def test_samples_that_are_to_be_reweighted_keep_their_extrinsic_parameters(log):
+    reweighting({"extra-likelihood-kwargs": "{extrinsic_marginalization: True}"}).save_data_dump()
+    likelihood, priors = analysis_job()[0].get_likelihood_and_priors()
+    assert not likelihood.marginalized_parameters
+    assert not priors["geocent_time"].is_fixed
+    assert any(level == "WARNING" and "reweighting" in text for level, text in log)
+
+
+def test_samples_under_their_own_psds_are_not_reweighted_under_the_fixed_one():
+    with pytest.raises(ValueError, match=r"reweighting-configuration.*noise_marginalization"):
+        reweighting({"sampler-kwargs": "{noise_marginalization: True}"}).save_data_dump()

@@ -1,6 +1,7 @@
 """`extrinsic_marginalization` beside other options, against Bilby's own marginalizations."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from bilby.gw.detector import PowerSpectralDensity
 from bilby.gw.detector.calibration import CubicSpline
 from bilby.gw.prior import CalibrationPriorDict
 from problems import HEAVY, Exact, few_priors, heterodyned, sample, values
-from scipy.special import logsumexp, softmax
+from scipy.special import i0e, logsumexp, softmax
 
 TIME = HEAVY.injection["geocent_time"]
 TIMES = TIME + np.linspace(-0.003, 0.003, 61)
@@ -38,6 +39,35 @@ def test_with_a_new_psd():
     )
     assert abs(expected - before) > 10
     assert ours.log_likelihood_ratio(HEAVY.injection) == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.slow
+def test_calibration_curves_on_a_loud_signal():
+    """A few of the curves then have all the weight. The time and the phase alone are free."""
+    case = replace(HEAVY, source=HEAVY.source | {"luminosity_distance": 150.0})
+    ifos, priors = case.interferometers(), few_priors(case, ("geocent_time", "phase"))
+    for ifo in ifos:
+        ifo.calibration_model = CubicSpline(f"recalib_{ifo.name}_", 20, 512, 10)
+        priors.update(
+            CalibrationPriorDict.constant_uncertainty_spline(0.05, 0.05, 20, 512, 10, ifo.name)
+        )
+    options = {"extrinsic_marginalization": True, "calibration_marginalization": True}
+    ours = heterodyned(case, ifos=ifos, priors=priors, **options)
+    delays = np.linspace(-0.002, 0.002, 401)
+    for mass in np.linspace(30.88, 30.92, 5):
+        point, overlaps, powers = case.injection | {"chirp_mass": mass}, 0, 0
+        for ifo in case.interferometers():
+            band, curves = ifo.frequency_mask, ours.calibration_draws[ifo.name]
+            h = ifo.get_detector_response(case.generator().frequency_domain_strain(point), point)[
+                band
+            ]
+            weighted = 4 / ifo.duration * h / ifo.power_spectral_density_array[band]
+            shifts = np.exp(-2j * np.pi * np.outer(ifo.frequency_array[band], delays))
+            overlaps += curves * (ifo.frequency_domain_strain[band].conj() * weighted) @ shifts
+            powers += abs(curves) ** 2 @ (h.conj() * weighted).real
+        logs = abs(overlaps) + np.log(i0e(abs(overlaps))) - powers[:, np.newaxis] / 2
+        expected = logsumexp(logs) + np.log(1e-5 / 0.2 / len(powers))
+        assert ours.log_likelihood_ratio(point) == pytest.approx(expected, abs=0.2)
 
 
 @pytest.mark.parametrize("curves", [20, pytest.param(300, marks=pytest.mark.slow)])

@@ -121,7 +121,7 @@ def test_the_spline_against_a_plain_gibbs_chain():
         return [abs(i.frequency_domain_strain[i.frequency_mask] - h) ** 2 / 2 for i, h in pairs]
 
     rng, vector = np.random.default_rng(0), np.array([HEAVY.injection[key] for key in keys])
-    values, power, chain = [(m.low + m.high) / 2 for m in models], powers(vector), []
+    values, power, chain = [each[0] for each in noise.values.values()], powers(vector), []
     steps = np.linalg.cholesky(np.cov(result.samples.T))
     for _ in range(16_000):
         values = list(
@@ -137,6 +137,23 @@ def test_the_spline_against_a_plain_gibbs_chain():
     ours = np.c_[result.samples, noise.psds("H1")[:, 20], noise.psds("L1")[:, 90]]
     for one, two in zip(ours.T, np.transpose(chain[1000::40]), strict=True):
         assert stats.ks_2samp(one, two).pvalue > 0.001
+
+
+@pytest.mark.slow
+def test_the_bayes_factor_does_not_depend_on_the_reference():
+    priors, ifos = few_priors(), HEAVY.interferometers()
+    # Faint lines under the signal, which one residual shows more clearly than another.
+    for ifo, bins in zip(ifos, ([170, 260, 411], [150, 222, 333]), strict=True):
+        strain = ifo.frequency_domain_strain
+        strain[bins] += np.sqrt(14 * ifo.power_spectral_density_array[bins])
+        ifo.frequency_domain_strain = strain
+    results = []
+    for label, distance in enumerate((1200.0, 1400.0, 1650.0)):
+        guess = HEAVY.injection | {"luminosity_distance": distance}
+        likelihood = heterodyned(HEAVY, ifos=ifos, priors=priors, fiducial_parameters=guess)
+        results.append(sample(likelihood, priors, noise_marginalization=True, label=str(label)))
+    errors = [each.log_evidence_err for each in results]
+    assert np.ptp([each.log_bayes_factor for each in results]) < 4 * max(errors) < 0.6
 
 
 def test_merged_and_saved_runs_keep_each_samples_psds():

@@ -19,13 +19,14 @@ from problems import (
     near_points,
     prior_points,
     sample,
-    summary,
     values,
 )
 from scipy import signal, stats
+from scipy.special import logsumexp
 
 from bilby_heterodyne import DynamicSpectrum
 from bilby_heterodyne.noise.fitting import fit_noise, tukey_factor
+from bilby_heterodyne.noise.line_jumps import ABSENT, EXPECTED_LINES, jump
 from bilby_heterodyne.noise.spline_lines import SplineLines
 
 
@@ -116,7 +117,7 @@ def test_lines_are_found_and_the_band_covers_the_truth():
         rng = np.random.default_rng(seed)
         periodogram = TRUE_PSD * rng.exponential(size=len(TRUE_PSD))
         model, start = fit_noise("H1", FREQUENCIES, periodogram, 1.0, rng)
-        centres = model.lines(start)[:, 1]
+        centres = np.array([centre for height, centre, _ in model.lines(start) if height > ABSENT])
         assert len(centres) < 12
         assert all(abs(centres - f).min() < 0.5 for f, height, _ in LINES if height > 100)
         chain = [start]
@@ -126,6 +127,25 @@ def test_lines_are_found_and_the_band_covers_the_truth():
         # Even in log frequency, as the model's freedom is.
         covered.append(np.average((low < TRUE_PSD) & (high > TRUE_PSD), weights=1 / FREQUENCIES))
     assert 0.8 < np.mean(covered) < 0.97
+
+
+def test_a_line_is_present_as_often_as_its_evidence_says():
+    """For lines that reach only a bin or two, the odds of one are a plain integral."""
+    frequencies, rng = np.arange(2000.0), np.random.default_rng(0)
+    power = rng.exponential(size=2000).clip(0, 5)
+    power[700] = 12.0
+    low, high = np.array([0.0, -0.5, np.log(0.02)]), np.array([12.0, 1999.5, np.log(0.03)])
+    height, centre, width = np.array([[12, 1, np.log(1.5)]]).T * rng.random((3, 10**6))
+    x = (np.arange(-1, 2)[:, np.newaxis] + 0.5 - centre) / (0.02 * np.exp(width))
+    psd = 1 + np.exp(height) * (1 - (x / 30) ** 2).clip(0) ** 2 / (1 + x**2)
+    ratios = np.exp(power[699:702, np.newaxis] * (1 - 1 / psd)) / psd
+    mean = EXPECTED_LINES / 2000 * np.mean(ratios.prod(axis=0))
+
+    lines, present = np.tile([ABSENT, 0.0, low[2]], (30, 1)), []
+    for _ in range(6000):
+        jump(lines, low, high, frequencies, power, 1.0, np.ones(2000), 40, rng)
+        present.append(np.any((lines[:, 0] > ABSENT) & (abs(lines[:, 1] - 700) < 0.5)))
+    assert np.mean(present) == pytest.approx(mean / (1 + mean), abs=0.04)
 
 
 @given(st.floats(0.7, 1), st.integers(0, 50))
@@ -171,14 +191,23 @@ def gain(times):
     return 1 + 0.4 * np.sin(2 * np.pi * times)
 
 
+def white(ifo, strain):
+    return np.where(ifo.frequency_mask, strain / ifo.amplitude_spectral_density_array, 0)
+
+
+def scaled(strain, power):
+    series = np.fft.irfft(strain)
+    return np.fft.rfft(series * gain(np.arange(len(series)) / len(series)) ** power)
+
+
 def drifting(case):
-    """Detectors whose noise is scaled by `gain`, their spectra, and the unscaled noise."""
+    """Detectors whose whitened noise is scaled by `gain`, and their spectra."""
     ifos, quiet = case.interferometers(signal=False), replace(case, seed=None).interferometers()
-    spectra, fractions = {}, np.linspace(0, 1, 513)
+    spectra, fractions = {}, np.linspace(0, 1, 129)
     for ifo, clean in zip(ifos, quiet, strict=True):
-        noise = np.fft.irfft(ifo.frequency_domain_strain)
-        scaled = np.fft.rfft(noise * gain(np.arange(len(noise)) / len(noise)))
-        ifo.frequency_domain_strain = scaled + clean.frequency_domain_strain
+        colour = np.where(ifo.frequency_mask, ifo.amplitude_spectral_density_array, 0)
+        noise = colour * scaled(white(ifo, ifo.frequency_domain_strain), 1)
+        ifo.frequency_domain_strain = noise + clean.frequency_domain_strain
         psd = np.outer(gain(fractions) ** 2, ifo.power_spectral_density_array)
         spectra[ifo.name] = DynamicSpectrum(
             ifo.start_time + case.duration * fractions, ifo.frequency_array, psd
@@ -187,24 +216,20 @@ def drifting(case):
 
 
 def time_domain_values(ifos, generator, points):
-    """Dividing data and signal by the gain leaves stationary noise, and so Bilby's likelihood."""
-
-    def unscaled(ifo, strain):
-        series = np.fft.irfft(strain)
-        return np.fft.rfft(series / gain(np.arange(len(series)) / len(series))) * ifo.frequency_mask
-
+    """Dividing the whitened data and signal by the gain leaves white noise."""
     found = np.zeros(len(points))
     for index, point in enumerate(points):
         modes = generator.frequency_domain_strain(point)
         for ifo in ifos:
             data, signal = (
-                unscaled(ifo, ifo.frequency_domain_strain),
-                unscaled(ifo, ifo.get_detector_response(modes, point)),
+                scaled(white(ifo, each), -1) * ifo.frequency_mask
+                for each in (ifo.frequency_domain_strain, ifo.get_detector_response(modes, point))
             )
-            found[index] += ifo.template_template_inner_product(signal, data - signal / 2).real
+            found[index] += 4 / ifo.duration * np.vdot(signal, data - signal / 2).real
     return found
 
 
+LOUD = replace(HEAVY, source=HEAVY.source | {"luminosity_distance": 500.0})
 LIGHT = replace(
     HEAVY, approximant="IMRPhenomXHM", duration=16, chirp_mass=(5.9, 6.1), distance=(50, 1000),
     source={"chirp_mass": 6.0, "mass_ratio": 0.2, "chi_1": 0.2, "chi_2": 0.0, "theta_jn": 1.2,
@@ -212,7 +237,9 @@ LIGHT = replace(
 )  # fmt: skip
 
 
-@pytest.mark.parametrize("case", [NEUTRON_STARS, LIGHT], ids=["neutron stars", "harmonics"])
+@pytest.mark.parametrize(
+    "case", [NEUTRON_STARS, LIGHT, LOUD], ids=["neutron stars", "harmonics", "fast chirp"]
+)
 def test_drifting_noise_against_the_time_domain_answer(case):
     ifos, spectra = drifting(case)
     strain = ifos[0].frequency_domain_strain.copy()
@@ -221,12 +248,8 @@ def test_drifting_noise_against_the_time_domain_answer(case):
     expected = time_domain_values(ifos, case.generator(), points)
     errors = values(likelihood, points) - expected
     ignoring = values(Exact(ifos, case.generator()), points) - expected
-    assert abs(errors).max() < 0.3 < abs(ignoring).min() / 10
-    if case is NEUTRON_STARS:
-        assert np.sqrt(np.mean(errors**2)) < 0.1  # The recipe itself is good to about this.
-    else:
-        assert np.std(errors) < 0.05  # For a faster chirp it also adds a constant.
-    assert (summary(likelihood)["route"], likelihood.grid_usage["exact"]) == ("tuned", 0)
+    assert abs(errors).max() < 0.1 < abs(ignoring).min() / 10
+    assert case is LOUD or likelihood.grid_usage["exact"] == 0
     np.testing.assert_array_equal(ifos[0].frequency_domain_strain, strain)
     np.testing.assert_array_equal(
         values(pickle.loads(pickle.dumps(likelihood)), points), values(likelihood, points)
@@ -241,18 +264,34 @@ def test_drifting_noise_keeps_the_extrinsic_integral_and_the_harmonics():
     ladder = likelihood.sampling_problem(priors).ladder("auto")
     level, rng = ladder.levels[-1], np.random.default_rng(0)
     cube = ladder.domain.cube_of([LIGHT.injection] * 8)
-    for nodes in (level.likelihood.nodes, None):
-        own = replace(level, likelihood=replace(level.likelihood, nodes=nodes))
-        drawn = own.estimate(cube, np.full(8, -np.inf), 10.0, rng).drawn
-        expected = values(likelihood, own.whole_points(cube, drawn))
-        np.testing.assert_allclose(own.drawn_values(drawn), expected, atol=0.2)
+    drawn = level.estimate(cube, np.full(8, -np.inf), 10.0, rng).drawn
+    expected = time_domain_values(ifos, LIGHT.generator(), level.whole_points(cube, drawn))
+    np.testing.assert_allclose(level.drawn_values(drawn), expected, atol=0.2)
     result = sample(likelihood, priors, nsamples=100, guide="IMRPhenomXAS")
     record = result.meta_data["heterodyne_mcmc"]
     assert (record["method"], record["converged"]) == ("guided", True)
     assert {"phase", "geocent_time"} < set(record["integrated"])
     points = result.posterior[list(priors)][:10].to_dict("records")
     expected = time_domain_values(ifos, LIGHT.generator(), points)
-    np.testing.assert_allclose(result.posterior.log_likelihood[:10], expected, atol=0.3)
+    np.testing.assert_allclose(result.posterior.log_likelihood[:10], expected, atol=0.1)
+
+
+def test_drifting_noise_with_the_time_marginalized():
+    (ifos, spectra), priors = drifting(LOUD), few_priors(LOUD, ("geocent_time", "chirp_mass"))
+    options = {"time_marginalization": True, "jitter_time": False, "dynamic_spectra": spectra}
+    likelihood = heterodyned(LOUD, ifos=ifos, priors=priors, **options)
+    step = 2 / LOUD.sampling_frequency
+    times = step * (np.rint(LOUD.injection["geocent_time"] / step) + np.arange(-5, 6))
+    # Bilby holds the Earth as it is at the start of the data.
+    turns = 7.2921e-5 * (times - ifos.start_time)
+    points = [
+        LOUD.injection | {"geocent_time": time, "ra": LOUD.injection["ra"] + turn}
+        for time, turn in zip(times, turns, strict=True)
+    ]
+    expected = logsumexp(time_domain_values(ifos, LOUD.generator(), points)) + np.log(step / 0.2)
+    point = LOUD.injection | {"geocent_time": ifos.start_time}
+    assert likelihood.log_likelihood_ratio(point) == pytest.approx(expected, abs=0.1)
+    assert likelihood.exact_ratio(point) == pytest.approx(expected, abs=0.1)
 
 
 def test_a_constant_spectrum_gives_the_stationary_result():

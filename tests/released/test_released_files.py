@@ -13,6 +13,7 @@ from problems import Exact, values
 from released.write import OPTIONS, problem
 from released.write_noise_checkpoint import NOISY
 from released.write_version_2 import COMMON, METHODS
+from released.write_version_3 import NOISE_MODELS
 from scipy import stats
 
 from bilby_heterodyne import AccuracyReport, NoisePosterior
@@ -120,18 +121,27 @@ def test_a_checkpoint_from_another_reference_gives_the_same_samples(analysis):
     np.testing.assert_allclose(result.posterior.geocent_time, old.geocent_time, rtol=0, atol=2e-5)
 
 
+def unpack(commit, name):
+    """Put that commit's file in the folder outdir."""
+    path, packed = Path("outdir", name), HERE / commit / f"{name}.xz"
+    path.parent.mkdir()
+    stored = lzma.decompress(packed.read_bytes()) if packed.exists() else None
+    path.write_bytes(stored or (HERE / commit / name).read_bytes())
+    return path
+
+
 @pytest.mark.parametrize("ending", ["finished", "interrupted"])
 @pytest.mark.parametrize("method", METHODS)
-def test_a_checkpoint_of_version_2(analysis, method, ending, log):
+@pytest.mark.parametrize("commit", ["f8b4a56", "8617c4d"])
+def test_a_checkpoint_of_version_2_or_3(analysis, commit, method, ending, log):
     label = f"{method}_{ending}"
-    Path("outdir").mkdir()
-    shutil.copy(HERE / "f8b4a56" / f"{label}_resume.pickle", "outdir")
+    unpack(commit, f"{label}_resume.pickle")
     result, again = (
         bilby.run_sampler(*analysis, label=label, **COMMON | METHODS[method]) for _ in range(2)
     )
     assert log.count(("INFO", f"Resuming from outdir/{label}_resume.pickle")) == 2
     np.testing.assert_array_equal(again.samples[:, 0], result.samples[:, 0])
-    old = json.loads((HERE / "f8b4a56" / "answers.json").read_text())[method]
+    old = json.loads((HERE / commit / "answers.json").read_text())[method]
     record = result.meta_data["heterodyne_mcmc"]
     assert (record["method"], record["converged"]) == (method, True)
     masses = result.posterior.chirp_mass
@@ -145,10 +155,28 @@ def test_a_checkpoint_of_version_2(analysis, method, ending, log):
 
 
 def test_a_checkpoint_with_sampled_psds(analysis):
-    Path("outdir").mkdir()
-    packed = (HERE / "f8b4a56" / "noise_resume.pickle.xz").read_bytes()
-    Path("outdir/noise_resume.pickle").write_bytes(lzma.decompress(packed))
+    unpack("f8b4a56", "noise_resume.pickle")
     result = bilby.run_sampler(*analysis, **NOISY)
     old = json.loads((HERE / "f8b4a56" / "noise_masses.json").read_text())
     np.testing.assert_allclose(result.posterior.chirp_mass, old)
     assert len(NoisePosterior.from_result(result).index) == len(old)
+
+
+@pytest.mark.parametrize("name", NOISE_MODELS)
+def test_a_finished_checkpoint_is_reweighted_to_todays_model_of_the_noise(name, log):
+    unpack("8617c4d", f"{name}_finished_resume.pickle")
+    make, options = NOISE_MODELS[name]
+    result = bilby.run_sampler(*make(), label=f"{name}_finished", **COMMON | options)
+    assert ("INFO", f"Resuming from outdir/{name}_finished_resume.pickle") in log
+    old = json.loads((HERE / "8617c4d" / "answers.json").read_text())[name]
+    assert result.meta_data["heterodyne_mcmc"]["converged"]
+    assert stats.ks_2samp(result.posterior.chirp_mass, old["chirp_mass"]).pvalue > 0.01
+    anew = bilby.run_sampler(*make(), label="anew", **COMMON | options)
+    error = np.hypot(result.log_evidence_err, anew.log_evidence_err)
+    assert result.log_evidence == pytest.approx(anew.log_evidence, abs=4 * error)
+
+
+def test_a_result_whose_lines_were_fixed_in_number(analysis):
+    result = read_result(unpack("8617c4d", "sampled_psd_result.json"))
+    assert len(NoisePosterior.from_result(result).psds("H1")) == len(result.posterior)
+    assert analysis[0].check_accuracy(result, 10, stored_values=True).passed

@@ -53,7 +53,6 @@ def test_a_proposal_has_the_density_that_it_draws_from():
         trends=[(0, [1]), (1, [4])],
         # It reads a column that has a trend, which must not upset the density.
         derived=lambda cube: cube[:, [3]] + cube[:, [1]],
-        peaks=cube[:0],
     )
     fit = fit_cloud(Cloud(cube, logs), domain, 1.0, rng, logs / 2)
     drawn, uniform = fit.draw(100_000, domain, rng), rng.random((400_000, 5))
@@ -117,7 +116,6 @@ class Cube:
 
     periodic = np.zeros(4, dtype=bool)
     trends = ()
-    peaks = np.zeros((0, 4))
 
     def derived(self, cube):
         return cube[:, :0]
@@ -150,11 +148,11 @@ class TwoModes:
         return Estimates(self.exact(cube) + rng.normal(-0.045, 0.3, len(cube)), cube[:, :0])
 
 
-def ladder(*levels, clouds=(), domain=None):
+def ladder(*levels, clouds=()):
     def samples(cube, drawn):
         return Samples.of([dict(enumerate(row)) for row in cube], np.zeros(len(cube)))
 
-    return Ladder(domain or Cube(), levels, clouds, samples)
+    return Ladder(Cube(), levels, clouds, samples)
 
 
 def finished(method, seed):
@@ -207,14 +205,31 @@ def test_a_known_peak_that_no_draw_from_the_prior_would_find():
 
 def test_many_narrow_peaks_each_keep_their_weight():
     rng = np.random.default_rng(0)
-    level, domain, places = TwoModes(), Cube(), np.linspace(0.1, 0.9, 14)
+    level, places = TwoModes(), np.linspace(0.1, 0.9, 14)
     level.modes = [(1 / 14, place, 1e-3) for place in places]
-    domain.peaks = np.outer(places, np.ones(4))
-    clouds = [Cloud(rng.normal(place, 2e-3, (200, 4)), np.zeros(200)) for place in places]
-    _, outcome = finished(ImportanceSampling(ladder(level, clouds=clouds, domain=domain), 700), 1)
+    clouds = [
+        Cloud(rng.normal(place, 2e-3, (200, 4)), np.zeros(200), peak)
+        for peak, place in enumerate(places)
+    ]
+    _, outcome = finished(ImportanceSampling(ladder(level, clouds=clouds), 700), 1)
     x = np.array([point[0] for point in outcome.samples.points])
     counts = np.bincount(abs(x[:, np.newaxis] - places).argmin(axis=1), minlength=14)
     assert stats.chisquare(counts).pvalue > 0.001
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_peak_that_is_only_roughly_known_is_settled_before_the_run_ends(seed):
+    """Its cloud is ten times too wide, so that hardly any of its first draws has weight."""
+    rng, level = np.random.default_rng(seed), TwoModes()
+    level.modes = [(0.8, 0.2, 5e-4), (0.2, 0.65, 0.05)]
+    clouds = [
+        Cloud(rng.normal(place, width, (200, 4)), np.zeros(200), peak)
+        for peak, (place, width) in enumerate([(0.65, 0.05), (0.2, 0.005)])
+    ]
+    _, outcome = finished(ImportanceSampling(ladder(level, clouds=clouds), 500), seed)
+    on_peak = np.mean([point[0] < 0.3 for point in outcome.samples.points])
+    assert on_peak == pytest.approx(0.8, abs=0.07)
     assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.4
 
 

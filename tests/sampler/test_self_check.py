@@ -14,7 +14,9 @@ from bilby_heterodyne.sampler.self_check import self_checked
 X = np.random.default_rng(0).normal(size=4000)
 
 
-def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf, closer_tilt=0.0):
+def checked(
+    tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf, closer_tilt=0.0, offset=lambda x: 0.0
+):
     """Samples of a unit normal, whose exact ln L has `tilt` times x more."""
 
     def column(samples):
@@ -33,7 +35,9 @@ def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf, closer_tilt=0.0):
     )
     samples = Samples.of([{"x": x} for x in X], -(X**2) / 2)
     outcome = Outcome(replace(samples, log_weights=level_tilt * X), (0.0, 0.01), [], {}, None)
-    problem.exactly = lambda some: some.corrected(tilt * column(some) - earlier(some))
+    problem.exactly = lambda some: some.corrected(
+        tilt * column(some) + offset(column(some)) - earlier(some)
+    )
     problem.closely = lambda some: some.corrected(closer_tilt * column(some))
     outcome = self_checked(outcome, problem, lambda tasks: [call(problem) for _, call in tasks])
     return outcome, column(outcome.samples)
@@ -66,13 +70,14 @@ def test_samples_that_the_priors_rule_out_are_dropped_from_the_evidence_too():
     ("fault", "words"),
     [
         ({"tilt": 3.0}, "not the exact"),
+        ({"offset": lambda x: -222.0}, "by up to 222"),
+        ({"offset": lambda x: -50.0 * (x > 1)}, "by up to 50"),
         ({"peak": 17.0}, "17 above"),
         ({"least": 9.0}, "constraints"),
     ],
 )
 def test_what_cannot_be_put_right_is_a_doubt(fault, words):
-    (doubt,) = checked(**fault)[0].doubts
-    assert words in doubt
+    assert words in checked(**fault)[0].doubts[0]
 
 
 @pytest.mark.parametrize(("closer_tilt", "enough"), [(0.295, True), (0.2, False)])

@@ -147,7 +147,7 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch, l
     assert stop.value.code == 77
     (checkpoint,), _ = plugin.Heterodyne_MCMC.get_expected_outputs("outdir", "label")
     stored = pickle.loads(Path(checkpoint).read_bytes())
-    assert (stored["format_version"], stored["state"]["segments"]) == (3, 5)
+    assert (stored["format_version"], stored["state"]["segments"]) == (4, 5)
     np.testing.assert_array_equal(
         sample(Function(narrow), narrow_priors(), npool=2).samples, whole.samples
     )

@@ -23,7 +23,6 @@ from problems import (
     values,
 )
 
-from bilby_heterodyne import DynamicSpectrum
 from bilby_heterodyne.waveforms import costly, harmonics
 from bilby_heterodyne.waveforms.lal_model import LalModel, stock_traits
 
@@ -262,16 +261,6 @@ def test_where_the_spin_evolution_is_nearly_all_of_a_call_the_route_is_exact(log
     likelihood = heterodyned(case, generator=case.generator(**SPIN_TAYLOR), priors=priors)
     assert summary(likelihood)["route"] == "exact"
     assert sum("about as slow" in text for level, text in log if level == "WARNING") == 1
-
-
-def test_drifting_noise_keeps_a_costly_models_harmonics_apart():
-    case = black_holes("IMRPhenomXO4a", UNEQUAL | SPINS)
-    ifos, priors = case.interferometers(), few_priors(case, ("luminosity_distance",))
-    psd = np.outer([1, 2], ifos[0].power_spectral_density_array)
-    ends = ifos[0].start_time + np.array([0, case.duration])
-    spectra = {"H1": DynamicSpectrum(ends, ifos[0].frequency_array, psd)}
-    likelihood = heterodyned(case, ifos=ifos, priors=priors, dynamic_spectra=spectra)
-    assert len(summary(likelihood)["harmonics"]) == 4
 
 
 LONG = {

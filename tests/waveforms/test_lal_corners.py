@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import bilby
 import lal
+import pytest
 from bilby.core.prior import Uniform
 from problems import (
     HEAVY,
@@ -13,6 +14,7 @@ from problems import (
     assert_agrees,
     few_priors,
     heterodyned,
+    near_points,
     summary,
 )
 
@@ -25,6 +27,32 @@ def test_exactly_equal_masses():
     assert summary(likelihood)["route"] == "tuned"
     exact = Exact(case.interferometers(), case.generator())
     assert_agrees(likelihood, exact, [case.injection | {"mass_ratio": 1.0}])
+
+
+@pytest.mark.parametrize("update", [True, False])
+def test_a_guess_with_exactly_equal_masses(update):
+    case = replace(
+        HEAVY,
+        approximant="IMRPhenomXPHM",
+        source=SOURCE | SPINS | {"mass_ratio": 1.0, "luminosity_distance": 1400.0},
+    )
+    priors = few_priors(case, ["chirp_mass", "mass_ratio"])
+    options = {"fiducial_parameters": case.injection, "update_fiducial_parameters": update}
+    likelihood = heterodyned(case, priors=priors, **options)
+    assert summary(likelihood)["route"] == "tuned"
+    exact = Exact(case.interferometers(), case.generator())
+    assert_agrees(likelihood, exact, [case.injection, case.injection | {"mass_ratio": 0.97}])
+
+
+@pytest.mark.slow
+def test_plain_calls_where_lals_interpolation_errs_at_the_top_of_the_peak():
+    heavy = {"chirp_mass": 144.0, "mass_ratio": 0.76, "a_1": 0.9, "a_2": 0.8, "tilt_1": 1.2}
+    source = SPINS | heavy | {"theta_jn": 1.2, "luminosity_distance": 2500.0}
+    case = replace(HEAVY, approximant="IMRPhenomXPHM", source=source, chirp_mass=(60, 200))
+    likelihood = heterodyned(case, search=True)
+    assert_agrees(
+        likelihood, Exact(case.interferometers(), case.generator()), near_points(likelihood, 200)
+    )
 
 
 def test_a_reference_frequency_of_zero_keeps_the_harmonics_and_the_phase_integral():

@@ -135,12 +135,10 @@ def _with_walk(
     return replace(found, peaks=peaks, pilot=list(map(space.point, vectors)), drops=drops)
 
 
-def _top(models: Models, space: Space, points: list[Point], rng: np.random.Generator) -> Point:
-    """The top of a peak under the user's model, from its points with the best ones first."""
+def _top(models: Models, space: Space, starts: list[Point]) -> Point:
+    """The top of a peak under the user's model, from some of its points, the best first."""
     if not models.is_guided:
-        return _climbed(models.builder, space, points[: CLIMBS + 12], CLIMBS)[0]
-    own = _in_own_conventions(models.exact, space, points, rng)
-    starts = [point for _, point in sorted(own, key=lambda pair: -pair[0])]
+        return _climbed(models.builder, space, starts, CLIMBS)[0]
     # A stock model's peak is worth less than the slow calls that it would take.
     stock = is_stock_model(models.exact.waveform_generator)
     return starts[0] if stock else _climbed(models.builder, space, starts[:4], 1)[0]
@@ -175,12 +173,16 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
     peaks = _apart(builder, peaks)
     explored = peaks[0].details
     pilot, values = explored.pilot(PILOT_POINTS, rng)
-    ranked = [pilot[row] for row in np.argsort(-values)]
-    starts = pilot[:TRIED] if models.is_guided else ranked[:CLIMBS] + pilot[:12]
+    starts = [pilot[row] for row in np.argsort(-values)[:CLIMBS]] + pilot[:12]
+    others = [each.point for each in peaks[1:]]
+    if models.is_guided:
+        # The grids take their probes from the guide, and their checks from the first of these.
+        own = _in_own_conventions(models.exact, space, pilot[:TRIED], rng)
+        starts = [point for _, point in sorted(own, key=lambda pair: -pair[0])]
+        pilot = [point for _, point in own] + pilot[TRIED:]
+        others = [_in_own_conventions(models.exact, space, [each], rng)[0][1] for each in others]
     found = Found(
-        peaks=[
-            _top(models, space, each, rng) for each in [starts, *([p.point] for p in peaks[1:])]
-        ],
+        peaks=[_top(models, space, each) for each in [starts, *([point] for point in others)]],
         pilot=pilot,
         drops=values.max() + 1 - values[: len(pilot)],
         spreads=[replace(s, peak=n) for n, p in enumerate(peaks) for s in p.details.spreads()],
@@ -190,13 +192,13 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
     )
     explored_top = found.peaks[0]
     found = _with_own_parameters(models, space, found, rng)
-    if models.is_guided:
-        # The grids take their probes from the guide, and their checks from the first of these.
+    if models.is_guided and (keys := own_keys(models.builder, space)):
         # Deviations that are drawn from their priors would put the checks far below the peak.
-        deviations = {key: found.peaks[0][key] for key in own_keys(models.builder, space)}
-        fitted = [point | deviations for point in pilot[:TRIED]]
+        fitted = [point | {key: found.peaks[0][key] for key in keys} for point in pilot[:TRIED]]
         own = _in_own_conventions(models.exact, space, fitted, rng)
         return replace(found, pilot=[point for _, point in own] + pilot[TRIED:])
+    if models.is_guided:
+        return found
     # The points may be too widely spread to probe, or about another peak.
     if explored.power < 1 or peak_numbers(builder, [explored_top, found.peaks[0]])[1]:
         return _with_walk(builder, space, found, 1, rng)
