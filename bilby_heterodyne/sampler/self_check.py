@@ -27,8 +27,10 @@ RMS_FACTOR = 4.0
 GROWTH = 1.25
 #: Once this share of the samples has been checked in vain, all get the problem's closer ln L.
 CLOSER_SHARE = 0.07
-#: The share of the weight that may be lost by giving each sample at most one place.
+#: The share of the weight that may be lost by giving each of so many samples at most one place.
+#: Fewer samples may lose more, in proportion to their own sampling error.
 CUT_WEIGHT = 0.02
+CUT_SAMPLES = 1000
 #: A run has not converged if the last weights leave a smaller share of its samples than this.
 LEAST_KEPT = 0.5
 #: Nor if an error in ln L, or the correction to ln Z, passes `max_error` by this much. Weights
@@ -109,7 +111,8 @@ def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome
         kept = count
         rows = np.arange(count)
     elif effective_size(logs):
-        kept = min(max(int(most_samples(logs, CUT_WEIGHT)), 1), most)
+        cut = CUT_WEIGHT * math.sqrt(max(CUT_SAMPLES / most, 1))
+        kept = min(max(int(most_samples(logs, cut)), 1), most)
         rows = np.sort(resample(inclusion(logs, kept), np.random.default_rng(0)))
     else:
         kept = 0

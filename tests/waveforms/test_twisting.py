@@ -116,18 +116,28 @@ def test_other_settings_take_the_waveform_whole(arguments):
     assert summary(likelihood)["harmonics"] == ["all"]
 
 
-def test_a_run_evolves_the_spins_once_a_call_and_has_bilbys_values(monkeypatch):
+def spin_taylor_problem(**options):
     generator = CASE.generator(**CATALOGUE)
     ifos = CASE.interferometers(signal=False)
     ifos.inject_signal(CASE.injection, waveform_generator=generator)
     priors = few_priors(CASE, [*FEW, "mass_ratio"])
-    likelihood = heterodyned(CASE, ifos=ifos, generator=generator, priors=priors)
-    exact = Exact(ifos, generator)
+    likelihood = heterodyned(CASE, ifos=ifos, generator=generator, priors=priors, **options)
+    return likelihood, Exact(ifos, generator), priors
+
+
+@pytest.mark.slow
+def test_a_run_has_bilbys_values():
+    likelihood, exact, priors = spin_taylor_problem()
     assert likelihood.sampling_problem(priors).ladder(None).levels[-1].phases is None
     posterior = sample(likelihood, priors, nsamples=100).posterior
     points = posterior[list(priors)].to_dict("records")
     np.testing.assert_allclose(posterior.log_likelihood, values(exact, points), atol=0.1)
+    assert_agrees(likelihood, exact, prior_points(priors, 8))
 
+
+def test_a_call_evolves_the_spins_once(monkeypatch):
+    # LAL's own evolution errs by about the default max_error, which may leave calls to Bilby.
+    likelihood, exact, priors = spin_taylor_problem(max_error=0.5)
     points = prior_points(priors, 8)
     assert_agrees(likelihood, exact, points)
     twin = pickle.loads(pickle.dumps(likelihood))
