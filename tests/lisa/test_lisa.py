@@ -128,7 +128,7 @@ def test_a_climb_from_far_away_is_carried_on_to_the_peak():
 @pytest.mark.slow
 def test_a_posterior_with_its_twin_modes_and_its_mirror_image(searched):
     likelihood, exact, priors = searched
-    result = sample(likelihood, priors, nsamples=300)
+    result = sample(likelihood, priors, nsamples=1000)
     record, posterior = result.meta_data["heterodyne_mcmc"], result.posterior
     assert (record["method"], record["converged"]) == ("importance", True)
     assert result.log_evidence_err < 0.2
