@@ -1,5 +1,6 @@
 """The heterodyned gravitational-wave likelihood of Cornish (2021), as a Bilby plug-in."""
 
+from .detectors.injection import inject_signal
 from .diagnostics.report import AccuracyReport
 from .likelihood.transient import HeterodynedGravitationalWaveTransient
 from .noise.dynamic import DynamicSpectrum
@@ -13,4 +14,5 @@ __all__ = [
     "HeterodynedGravitationalWaveTransient",
     "NoisePosterior",
     "__version__",
+    "inject_signal",
 ]

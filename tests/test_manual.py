@@ -169,6 +169,7 @@ def test_the_drifting_noise_example(capsys):
     assert widths[1] > 1.3 * widths[0]
 
 
+@pytest.mark.slow
 def test_the_gw150914_example(open_data, capsys):
     example("gw150914.py", "--data", open_data)
     assert "Verdict: GOOD" in capsys.readouterr().out

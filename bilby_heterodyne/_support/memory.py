@@ -34,12 +34,19 @@ def require_memory_for_samples(nsamples: int, parameters: int) -> None:
     _require(nsamples * (200 + 100 * parameters), f"{nsamples:.3g} samples", "nsamples")
 
 
+def require_memory_for_integral(detectors: int, bins: int, harmonics: int, functions: int) -> None:
+    """For one extrinsic integral on the full grid. `functions` are those of the response."""
+    needed = bins * harmonics * (300 * detectors + 32 * functions)
+    request = f"The extrinsic integral's arrays over {bins:.3g} frequency bins"
+    _require(needed, request, "the duration or the sampling_frequency")
+
+
 def require_memory(
     duration: float, sampling_frequency: float, detectors: int, harmonics: int = 1, curves: int = 0
 ) -> None:
     """Bilby's own arrays count too. `curves` are those of calibration marginalization."""
     bins = duration * sampling_frequency / 2
-    needed = bins * (200 + detectors * (90 + 24 * curves) + harmonics * (40 + 16 * detectors))
+    needed = bins * (200 + detectors * (130 + 24 * curves) + harmonics * (40 + 16 * detectors))
     advice = "the duration or the sampling_frequency"
     advice += ", or number_of_response_curves" if curves else ""
     _require(needed, f"{bins:.3g} frequency bins in {detectors} detectors", advice)

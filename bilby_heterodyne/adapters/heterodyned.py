@@ -14,6 +14,7 @@ from bilby.core.utils import logger
 
 from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
 from ..detectors.projection import is_stock_detector
+from ..evaluation.affordable import FEWEST_CALLS, affordable_calls
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.full_signal import FullSignal
 from ..evaluation.multibanding import MultibandedQuadrupole, multibanded_quadrupole
@@ -25,7 +26,7 @@ from ..parameters.own_priors import own_log_priors
 from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult
 from ..preparation.settings import DEFAULT_MAX_ERROR
-from ..sampler.any_likelihood import FunctionTarget, identity, log_priors
+from ..sampler.any_likelihood import IDENTITY_POINTS, FunctionTarget, identity, log_priors
 from ..sampler.protocol import Ladder, NoiseSampler, Samples, Target
 from .kept_draws import KeptDraws, keep_draws
 from .ladder import make_ladder
@@ -81,7 +82,8 @@ class HeterodynedProblem:
         if self.approximate.hierarchy is None:
             return FEWEST_CHECKS
         curves = len(self.setup.marginalization.curves or [0])
-        return max(int(CHECK_BINS / self.setup.summary.frequency_bins / curves), FEWEST_CHECKS)
+        wanted = max(int(CHECK_BINS / self.setup.summary.frequency_bins / curves), FEWEST_CHECKS)
+        return affordable_calls(self.evaluator.exact, wanted)
 
     @property
     def doubts(self) -> list[str]:
@@ -119,7 +121,8 @@ class HeterodynedProblem:
     def _peaks(self) -> list[Point]:
         """Those that set-up knows, as they would be sampled, if the run's priors allow them."""
         whole = self._whole_space
-        known = [self.setup.reference, *self.setup.findings.peaks]
+        reference = self.setup.reference
+        known = [reference, *(each for each in self.setup.findings.peaks if each != reference)]
         known = [each | whole.fixed for each in known if set(whole.keys) <= set(each)]
         allowed = own_log_priors(self._whole_priors, known) != -np.inf
         as_sampled = self.setup.marginalization.as_sampled
@@ -127,12 +130,19 @@ class HeterodynedProblem:
 
     @property
     def known_peak(self) -> float:
-        return max(map(self._function, self._peaks), default=-np.inf)
+        values = self.ordinary_values(self._peaks) if self.extrinsic else self._peak_values
+        return float(values.max(initial=-np.inf))
+
+    @cached_property
+    def _peak_values(self) -> Floats:
+        return self.exact_values(self._peaks)
 
     def identity(self) -> Stored:
-        found = identity(self.evaluator.exact, FunctionTarget(self.space, self._function))
+        exact = self.evaluator.exact
+        calls = affordable_calls(exact, IDENTITY_POINTS + FEWEST_CALLS) - FEWEST_CALLS
+        found = identity(exact, FunctionTarget(self.space, self._function), calls)
         found["drifting noise"] = self.setup.summary.dynamic_spectra
-        return found | {"witnesses": (self._peaks[:1], self.exact_values(self._peaks[:1]))}
+        return found | {"witnesses": (self._peaks[:1], self._peak_values[:1])}
 
     def exact_values(self, points: Sequence[Point]) -> Floats:
         return np.array(list(map(self._exact, points)), dtype=float)

@@ -10,7 +10,6 @@ import numpy as np
 from bilby.core.utils import logger
 
 from .._support.types import DOMAIN_ERRORS, Floats, LogLikelihood, Point
-from ..detectors.projection import EARTH_ROTATION
 from ..detectors.routes import is_slow
 from ..evaluation.evaluator import Evaluator
 from ..extrinsic.calibration import calibration_draw
@@ -51,7 +50,7 @@ KNOWN_POINTS = 12
 class UserSamples:
     """Turns points of the last level into samples of the user's likelihood.
 
-    is_coarser: whether the level's grid or angles are coarser than the likelihood's own.
+    is_coarser: whether the level's grid, angles or response are coarser than the likelihood's own.
     plain: the likelihood with nothing marginalized. marginalization: the user's.
     function: the user's own ln L ratio, and `held` the values at which that holds parameters.
     """
@@ -70,8 +69,7 @@ class UserSamples:
             turn = cmath.exp(2j * point["phase"])
             point = point | {"phase": 0.0}
         if self.marginalization.times and "ra" in point:
-            elapsed = point["geocent_time"] - self.marginalization.stand_ins["geocent_time"]
-            point = point | {"ra": point["ra"] + EARTH_ROTATION * elapsed}
+            point = point | {"ra": point["ra"] + self.marginalization.turn(point)}
         if (found := self.plain.inner_products(point)) is None:
             return np.tile([-np.inf, 0.0, 0.0], (len(self.plain.exact.interferometers), 1))
         overlaps = turn * found[0]
@@ -241,7 +239,7 @@ def make_ladder(
     error = setup.verdict.errors.mean() if hierarchy and setup.verdict else 0.0
     nodes = likelihood.nodes
     own = hierarchy and first_nodes(hierarchy)
-    is_rough = bool(nodes and own and nodes.route is not own.route)
+    is_rough = bool(nodes and own and nodes.route is not own.route) or bool(likelihood.response)
     is_coarser = is_rough or bool(nodes and own and nodes.grid is not own.grid)
     samples = UserSamples(
         level=last,

@@ -16,6 +16,10 @@ from .._support.types import Complexes, Floats, Integers, Parameters
 Recalibration: TypeAlias = Callable[[Complexes, Parameters], None]
 
 
+def has_stock_calibration(ifo: Interferometer) -> bool:
+    return type(getattr(ifo, "calibration_model", None)) in (Recalibrate, CubicSpline, Precomputed)
+
+
 def spline_keys(ifo: Interferometer) -> list[str]:
     """The knots of the detector's calibration spline, if it has one: amplitudes, then phases."""
     if not isinstance(model := getattr(ifo, "calibration_model", None), CubicSpline):

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import lal
 import numpy as np
 from bilby.gw.detector import Interferometer
-from bilby.gw.detector.calibration import CubicSpline, Precomputed, Recalibrate
 
 from .._support.compiling import bound, compiled
 from .._support.overrides import has_stock_methods
 from .._support.types import Complexes, Floats, Parameters, Signal
 from ..waveforms.model import Polarizations
-from .calibration import calibration_keys, recalibration
+from .calibration import calibration_keys, has_stock_calibration, recalibration
 from .response import Response
 
 #: Radians of sidereal time a second.
@@ -25,11 +24,13 @@ SIDEREAL = 13
 ANTENNA_TIME = 14
 
 
-def is_stock_detector(ifo: Interferometer) -> bool:
+def has_stock_response(ifo: Interferometer) -> bool:
     methods = ["get_detector_response", "antenna_response", "time_delay_from_geocenter"]
-    calibration = type(getattr(ifo, "calibration_model", None))
-    known = calibration in (Recalibrate, CubicSpline, Precomputed)
-    return known and has_stock_methods(ifo, Interferometer, methods)
+    return has_stock_methods(ifo, Interferometer, methods)
+
+
+def is_stock_detector(ifo: Interferometer) -> bool:
+    return has_stock_calibration(ifo) and has_stock_response(ifo)
 
 
 def site_geometry(ifo: Interferometer) -> Floats:

@@ -24,6 +24,7 @@ from ..waveforms.lal_model import (
 from ..waveforms.model import Polarizations, WaveformAtNodes, WaveformModel
 from ..waveforms.source_model import SourceModel, is_plain_generator, own_harmonics
 from ..waveforms.traits import names_approximant, traits_of
+from .dynamic import DynamicResponse
 from .projection import CompiledResponse, is_stock_detector
 from .response import OwnResponse, Response, unshifting
 
@@ -33,6 +34,8 @@ SignalAtNodes: TypeAlias = Callable[[Parameters, Parameters], Signal | None]
 
 #: A model taken whole, and harmonic by harmonic if it has any.
 Candidate: TypeAlias = tuple[WaveformModel, WaveformModel | None]
+
+DetectorResponse: TypeAlias = CompiledResponse | DynamicResponse | OwnResponse
 
 #: A route must match the user's strain to this fraction. A wrong one is out by far more, and the
 #: check against the exact likelihood at the end of set-up judges the finer differences.
@@ -54,11 +57,11 @@ class SparseRoute:
     """A waveform model and a detector response that both work on the nodes alone."""
 
     model: WaveformModel
-    response: CompiledResponse | OwnResponse
+    response: DetectorResponse
 
     @property
     def name(self) -> str:
-        tuned = isinstance(self.model, LalModel) and isinstance(self.response, CompiledResponse)
+        tuned = isinstance(self.model, LalModel) and not isinstance(self.response, OwnResponse)
         return "tuned" if tuned else "general"
 
     @property
@@ -81,17 +84,26 @@ class SparseRoute:
 
 @dataclass(frozen=True)
 class FullRoute:
-    """The user's generator and detectors on the full grid, read off at the nodes. Never faster."""
+    """The user's generator and detectors on the full grid, read off at the nodes. Never faster.
+
+    dynamic: the response, unless it is each detector's own.
+    """
 
     generator: WaveformGenerator
     interferometers: Sequence[Interferometer]
+    dynamic: DynamicResponse | None
     name = "exact"
     description = "Bilby's exact likelihood on every frequency bin"
     harmonics = ("all",)
 
     def strain(self, modes: Modes, view: Parameters, bins: Integers) -> Complexes:
         """(detectors, bins), with the time shifts, from the polarizations on the full grid."""
-        rows = [ifo.get_detector_response(modes, dict(view))[bins] for ifo in self.interferometers]
+        ifos = self.interferometers
+        if self.dynamic:
+            return np.array(
+                [self.dynamic.on_full_grid(modes, ifo, view, bins)[bins] for ifo in ifos]
+            )
+        rows = [ifo.get_detector_response(modes, dict(view))[bins] for ifo in ifos]
         return np.array(rows, dtype=complex)
 
     def parts_at(self, frequencies: Sequence[Floats]) -> tuple[WaveformAtNodes, Response]:
@@ -213,6 +225,16 @@ def _trials(
     return Trials(nodes, data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), cases)
 
 
+def _responses(full: FullRoute, modes: Modes) -> list[DetectorResponse]:
+    """The ways in which these polarizations may reach the detectors, the quickest first."""
+    ifos = full.interferometers
+    if full.dynamic:
+        return [full.dynamic]
+    if set(modes) == {"plus", "cross"} and all(map(is_stock_detector, ifos)):
+        return [CompiledResponse(ifos), OwnResponse(ifos)]
+    return [OwnResponse(ifos)]
+
+
 def choose_route(
     full: FullRoute,
     data: WhitenedData,
@@ -229,9 +251,7 @@ def choose_route(
     # Without the band's ends, which catches a model that depends on where its array stops.
     pilot = snapped(data.pilot(200), data.origin)
     pilot = pilot[1:-1] if len(pilot) > 4 else pilot
-    responses: list[CompiledResponse | OwnResponse] = [OwnResponse(full.interferometers)]
-    if set(points[0][2]) == {"plus", "cross"} and all(map(is_stock_detector, full.interferometers)):
-        responses.insert(0, CompiledResponse(full.interferometers))
+    responses = _responses(full, points[0][2])
     models = list(_models(full.generator, len(data.frequencies)))
     if one_call:
         models[-1] = LalModel(full.generator, {}, one_call=True), None

@@ -16,12 +16,15 @@ from numpy.typing import ArrayLike
 
 from .._support.files import replacing
 from .._support.overrides import has_stock_methods
-from .._support.types import Complexes, Floats, Parameters, Point
+from .._support.types import Complexes, Floats, Modes, Parameters, Point
+from ..detectors.dynamic import DynamicResponse
+from ..detectors.routes import FullRoute
 from ..marginalization.averages import marginalize_each
 from ..marginalization.distance import prior_tree
 from ..noise.updates import Noise
 from ..parameters.frames import Frame
 from ..parameters.quantiles import consistent_prior
+from ..waveforms.deferred import unwrapped
 from .drift import Drift
 
 #: A subclass that replaces one of these wants Bilby's own distance table.
@@ -47,6 +50,40 @@ class ExactTransient(GravitationalWaveTransient):
     drift: Drift | None = None
     #: The PSDs from `update_noise`, if any.
     updated_noise: Noise | None = None
+    earth_rotation = False
+    finite_arms = False
+    #: The `inner_products` so far, by point, in a copy that is `remembering`.
+    _products: dict[str, tuple[Complexes, Floats] | None] | None = None
+
+    @property
+    def earth_time(self) -> float:
+        """The GPS time at which the Earth is held, if the time is marginalized.
+
+        Bilby holds it at the start of the data, which for a long signal would turn the sky.
+        """
+        is_held = self.earth_rotation and self.time_marginalization
+        if is_held and "ra" in Frame.of(self).taking(self.priors).sky_keys:
+            return float(self.priors["geocent_time"].rescale(0.5))
+        return float(self.interferometers.start_time)
+
+    @property
+    def dynamic_response(self) -> DynamicResponse | None:
+        if not (self.earth_rotation or self.finite_arms):
+            return None
+        ifos = self.interferometers
+        generator = unwrapped(self.waveform_generator)
+        held = self.earth_time - ifos.start_time
+        return DynamicResponse(ifos, generator, self.earth_rotation, self.finite_arms, held)
+
+    @property
+    def full_route(self) -> FullRoute:
+        return FullRoute(self.waveform_generator, self.interferometers, self.dynamic_response)
+
+    def detector_strain(self, modes: Modes, ifo: Interferometer, view: Parameters) -> Complexes:
+        """On the full grid, for the parameters as the detectors take them."""
+        if response := self.dynamic_response:
+            return response.on_full_grid(modes, ifo, view)
+        return ifo.get_detector_response(modes, view)
 
     def _compute_full_waveform(
         self,
@@ -55,9 +92,7 @@ class ExactTransient(GravitationalWaveTransient):
         parameters: Parameters | None = None,
     ) -> Complexes:
         parameters = self.given(parameters)
-        signal = super()._compute_full_waveform(
-            signal_polarizations, interferometer, parameters=parameters
-        )
+        signal = self.detector_strain(signal_polarizations, interferometer, parameters)
         if not self.drift:
             return signal
         elapsed = abs(parameters["geocent_time"] - interferometer.start_time)
@@ -93,7 +128,14 @@ class ExactTransient(GravitationalWaveTransient):
         twin = copy.copy(self)
         twin.interferometers = list(interferometers)
         twin.drift = drift
+        twin._products = None
         twin._noise_log_likelihood_value = None
+        return twin
+
+    def remembering(self) -> Self:
+        """A copy that finds each point's `inner_products` once. Its data must then not change."""
+        twin = copy.copy(self)
+        twin._products = {}
         return twin
 
     def stationary(self) -> Self:
@@ -111,11 +153,13 @@ class ExactTransient(GravitationalWaveTransient):
     def with_generator(self, generator: WaveformGenerator) -> Self:
         twin = copy.copy(self)
         twin.waveform_generator = generator
+        twin._products = None
         return twin
 
     def with_noise(self, noise: Noise) -> Self:
         twin = copy.copy(self)
         twin.updated_noise = noise
+        twin._products = None
         return twin
 
     def without_overrides(self) -> "ExactTransient":
@@ -203,6 +247,12 @@ class ExactTransient(GravitationalWaveTransient):
 
     def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
         """Each detector's overlap, sum(conj(d) h), and (h|h), with nothing marginalized."""
+        known = {} if self._products is None else self._products
+        if (key := repr(sorted(point.items()))) not in known:
+            known[key] = self._inner_products(point)
+        return known[key]
+
+    def _inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
         polarizations = self.waveform_generator.frequency_domain_strain(dict(point))
         if polarizations is None:
             return None

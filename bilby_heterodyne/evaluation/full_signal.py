@@ -37,7 +37,7 @@ class FullSignal:
         view = dict(Frame.of(exact).view(point))
         signals = []
         for ifo in exact.interferometers:
-            signals.append(ifo.get_detector_response(polarizations, view))
+            signals.append(exact.detector_strain(polarizations, ifo, view))
             if "recalib_index" in view:
                 curves = exact.calibration_draws[ifo.name]
                 signals[-1][ifo.frequency_mask] *= curves[int(view["recalib_index"])]

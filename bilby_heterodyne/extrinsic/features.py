@@ -142,12 +142,12 @@ class TemplateFilter:
 
 
 def _arrival(full: FullSeries, products: Complexes, window: tuple[float, float]) -> float:
-    """When the loudest detector's SNR peaks, within about `window`."""
-    padded = np.zeros((len(products), full.size), dtype=np.complex64)
-    padded[:, full.band] = products
-    rows = np.arange((window[0] - REACH / 2) // full.step, (window[1] + REACH / 2) / full.step)
-    series = fft.fft(padded, overwrite_x=True).take(rows.astype(int), axis=1, mode="wrap")
-    return float(rows[abs(series).max(axis=0).argmax()] * full.step)
+    """When the loudest detector's SNR peaks, within about `window`. `products` are of some bins."""
+    size = fft.next_fast_len(2 * products.shape[1], real=True)
+    step = full.generator.duration / size
+    rows = np.arange((window[0] - REACH / 2) // step, (window[1] + REACH / 2) / step).astype(int)
+    series = [fft.fft(own.astype(np.complex64), size).take(rows, mode="wrap") for own in products]
+    return float(rows[np.abs(series).max(axis=0).argmax()] * step)
 
 
 def make_template_filter(
@@ -173,7 +173,7 @@ def make_template_filter(
     if len(bins) <= PHASE_TERMS + 2:
         return None
 
-    products *= np.exp(-2j * np.pi * _arrival(full, products, window) * frequencies)
+    products *= np.exp(-2j * np.pi * _arrival(full, products[:, kept], window) * frequencies)
     starts = np.arange(first, last + 1, max(int(BLOCK * generator.duration), 1))
 
     def summed(values: NDArray) -> NDArray:

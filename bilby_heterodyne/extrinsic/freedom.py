@@ -29,8 +29,8 @@ def extrinsic_freedom(point: Floats, network: Network, chart: Chart, gram: Compl
         overlaps = np.zeros(5, dtype=np.complex128)
         for n in range(5):
             for m in range(gram.shape[1]):
-                for p in range(2):
-                    for q in range(2):
+                for p in range(gram.shape[2]):
+                    for q in range(gram.shape[2]):
                         overlaps[n] += responses[0, d, p] * gram[d, m, p, m, q] * responses[n, d, q]
         for side in range(4):
             slope = (overlaps[side + 1] - overlaps[0]) / (NUDGE * overlaps[0].real + 1e-300)

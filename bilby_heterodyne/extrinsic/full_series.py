@@ -8,14 +8,17 @@ from typing import Self
 
 import numpy as np
 from bilby.gw import WaveformGenerator
+from numpy.typing import NDArray
 from scipy import fft
 
+from .._support.memory import require_memory_for_integral
 from .._support.types import Complexes, Floats, Integers, Parameters
 from ..heterodyne.spacing import band_of
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN, shifted
 from ..waveforms.coprecessing import ORDERS
 from ..waveforms.time_domain import ModeWaveform
+from .basis import ResponseBasis
 from .calibration import Residuals
 from .integral import ExtrinsicEstimate
 from .series import Series, frequency_moments, sharpening, time_step
@@ -94,15 +97,16 @@ class FullSeries:
         return harmonics[:, np.newaxis, rows] * self.data.whitening[:, np.newaxis], ORDERS[rows]
 
     def terms(
-        self, point: Parameters, window: tuple[float, float], orders: Integers
+        self, point: Parameters, window: tuple[float, float], orders: Integers, basis: ResponseBasis
     ) -> "FullTerms | None":
         """For the arrival times within `window`. None where the model has no waveform."""
+        require_memory_for_integral(*self.data.strain.shape, len(orders), len(basis.fit))
         if self.modes:
             found = self._from_modes(self.modes, point)
-            return found and FullTerms(self, found[0], window, found[1])
+            return found and FullTerms(self, found[0], window, found[1], basis)
         orders = orders[:1] if np.ptp(orders) == 0 else orders
         white = self._from_phases(point, orders)
-        return None if white is None else FullTerms(self, white, window, orders)
+        return None if white is None else FullTerms(self, white, window, orders, basis)
 
 
 @dataclass(frozen=True)
@@ -116,6 +120,7 @@ class FullTerms:
     white: Complexes
     window: tuple[float, float]
     orders: Integers
+    basis: ResponseBasis
 
     @property
     def frequencies(self) -> Floats:
@@ -124,24 +129,44 @@ class FullTerms:
     def times(self, factors: Complexes) -> Self:
         return replace(self, white=self.white * factors[:, np.newaxis])
 
+    def _functions(self) -> Complexes:
+        """(functions, harmonics, bins), those of the response's basis."""
+        return np.stack([self.basis.at(self.frequencies, m) for m in abs(self.orders)], axis=1)
+
+    def _overlaps(self, white: Complexes, detectors: slice, rows: Integers) -> NDArray:
+        """(detectors, times, harmonics, 2), from (detectors, harmonics, 2, bins)."""
+        full = self.full
+        padded = np.zeros((*white.shape[:3], full.size), dtype=np.complex64)
+        padded[..., full.band] = white * full.sharp_strain[detectors, np.newaxis, np.newaxis]
+        values = fft.fft(padded, overwrite_x=True).take(rows, axis=-1, mode="wrap")
+        return np.moveaxis(values, -1, 1)
+
     def series(self, light_time: float, detectors: slice) -> Iterator[tuple[Series, float]]:
         full = self.full
-        count = len(self.orders)
-        white = self.white[:, detectors]
-        flat = white.transpose(1, 2, 0, 3).reshape(white.shape[1], 2 * count, -1)
-        padded = np.zeros((*flat.shape[:2], full.size), dtype=np.complex64)
-        padded[..., full.band] = flat * full.sharp_strain[detectors, np.newaxis]
+        slow = np.ascontiguousarray(self.white[:, detectors])
+        white = np.ascontiguousarray(slow.transpose(1, 2, 0, 3))
+        size, count, _, bins = white.shape
         earliest, latest = self.window
         rows = np.arange(math.floor(earliest / full.step), math.ceil(latest / full.step) + 1)
-        values = fft.fft(padded, overwrite_x=True).take(rows, axis=-1, mode="wrap")
-        slow = np.ascontiguousarray(white).reshape(2, len(flat), -1)
-        offsets = np.arange(count + 1) * len(self.frequencies)
+        functions = self._functions()[:, :, np.newaxis]
+        values = np.empty((size, len(rows), count, len(functions), 2), dtype=np.complex64)
+        gram = np.empty((size, *2 * (count, len(functions), 2)), dtype=complex)
+        # On long data, there is room for only one function's signals at a time.
+        for a, first in enumerate(functions):
+            own = white * first
+            values[:, :, :, a] = self._overlaps(own, detectors, rows)
+            left = own.reshape(size, -1, bins).conj()
+            for b, second in enumerate(functions):
+                right = (own if a == b else white * second).reshape(size, -1, bins).swapaxes(1, 2)
+                gram[:, :, a, :, :, b] = (left @ right).reshape(size, count, 2, count, 2)
+        slow = slow.reshape(2, size, -1)
+        offsets = np.arange(count + 1) * bins
         frequencies = np.tile(self.frequencies, count)
         series = Series(
-            np.ascontiguousarray(values.swapaxes(1, 2)).view(np.float32),
+            values.reshape(size, len(rows), -1).view(np.float32),
             float(rows[0] * full.step),
             full.step,
-            (flat.conj() @ flat.swapaxes(1, 2)).reshape(len(flat), count, 2, count, 2),
+            gram.reshape(size, count, 2 * len(functions), count, -1),
             frequency_moments(slow, np.ones(slow.shape[1:]), frequencies, offsets),
             self.orders,
         )
@@ -149,7 +174,9 @@ class FullTerms:
 
     def residuals(self, found: ExtrinsicEstimate) -> Residuals:
         turns = np.exp(1j * self.orders * found.drawn[PHASE])
-        signal = np.einsum("dp,pdb->db", found.patterns, turns @ self.white)
+        patterns = found.patterns.reshape(len(found.patterns), -1, 2)
+        response = np.tensordot(patterns, self._functions(), (1, 0))
+        signal = np.sum(turns @ (response.swapaxes(0, 1) * self.white), axis=0)
         shifted(signal, found.arrivals, self.frequencies)
         overlaps = (self.full.data.strain - signal).conj() * signal
         return Residuals(self.frequencies, overlaps, abs(signal) ** 2, found.freedom)

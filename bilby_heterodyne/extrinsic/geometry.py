@@ -13,25 +13,29 @@ import numpy as np
 
 from .._support.compiling import compiled
 from .._support.types import Floats
+from ..detectors.antenna import antenna_patterns, as_site
 from ..heterodyne.sums import TURN, phasor
 from .tables import LONGITUDE, POLAR, PSI, TIME, cell_density, quantile
 
-# Columns of `Network.sites`, after the six distinct entries of the detector tensor.
-POSITION = 6
-# Columns of a detector's response.
-F_PLUS, F_CROSS, ARRIVAL = range(3)
+#: The first of the last three columns of `Network.sites`.
+POSITION = 13
+#: The last column of a detector's response. Those before it are its patterns: F+ and Fx, and then
+#: the same two for each further function of the `basis`.
+ARRIVAL = -1
 
 
 class Network(NamedTuple):
     """The detectors and the priors, in axes fixed to the Earth. Positions are in light seconds.
 
-    sites: (detectors, 9). origin: (3,), the place at which the time parameter is measured.
+    sites: (detectors, 16), the six distinct entries of the detector tensor, and the `site_row`.
+    origin: (3,), the place at which the time parameter is measured.
     sky_axes: (3, 3), whose rows are the directions of the axes of the user's sky frame.
     bounds, cdfs: (6, 2) and (6, cells + 1), the priors' `tables`.
     zenith: whether the polar angle is measured from the pole, and not from the equator.
     isotropic: whether the sky prior is. broad_sky: whether it covers much of the sky.
     half_turn: whether psi is uniform over pi. Only half of that is then sampled, since the other
         half just changes the strain's sign.
+    anchors, fit: see `ResponseBasis`. They are empty for a static response.
     """
 
     sites: Floats
@@ -43,6 +47,8 @@ class Network(NamedTuple):
     isotropic: bool
     broad_sky: bool
     half_turn: bool
+    anchors: Floats
+    fit: Floats
 
 
 class Chart(NamedTuple):
@@ -77,7 +83,7 @@ def _direction(
 def locate(
     cube: Floats, network: Network, chart: Chart, with_angles: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """The responses, (points, detectors, 3), the prior density in the cube, and the parameters.
+    """The responses, (points, detectors, patterns + 1), the prior density, and the parameters.
 
     The parameters, (points, 4), are in the order of the cube's sides. Unless `with_angles`, the
     sky position may be left out.
@@ -90,7 +96,9 @@ def locate(
     polar_cdf = cdfs[POLAR]
     longitude_cdf = cdfs[LONGITUDE]
     psi_cdf = cdfs[PSI]
-    responses = np.empty((len(cube), len(sites), 3))
+    anchors = network.anchors
+    fit = network.fit
+    responses = np.zeros((len(cube), len(sites), 3 + 2 * len(fit)))
     density = np.empty(len(cube))
     parameters = np.empty((len(cube), 4))
     for n in range(len(cube)):
@@ -158,8 +166,23 @@ def locate(
             even += 2 * (xy * (wx * wy - nx * ny) - ring * (xz * nx + yz * ny))
             odd = xx * wx * nx + yy * wy * ny + xy * (wx * ny + wy * nx)
             odd = 2 * (odd + ring * (xz * wx + yz * wy))
-            responses[n, d, F_PLUS] = even * turned.real + odd * turned.imag
-            responses[n, d, F_CROSS] = odd * turned.real - even * turned.imag
+            responses[n, d, 0] = even * turned.real + odd * turned.imag
+            responses[n, d, 1] = odd * turned.real - even * turned.imag
+            for a in range(len(anchors)):
+                whole_even, whole_odd = antenna_patterns(
+                    as_site(sites[d]),
+                    complex(-wy, wx),
+                    complex(ring, z),
+                    complex(anchors[a, 2], anchors[a, 3]),
+                    anchors[a, 0],
+                    anchors[a, 1],
+                )
+                plus = (whole_even - even) * turned.real + (whole_odd - odd) * turned.imag
+                cross = (whole_odd - odd) * turned.real - (whole_even - even) * turned.imag
+                for b in range(len(fit)):
+                    real, imag = fit[b, 2 * a], fit[b, 2 * a + 1]
+                    responses[n, d, 2 * b + 2] += real * plus.real + imag * plus.imag
+                    responses[n, d, 2 * b + 3] += real * cross.real + imag * cross.imag
             ahead = sites[d, POSITION] * x + sites[d, POSITION + 1] * y + sites[d, POSITION + 2] * z
             responses[n, d, ARRIVAL] = at_centre - ahead
     return responses, density, parameters

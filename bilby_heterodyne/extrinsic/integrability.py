@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._support.types import DOMAIN_ERRORS, Complexes, Parameters, Point
+from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Parameters, Point
 from ..detectors.projection import is_stock_detector
 from ..detectors.routes import waveform_range
 from ..evaluation.exact import ExactTransient
 from ..heterodyne.spacing import band_of
+from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN
 from ..marginalization.marginalized import read_curves
 from ..noise.data import analysed_band, whiten
@@ -86,6 +87,25 @@ def _trial_on_full_grid(full: FullSeries) -> Trial:
     return trial
 
 
+def _reference_power(
+    exact: ExactTransient, nodes: Nodes | None, data: WhitenedData, reference: Point
+) -> Floats:
+    """(bins,), about its squared SNR in each."""
+    route = nodes.route if nodes else exact.full_route
+    pilot = nodes.grid.harmonic_frequencies if nodes else [data.frequencies]
+    waveform, respond = route.parts_at(pilot)
+    polarizations = waveform(reference)
+    if not polarizations or set(polarizations[0]) != {"plus", "cross"}:
+        raise NotIntegrableError("the model gives no waveform of plus and cross alone")
+    squares = abs(respond(polarizations, Frame.of(exact).view(reference))[0]) ** 2
+    harmonics = np.split(squares, np.cumsum([len(each) for each in pilot])[:-1], axis=1)
+    power = np.zeros(len(data.frequencies))
+    for frequencies, harmonic in zip(pilot, harmonics, strict=True):
+        for own, whitening in zip(harmonic, data.whitening, strict=True):
+            power += np.interp(data.frequencies, frequencies, own) * whitening**2
+    return power
+
+
 def full_series(
     exact: ExactTransient, nodes: Nodes | None, reference: Point, snr: float | None = None
 ) -> FullSeries:
@@ -97,12 +117,7 @@ def full_series(
     data = whiten(ifos, band)
     if nodes and exact.drift:
         data = replace(data, drift=exact.drift.harmonics)
-    modes = exact.waveform_generator.frequency_domain_strain(dict(reference))
-    if set(modes or ()) != {"plus", "cross"}:
-        raise NotIntegrableError("the model has other polarizations than plus and cross")
-    view = dict(Frame.of(exact).view(reference))
-    strain = np.array([ifo.get_detector_response(modes, view)[band] for ifo in ifos])
-    power = np.sum(abs(strain * data.whitening) ** 2, axis=0) + 1e-300
+    power = _reference_power(exact, nodes, data, reference) + 1e-300
     power *= max(snr or math.sqrt(power.sum()), 10.0) ** 2 / power.sum()
     return make_full_series(exact.waveform_generator, data, power)
 
@@ -144,7 +159,7 @@ def make_extrinsic_likelihood(
     """For the priors of `space`, none of them replaced by Bilby's stand-ins.
 
     `points` are the reference and others of the posterior. The exact likelihood's own conventions
-    are kept where it marginalizes: the Earth at the start of the data, and a pure quadrupole.
+    are kept where it marginalizes: the Earth at its `earth_time`, and a pure quadrupole.
     With `whole_phase`, the phase counts as integrated even if it must be drawn: see `DrawnPhase`.
     `snr` is the signal's, if the reference's distance has not been fitted.
     With `like`, it integrates over nothing that those priors leave sampled.
@@ -181,14 +196,17 @@ def make_extrinsic_likelihood(
             if depends_on(trial, tried[:7], [key]):
                 obstacles[row] = "the waveform itself depends on it"
 
+    response = exact.dynamic_response
     if not whole_phase:  # A value that stands by itself gets no weight from a drawn point.
+        if response and len(response.orders) > count:
+            raise NotIntegrableError("earth_rotation needs the harmonics one by one at the nodes")
         mapped = (
             row for row, key in enumerate(extrinsic_keys(space, frame)) if space.is_mapped(key)
         )
         obstacles |= dict.fromkeys(mapped, "its prior is a sky map")
         if stock_traits(exact.waveform_generator).evolves_spins and not exact.phase_marginalization:
             obstacles[PHASE] = "LAL's evolution of the spins has noise that changes with it"
-    time = ifos.start_time if exact.time_marginalization else frame.view(reference)["geocent_time"]
+    time = exact.earth_time if exact.time_marginalization else frame.view(reference)["geocent_time"]
     priors = read_extrinsic_priors(space, frame, ifos, float(time), obstacles)
     if not priors.integrated:
         raise NotIntegrableError(describe(priors.reasons) or "none of them is sampled")
@@ -197,7 +215,10 @@ def make_extrinsic_likelihood(
         orders = ORDERS
     if orders is None or PHASE not in priors.integrated:
         orders = np.zeros(count, dtype=np.int64)
-    return ExtrinsicLikelihood(priors, full, ifos, reference, nodes, orders, read_curves(exact))
+    curves = read_curves(exact)
+    return ExtrinsicLikelihood(
+        priors, full, ifos, reference, nodes, orders, curves, response, is_corrected=whole_phase
+    )
 
 
 def describe(reasons: Mapping[str, str]) -> str:

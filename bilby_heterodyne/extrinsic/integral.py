@@ -47,7 +47,7 @@ class ExtrinsicEstimate(NamedTuple):
 
     value: ln of the integral.
     drawn: (6,), that point, in the order of the `tables`. products: its `inner_products`.
-    patterns: (detectors, 2), F+ and Fx there, times the amplitude.
+    patterns: (detectors, patterns), the response's there, times the amplitude.
     arrivals: (detectors,), its arrival times. freedom: its `extrinsic_freedom`.
     phases, log_weights: those of all the last stage's points.
     """

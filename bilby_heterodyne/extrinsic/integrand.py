@@ -13,7 +13,7 @@ import numpy as np
 from .._support.compiling import compiled
 from .._support.types import Complexes, Floats, Integers
 from ..heterodyne.sums import TURN, phasor
-from .geometry import ARRIVAL, F_CROSS, F_PLUS, Network
+from .geometry import ARRIVAL, Network
 from .series import REACH, Series, interpolated, spline_weights
 from .tables import LOG_AMPLITUDE, PHASE, cell_density, quantile
 
@@ -28,18 +28,21 @@ STUDENT_PEAK = 0.38499145083226727
 
 @compiled
 def fourier_terms(h_inner_h: Complexes, orders: Integers) -> Complexes:
-    """(detectors, 3, orders): y's coefficients of F+^2, F+ Fx and Fx^2 by multiple of the phase."""
-    terms = np.zeros((len(h_inner_h), 3, orders.max() - orders.min() + 1), dtype=np.complex128)
+    """(detectors, pairs, multiples): y's coefficients by multiple of the phase.
+
+    They are those of the product of two patterns p >= q, which is pair number p (p + 1) / 2 + q.
+    """
+    patterns = h_inner_h.shape[2]
+    shape = len(h_inner_h), patterns * (patterns + 1) // 2, orders.max() - orders.min() + 1
+    terms = np.zeros(shape, dtype=np.complex128)
     for d in range(len(terms)):
         for left in range(len(orders)):
             for right in range(len(orders)):
                 lag = orders[right] - orders[left]
-                if lag >= 0:
-                    for p in range(2):
-                        for q in range(2):
-                            terms[d, p + q, lag] += h_inner_h[d, left, p, right, q] * (
-                                2 if lag else 1
-                            )
+                for p in range(patterns if lag >= 0 else 0):
+                    for q in range(patterns):
+                        pair = max(p, q) * (max(p, q) + 1) // 2 + min(p, q)
+                        terms[d, pair, lag] += h_inner_h[d, left, p, right, q] * (2 if lag else 1)
     return terms
 
 
@@ -112,6 +115,7 @@ def integrand(
     low, high = bounds[LOG_AMPLITUDE, 0], bounds[LOG_AMPLITUDE, 1]
     farthest = math.exp(low)
     nearest = math.exp(high)
+    patterns = responses.shape[2] - 1
     signs = 2 if network.half_turn else 1
     spacing = (last_phase - first_phase) / count
     earliest = series.start + (REACH - 1) * series.step
@@ -138,24 +142,27 @@ def integrand(
         for k in range(len(y_terms)):
             y_terms[k] = 0
         for d in range(len(values)):
-            plus, cross = responses[n, d, F_PLUS], responses[n, d, F_CROSS]
             place = (responses[n, d, ARRIVAL] - series.start) / series.step
             row = min(max(int(place), REACH - 1), values.shape[1] - REACH - 1)
             w = spline_weights(place - row)
             row -= REACH - 1
             for k in range(len(orders)):
-                real = plus * interpolated(values, d, row, 4 * k, w) + cross * interpolated(
-                    values, d, row, 4 * k + 2, w
-                )
-                imag = plus * interpolated(values, d, row, 4 * k + 1, w) + cross * interpolated(
-                    values, d, row, 4 * k + 3, w
-                )
+                real = imag = 0.0
+                for p in range(patterns):
+                    column = 2 * (patterns * k + p)
+                    pattern = responses[n, d, np.uint64(p)]
+                    real += pattern * interpolated(values, d, row, column, w)
+                    imag += pattern * interpolated(values, d, row, column + 1, w)
                 x_terms[k] += complex(real, imag)
             for k in range(len(y_terms)):
-                y_terms[k] += (
-                    plus * (plus * terms[d, 0, k] + cross * terms[d, 1, k])
-                    + cross * cross * terms[d, 2, k]
-                )
+                real = imag = 0.0
+                for p in range(patterns):
+                    for q in range(p + 1):
+                        product = responses[n, d, np.uint64(p)] * responses[n, d, np.uint64(q)]
+                        term = terms[d, np.uint64(p * (p + 1) // 2 + q), k]
+                        real += product * term.real
+                        imag += product * term.imag
+                y_terms[k] += complex(real, imag)
 
         offset = first_phase + spacing * uniform[n, 0]
         turn = phasor(-offset / TURN)

@@ -12,8 +12,8 @@ import numpy as np
 from .._support.compiling import compiled
 from .._support.types import Floats, Integers
 from ..heterodyne.sums import TURN
-from .geometry import ARRIVAL, F_CROSS, F_PLUS
-from .series import Series
+from .geometry import ARRIVAL
+from .series import Series, orthogonal_parts
 from .tables import LONGITUDE, PSI, TIME
 
 #: Of the kernels, whose heavy tails cover the integrand's curved ridges.
@@ -71,10 +71,11 @@ def fisher_factors(
 ) -> Floats:
     """`Kernels.factors`, from the responses at the `nudged` centres and the amplitudes there.
 
-    Each harmonic in each detector is taken to be orthogonal to the rest. It has two parts, along
-    the plus polarization and across it, and a delay both turns each and takes it out of itself.
+    Each harmonic in each detector is taken to be orthogonal to the rest. A delay both turns
+    each of its `orthogonal_parts` and takes that out of itself.
     """
-    gram = series.h_inner_h
+    parts = orthogonal_parts(series.h_inner_h)
+    patterns = parts.shape[2]
     moments = series.moments
     orders = series.orders
     factors = np.zeros((4, 4, len(amplitudes)))
@@ -84,30 +85,28 @@ def fisher_factors(
     for index in range(len(amplitudes)):
         at = 5 * index
         matrix[:] = 0.0
-        for d in range(len(gram)):
+        for d in range(len(parts)):
             for i in range(4):
                 delays[i] = (
                     (responses[at + i + 1, d, ARRIVAL] - responses[at, d, ARRIVAL]) * TURN / NUDGE
                 )
             for m in range(len(orders)):
-                size = math.sqrt(gram[d, m, 0, m, 0].real) + 1e-150
-                shared = gram[d, m, 0, m, 1] / size
-                rest = math.sqrt(
-                    max(gram[d, m, 1, m, 1].real - shared.real**2 - shared.imag**2, 0.0)
-                )
-                for plus, cross in ((size, shared), (0.0, complex(rest))):
+                for part in range(patterns):
+                    power = 0.0
+                    value = 0j
+                    for p in range(part, patterns):
+                        share = parts[d, m, part, p]
+                        power += share.real**2 + share.imag**2
+                        value += share * responses[at, d, p]
                     # A part with no SNR of its own constrains nothing.
-                    if (plus**2 + cross.real**2 + cross.imag**2) * amplitudes[index] ** 2 < 1:
+                    if power * amplitudes[index] ** 2 < 1:
                         continue
-                    value = plus * responses[at, d, F_PLUS] + cross * responses[at, d, F_CROSS]
                     for i in range(4):
-                        moved = (
-                            plus * responses[at + i + 1, d, F_PLUS]
-                            + cross * responses[at + i + 1, d, F_CROSS]
-                        )
-                        slopes[i] = (moved - value) * (1 / NUDGE) - 1j * moments[d, m, 0] * delays[
-                            i
-                        ] * value
+                        moved = 0j
+                        for p in range(part, patterns):
+                            moved += parts[d, m, part, p] * responses[at + i + 1, d, p]
+                        turned = 1j * moments[d, m, 0] * delays[i] * value
+                        slopes[i] = (moved - value) * (1 / NUDGE) - turned
                     slopes[4] = 1j * orders[m] * value
                     slopes[5] = value
                     spread = (value.real**2 + value.imag**2) * moments[d, m, 1] ** 2

@@ -13,11 +13,13 @@ from bilby.gw.detector import InterferometerList
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Point, Stored
 from ..detectors.calibration import calibration_keys, recalibration
+from ..detectors.dynamic import DynamicResponse
 from ..detectors.routes import SparseRoute, is_one_call
 from ..evaluation.budget import Budget
 from ..evaluation.hierarchy import GridHierarchy
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.calibration import Curves
+from .basis import ResponseBasis, response_basis
 from .calibration import CalibrationDraw, Residuals
 from .full_series import FullSeries, FullTerms
 from .geometry import POSITION, Network
@@ -33,6 +35,13 @@ Made = TypeVar("Made")
 CALIBRATION_PRECISION = 3.0
 #: A value that its error cannot bring this near to the caller's typical one needs no finer grid.
 NEGLIGIBLE_DROP = 8.0
+#: On more bins than this, an integral on the full grid takes many seconds and gigabytes.
+MOST_FULL_BINS = 1e6
+#: The norm of the error of the response's basis is this share of the error allowed in ln L. That is
+#: the second number on a grid that has no budget, and the third on the full grid.
+BASIS_SHARE = 1 / 8
+ROUGH_ERROR = 1.6
+FULL_GRID_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,8 @@ class ExtrinsicLikelihood:
     reference: a point near the peak. nodes: None on the exact route.
     orders: each harmonic's multiple of the phase. They are all 0 if the waveform is taken whole.
     curves: those of Bilby's calibration marginalization, of which a point names one.
+    response: the detectors', unless it is static.
+    is_corrected: whether the points that it draws will be reweighted to the plain likelihood.
     calibration: the spline knots that are integrated over too, if any are.
     """
 
@@ -74,6 +85,8 @@ class ExtrinsicLikelihood:
     nodes: Nodes | None
     orders: Integers
     curves: Curves | None
+    response: DynamicResponse | None
+    is_corrected: bool
     calibration: CalibrationDraw | None = None
     _made: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -98,6 +111,14 @@ class ExtrinsicLikelihood:
         distances = np.linalg.norm(network.sites[:, POSITION:] - network.origin, axis=1)
         return float(distances.max()) + (REACH + 2) * self.full.step
 
+    @cached_property
+    def _basis(self) -> ResponseBasis:
+        error = (self.nodes.budget.max_error or ROUGH_ERROR) if self.nodes else FULL_GRID_ERROR
+        full = self.full
+        return response_basis(
+            self.response, self.reference, full.data.frequencies, full.power, BASIS_SHARE * error
+        )
+
     def _tables(self, nodes: Nodes, halvings: int) -> NodeSeries | None:
         """None once a call on the full grid would be as quick."""
         grid = nodes.grid
@@ -108,10 +129,12 @@ class ExtrinsicLikelihood:
             return None
         earliest, latest = self.priors.times
         window = earliest - self._reach, latest + self._reach
-        return make_node_series(nodes.route, grid, self.full.data, window, self.full.step)
+        return make_node_series(
+            nodes.route, grid, self.full.data, window, self.full.step, self._basis
+        )
 
     def _waveforms(self, point: Point, orders: Integers) -> Iterator[NodeTerms | FullTerms]:
-        """The waveform on ever finer grids, and last on the full one."""
+        """The waveform on ever finer grids, and last on the full one unless that can be spared."""
         earliest, latest = self.priors.network_at(point).bounds[TIME].tolist()
         window = earliest - self._reach, latest + self._reach
         # A grid of one harmonic cannot take the waveform at several phases.
@@ -121,7 +144,9 @@ class ExtrinsicLikelihood:
                 if not (terms := tables and tables.terms(point, window, orders)):
                     break
                 yield terms
-        if whole := self.full.terms(point, window, orders):
+            if self.is_corrected and len(self.full.data.frequencies) > MOST_FULL_BINS:
+                return
+        if whole := self.full.terms(point, window, orders, self._basis):
             yield whole
 
     def _factors(self, parameters: Parameters, frequencies: Floats) -> Complexes:
@@ -159,7 +184,7 @@ class ExtrinsicLikelihood:
         detectors: slice = slice(None),
     ) -> ExtrinsicEstimate | None:
         """The same for the waveform at `point` as it stands, and the data of `detectors` alone."""
-        network = network._replace(sites=network.sites[detectors])
+        network = self._basis.network(network, point, detectors)
         light_time = self._light_time if TIME in self.priors.integrated else math.inf
 
         def integrated(
@@ -173,6 +198,7 @@ class ExtrinsicLikelihood:
                     break
             return found
 
+        found = None
         for waveform in self._waveforms(point, orders):
             terms, scores, gain = self._calibrated(waveform, point, integrated, rng, typical)
             found = integrated(terms, wanted, typical - gain)
@@ -190,7 +216,7 @@ class ExtrinsicLikelihood:
             negligible = found.value + 3 * math.sqrt(error) < typical - NEGLIGIBLE_DROP
             if negligible or nodes.budget.allows(found.value, error):
                 return found
-        return None
+        return found if self.is_corrected else None
 
     def _calibrated(
         self,
@@ -228,6 +254,7 @@ class ExtrinsicLikelihood:
             return None
         terms = waveform.times(self._factors(point, waveform.frequencies))
         *_, (series, _) = terms.series(math.inf, slice(None))
+        network = self._basis.network(network, point, slice(None))
         return terms.residuals(integrate(series, network, rng, CALIBRATION_PRECISION, -math.inf))
 
     def curves_at(self, frequencies: Floats) -> Complexes:

@@ -16,6 +16,7 @@ from ..heterodyne.frequency_grid import FrequencyGrid
 from ..heterodyne.summary_data import WhitenedData, h_h_weights_of, time_weights
 from ..heterodyne.sums import error_norm, fitted_delay, shifted
 from ..waveforms.model import WaveformAtNodes
+from .basis import ResponseBasis
 from .calibration import Residuals
 from .integral import ExtrinsicEstimate
 from .series import REACH, Series, frequency_moments, sharpening, spline_weights
@@ -32,7 +33,7 @@ PROMINENCE = 25.0
 #: Times away from the peak are left out if the integral over the rest is this far above their
 #: highest ln L. Their own integral is lower than that by another 10 or so.
 DOMINANCE = 3.0
-#: A grid whose weights would take more bytes than this is passed over for the full grid.
+#: A grid is passed over if its weights would take more bytes than this, and than the data do.
 MOST_BYTES = 256e6
 
 
@@ -42,22 +43,28 @@ def _time_series(
 ) -> NDArray[np.float32]:
     """`Series.d_inner_h` for `count` rows from `first`.
 
-    weights: (detectors, nodes, 2, times), real and imaginary parts. slow: (2, detectors, nodes).
+    weights: (detectors, nodes, 2, times), real and imaginary parts.
+    slow: (patterns, detectors, nodes).
     """
-    series = np.empty((len(weights), count, 4 * len(offsets) - 4), dtype=np.float32)
+    functions = len(slow) // 2
+    blocks = functions * (len(offsets) - 1)
+    series = np.empty((len(weights), count, 4 * blocks), dtype=np.float32)
     sums = np.empty((4, count), dtype=np.float32)
     for d in range(len(weights)):
-        for harmonic in range(len(offsets) - 1):
+        for block in range(blocks):
+            harmonic, function = divmod(block, functions)
+            plus = slow[2 * function, d]
+            cross = slow[2 * function + 1, d]
             sums[:] = 0.0
             end = offsets[harmonic + 1]
             # Two nodes at a time halve the traffic to the sums. An odd one out is paired with zero.
             for node in range(offsets[harmonic], end, 2):
                 other = min(node + 1, end - 1)
                 kept = 1.0 if node + 1 < end else 0.0
-                p = np.complex64(slow[0, d, node])
-                c = np.complex64(slow[1, d, node])
-                q = np.complex64(slow[0, d, other] * kept)
-                e = np.complex64(slow[1, d, other] * kept)
+                p = np.complex64(plus[node])
+                c = np.complex64(cross[node])
+                q = np.complex64(plus[other] * kept)
+                e = np.complex64(cross[other] * kept)
                 real, imag = weights[d, node, 0, first:], weights[d, node, 1, first:]
                 next_real, next_imag = weights[d, other, 0, first:], weights[d, other, 1, first:]
                 for row in range(count):
@@ -71,7 +78,7 @@ def _time_series(
                     sums[3, row] += r * c.imag + i * c.real + s * e.imag + j * e.real
             for row in range(count):
                 for column in range(4):
-                    series[d, row, 4 * harmonic + column] = sums[column, row]
+                    series[d, row, 4 * block + column] = sums[column, row]
     return series
 
 
@@ -80,26 +87,29 @@ def _harmonic_products(
     slow: Complexes, pairs: Integers, weights: Complexes, blocks: Integers, harmonics: int
 ) -> Complexes:
     """`Series.h_inner_h`. Each row of `blocks` has two harmonics and the range of their pairs."""
-    products = np.zeros((slow.shape[1], harmonics, 2, harmonics, 2), dtype=np.complex128)
-    for d in range(slow.shape[1]):
-        plus = slow[0, d]
-        cross = slow[1, d]
+    patterns, detectors, _ = slow.shape
+    products = np.zeros((detectors, harmonics, patterns, harmonics, patterns), dtype=np.complex128)
+    for d in range(detectors):
         own = weights[d]
         for left, right, start, end in blocks:
-            pp = pc = cp = cc = 0j
-            for pair in range(np.uint64(start), np.uint64(end)):
-                i = np.uint64(pairs[0, pair])
-                j = np.uint64(pairs[1, pair])
-                p = own[pair] * plus[i].conjugate()
-                c = own[pair] * cross[i].conjugate()
-                pp = pp + p * plus[j]
-                pc = pc + p * cross[j]
-                cp = cp + c * plus[j]
-                cc = cc + c * cross[j]
-            # The weights hold one triangle, doubled.
-            for index, total in enumerate((pp, pc, cp, cc)):
-                products[d, left, index // 2, right, index % 2] += total / 2
-                products[d, right, index % 2, left, index // 2] += total.conjugate() / 2
+            for a in range(0, patterns, 2):
+                for b in range(0, patterns, 2):
+                    pp = pc = cp = cc = 0j
+                    for pair in range(np.uint64(start), np.uint64(end)):
+                        i = np.uint64(pairs[0, pair])
+                        j = np.uint64(pairs[1, pair])
+                        p = own[pair] * slow[a, d, i].conjugate()
+                        c = own[pair] * slow[a + 1, d, i].conjugate()
+                        pp = pp + p * slow[b, d, j]
+                        pc = pc + p * slow[b + 1, d, j]
+                        cp = cp + c * slow[b, d, j]
+                        cc = cc + c * slow[b + 1, d, j]
+                    # The weights hold one triangle, doubled.
+                    for index, total in enumerate((pp, pc, cp, cc)):
+                        first = a + index // 2
+                        second = b + index % 2
+                        products[d, left, first, right, second] += total / 2
+                        products[d, right, second, left, first] += total.conjugate() / 2
     return products
 
 
@@ -170,6 +180,7 @@ class NodeSeries:
 
     start: the arrival time of the first row, after the start of the data.
     scan_weights: those of the dominant harmonic at every `stride` rows, for a quick look.
+    functions: (functions, 1, nodes), those of the response's basis.
     """
 
     waveform: WaveformAtNodes
@@ -182,6 +193,7 @@ class NodeSeries:
     h_h_weights: Complexes
     blocks: Integers
     stride: int
+    functions: Complexes
 
     def terms(
         self, point: Parameters, window: tuple[float, float], orders: Integers
@@ -198,13 +210,14 @@ class NodeSeries:
         delay = delay if math.isfinite(delay) else 0.0
         delay = min(max(delay, self.start - window[0]), last - window[1])
         shifted(both, np.full(2, -delay), grid.frequencies)
-        return NodeTerms(self, both[:, np.newaxis], delay, window, orders)
+        slow = (self.functions * both).reshape(-1, 1, grid.size)
+        return NodeTerms(self, slow, delay, window, orders)
 
 
 class NodeTerms(NamedTuple):
     """One waveform at the nodes.
 
-    slow: (2, detectors, nodes), its slow terms, out of which `delay` has been taken.
+    slow: (patterns, detectors, nodes), its slow terms, out of which `delay` has been taken.
     window: the arrival times that the integral may ask for.
     """
 
@@ -235,7 +248,7 @@ class NodeTerms(NamedTuple):
         tables = self.tables
         grid = tables.grid
         first, count = self._rows(self.window, tables.stride)
-        values = _time_series(tables.scan_weights, self.slow, grid.offsets[:2], first, count)
+        values = _time_series(tables.scan_weights, self.slow[:2], grid.offsets[:2], first, count)
         step = tables.step * tables.stride
         reach = int((light_time + PEAK_WIDTH + REACH * tables.step) / step) + 1
         row, inside, outside = _loudest(values, self.slow, grid.node_power, grid.offsets[1], reach)
@@ -269,7 +282,7 @@ class NodeTerms(NamedTuple):
             yield Series(values, start, tables.step, products, moments, self.orders), least
 
     def _signal(self, patterns: Floats, detectors: slice) -> Complexes:
-        return self.slow[0, detectors] * patterns[:, :1] + self.slow[1, detectors] * patterns[:, 1:]
+        return (patterns[:, np.newaxis] @ self.slow[:, detectors].swapaxes(0, 1))[:, 0]
 
     def error(self, patterns: Floats, detectors: slice) -> float:
         """The squared norm of the error at an `ExtrinsicEstimate`'s point."""
@@ -297,11 +310,12 @@ def make_node_series(
     data: WhitenedData,
     window: tuple[float, float],
     step: float,
+    basis: ResponseBasis,
 ) -> NodeSeries | None:
     """For arrival times within `window`. None if the weights would be too large."""
     margin = min(DELAY_MARGIN, 256 * step)
     times = np.arange(window[0] - margin, window[1] + margin, step)
-    if 8 * len(times) * grid.size * len(data.strain) > MOST_BYTES:
+    if 8 * len(times) * grid.size * len(data.strain) > max(MOST_BYTES, data.strain.nbytes):
         return None
     # The PSDs may have been updated since the grid was made.
     grid = replace(grid, carriers=make_carriers(grid.carriers.strain, grid.carriers.arrival, data))
@@ -327,4 +341,5 @@ def make_node_series(
         h_h_weights=h_h_weights.take(order, axis=1),
         blocks=np.c_[couples, starts, np.r_[starts[1:], len(order)]].astype(np.int64),
         stride=stride,
+        functions=basis.on(grid)[:, np.newaxis],
     )

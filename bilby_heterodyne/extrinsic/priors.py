@@ -10,6 +10,7 @@ from bilby.core.prior import Prior, Sine, Uniform
 from bilby.gw.detector import InterferometerList
 
 from .._support.types import Floats, Parameters, Point
+from ..detectors.antenna import site_row
 from ..heterodyne.sums import TURN
 from ..parameters.frames import Frame, direction
 from ..parameters.space import Space
@@ -236,7 +237,7 @@ def read_extrinsic_priors(
     regular = abs(bounds[POLAR] - equator).max() < math.pi / 2 + 1e-6
     regular &= np.ptp(bounds[LONGITUDE]) < TURN + 1e-6
     sites = [
-        np.r_[ifo.detector_tensor[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]], ifo.vertex / lal.C_SI]
+        np.r_[ifo.detector_tensor[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]], site_row(ifo)]
         for ifo in interferometers
     ]
     network = Network(
@@ -249,6 +250,8 @@ def read_extrinsic_priors(
         isotropic=abs(share - 1) < 1e-6,
         broad_sky=bool(regular and share > BROAD_SKY),
         half_turn=PSI in integrated and is_whole_turn(space.priors["psi"], math.pi),
+        anchors=np.zeros((0, 4)),
+        fit=np.zeros((0, 0)),
     )
     stand_ins = {keys[row]: float(space.priors[keys[row]].rescale(0.5)) for row in integrated}
     left = {keys[row]: reason for row, reason in reasons.items() if reason}

@@ -1,4 +1,4 @@
-"""One binary's inner products by harmonic, polarization, detector and arrival time.
+"""One binary's inner products by harmonic, pattern, detector and arrival time.
 
 (d|h) is stored against time as the coefficients of a quintic B-spline. The spline's own smoothing
 has been divided out of the data, as in a non-uniform FFT, so that only aliasing is left as an
@@ -18,6 +18,8 @@ from .._support.types import Complexes, Floats, Integers
 REACH = 3
 #: The error in ln L that aliasing may cause at the reference.
 ALIASING = 0.005
+#: A pattern's signal adds nothing to those before it if it has only this share of its power left.
+DEPENDENT = 1e-9
 #: Takes a detector's `inner_products` to its ln L.
 LOG_LIKELIHOOD = np.array([1.0, 0.0, -0.5])
 
@@ -25,10 +27,10 @@ LOG_LIKELIHOOD = np.array([1.0, 0.0, -0.5])
 class Series(NamedTuple):
     """All that the extrinsic integral needs of a waveform, which is at 1 Mpc if distance is free.
 
-    d_inner_h: (detectors, times, 4 harmonics), float32. The last axis runs over harmonics, then
-        over plus and cross, then over the real and imaginary part.
+    d_inner_h: (detectors, times, columns), float32. The last axis runs over harmonics, then
+        over the response's patterns, then over the real and imaginary part.
     start, step: the first coefficient's arrival time and their spacing, in seconds.
-    h_inner_h: (detectors, harmonics, 2, harmonics, 2), with the left one conjugated.
+    h_inner_h: (detectors, harmonics, patterns, harmonics, patterns), with the left conjugated.
     moments: (detectors, harmonics, 2), the mean and the spread of the frequency of the power.
     orders: (harmonics,). Each goes as exp(1j order phase), and the first is the strongest.
     """
@@ -116,25 +118,52 @@ def interpolated(
 def inner_products(series: Series, patterns: Floats, arrivals: Floats, phase: float) -> Floats:
     """(detectors, 3): the real and imaginary parts of sum(conj(d) h), and (h|h).
 
-    patterns: (detectors, 2), F+ and Fx times the amplitude. arrivals: (detectors,).
+    patterns: (detectors, patterns), times the amplitude. arrivals: (detectors,).
     """
     values = series.d_inner_h
     orders = series.orders
     turns = np.exp(1j * phase * orders)
+    count = patterns.shape[1]
     products = np.zeros((len(values), 3))
     for d in range(len(values)):
         place = (arrivals[d] - series.start) / series.step
         row = min(max(int(place), REACH - 1), values.shape[1] - REACH - 1)
         w = spline_weights(place - row)
-        for left in range(2 * len(orders)):
-            factor = patterns[d, left % 2] * turns[left // 2]
+        for left in range(count * len(orders)):
+            m, p = divmod(left, count)
+            factor = patterns[d, p] * turns[m]
             real = interpolated(values, d, row + 1 - REACH, 2 * left, w)
             imag = interpolated(values, d, row + 1 - REACH, 2 * left + 1, w)
             overlap = factor * complex(real, imag)
             products[d, 0] += overlap.real
             products[d, 1] += overlap.imag
-            for right in range(2 * len(orders)):
-                other = patterns[d, right % 2] * turns[right // 2]
-                power = series.h_inner_h[d, left // 2, left % 2, right // 2, right % 2]
+            for right in range(count * len(orders)):
+                n, q = divmod(right, count)
+                other = patterns[d, q] * turns[n]
+                power = series.h_inner_h[d, m, p, n, q]
                 products[d, 2] += (factor.conjugate() * power * other).real
     return products
+
+
+@compiled
+def orthogonal_parts(gram: Complexes) -> Complexes:
+    """(detectors, harmonics, parts, patterns): each pattern's share in orthogonal unit signals.
+
+    They are the Cholesky factors of each harmonic's own `Series.h_inner_h`.
+    """
+    detectors, harmonics, patterns = gram.shape[:3]
+    parts = np.zeros((detectors, harmonics, patterns, patterns), dtype=np.complex128)
+    for d in range(detectors):
+        for m in range(harmonics):
+            for p in range(patterns):
+                size = 0.0
+                for q in range(p, patterns):
+                    rest = gram[d, m, p, m, q]
+                    for k in range(p):
+                        rest -= parts[d, m, k, p].conjugate() * parts[d, m, k, q]
+                    if q == p:
+                        if not rest.real > DEPENDENT * gram[d, m, p, m, p].real:
+                            break
+                        size = math.sqrt(rest.real)
+                    parts[d, m, p, q] = rest / size
+    return parts

@@ -11,16 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.compiling import compiled
-from .._support.types import Floats
+from .._support.types import Complexes, Floats
 from ..heterodyne.sums import TURN, phasor
 from .geometry import POSITION, Chart, Network
-from .series import REACH, Series, interpolated, spline_weights
+from .series import REACH, Series, interpolated, orthogonal_parts, spline_weights
 from .tables import LONGITUDE, POLAR, TIME, cell_density, cumulative, quantile
 
 #: The SNR series are flattened by this power, since the network may prefer other times.
 SOFTENING = 0.7
 #: A combination of the polarizations with less than this share of their power is played down.
 RIDGE = 0.02
+#: A time with this share of the highest static squared SNR may be the best for a dynamic response.
+CONTENDING = 0.5
 #: Sites closer than this, in light seconds, give no useful delay.
 SHORTEST_BASELINE = 1e-3
 #: Under a time prior narrower than this, in seconds, the prior is the better guide.
@@ -93,16 +95,40 @@ def snr_series(series: Series) -> Floats:
 
 
 @compiled
+def _with_all_patterns(series: Series, squares: Floats, parts: Complexes, detector: int) -> float:
+    """The highest of one detector's `squares`, with what the patterns after F+ and Fx add to each.
+
+    `parts` are the `orthogonal_parts` of its dominant harmonic.
+    """
+    w = spline_weights(0.0)
+    overlaps = np.zeros(len(parts), dtype=np.complex128)
+    least = CONTENDING * squares.max()
+    highest = 0.0
+    for row, square in enumerate(squares):
+        for p in range(len(parts) if square > least else 0):
+            real = interpolated(series.d_inner_h, detector, row, 2 * p, w)
+            rest = complex(real, interpolated(series.d_inner_h, detector, row, 2 * p + 1, w))
+            for k in range(p):
+                rest -= overlaps[k] * parts[k, p]
+            overlaps[p] = rest * (1 / parts[p, p].real if parts[p, p].real else 0.0)
+            square += overlaps[p].real ** 2 + overlaps[p].imag ** 2 if p >= 2 else 0.0
+        highest = max(highest, square)
+    return highest
+
+
+@compiled
 def highest_log_likelihood(series: Series, squares: Floats) -> float:
     """About the most that any point can have: the detectors' own best, with all harmonics."""
     total = 0.0
+    parts = orthogonal_parts(series.h_inner_h)
     for d in range(len(squares)):
         products = series.h_inner_h[d]
         power = 0.0
         for k in range(len(products)):
             power += products[k, 0, k, 0].real + products[k, 1, k, 1].real
         dominant = products[0, 0, 0, 0].real + products[0, 1, 0, 1].real + 1e-300
-        total += squares[d].max() / 2 * min(power / dominant, 2.0)
+        highest = _with_all_patterns(series, squares[d], parts[d, 0], d)
+        total += highest / 2 * min(power / dominant, 2.0)
     return total
 
 

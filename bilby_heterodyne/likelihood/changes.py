@@ -37,6 +37,7 @@ GENERATOR_PARTS = (
     "_format_parameters",
 )
 DETECTOR_METHODS = ("get_detector_response", "antenna_response", "time_delay_from_geocenter")
+SITE_PARTS = ("vertex", "detector_tensor", "length")
 
 
 @compiled
@@ -77,7 +78,7 @@ def _detector_contents(ifo: Interferometer) -> dict[str, object]:
         "response": (
             getattr(ifo, "reference_time", None),
             _functions(ifo, DETECTOR_METHODS),
-            [_checksum(getattr(geometry, name, 0)) for name in ("vertex", "detector_tensor")],
+            [_checksum(getattr(geometry, name, 0)) for name in SITE_PARTS],
         ),
     }
 

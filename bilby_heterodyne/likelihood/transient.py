@@ -23,6 +23,7 @@ from .._support.types import Complexes, Floats, Parameters, Point, Stored
 from ..adapters.heterodyned import HeterodynedProblem
 from ..adapters.kept_draws import KeptDraws
 from ..detectors.calibration import calibrated_for
+from ..detectors.injection import injected_again
 from ..diagnostics.checking import check_accuracy
 from ..diagnostics.report import AccuracyReport
 from ..evaluation.evaluator import Evaluator
@@ -70,6 +71,8 @@ SETTINGS = {
     "calibration_draws",
     "calibration_abs_draws",
     "number_of_response_curves",
+    "earth_rotation",
+    "finite_arms",
 }
 
 
@@ -109,6 +112,10 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         the place of Bilby's own marginalizations over the last three.
     npool : int
         The number of processes that set-up's search may use.
+    earth_rotation : bool
+        Whether each frequency sees the detectors as they stood when the signal passed it.
+    finite_arms : bool
+        Whether the response depends on frequency, through light's trip along the arms.
 
     Attributes
     ----------
@@ -165,6 +172,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         dynamic_spectra: Mapping[str, DynamicSpectrum] | None = None,
         extrinsic_marginalization: bool = False,
         npool: int = 1,
+        earth_rotation: bool = False,
+        finite_arms: bool = False,
     ) -> None:
         job = calling_job(type(self))
         settings = read_settings(
@@ -185,6 +194,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         guess = read_guess(fiducial_parameters, list(priors or {}))
         check_guessed_time(guess, priors or {}, ifos.start_time, ifos.duration)
         extrinsic = read_flag("extrinsic_marginalization", extrinsic_marginalization, False)
+        self.earth_rotation = read_flag("earth_rotation", earth_rotation, False)
+        self.finite_arms = read_flag("finite_arms", finite_arms, False)
         if extrinsic and job and job.reweights:
             logger.warning(
                 "Heterodyned likelihood: extrinsic_marginalization is left off, because "
@@ -212,6 +223,8 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
                 reference_frame=reference_frame,
                 time_reference=time_reference,
             )
+            if job and (response := self.dynamic_response):
+                self.interferometers = injected_again(response)
             searched = job.whole_priors(priors) if job else priors
             earlier = job.earlier_findings if job else None
             processes = read_integer("npool", npool, 1, minimum=1)
@@ -383,7 +396,11 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     def meta_data(self) -> Stored:
         """Bilby's description of the likelihood, with set-up's summary under "heterodyne"."""
         integrated = list(self._extrinsic.priors.stand_ins) if self._extrinsic else []
-        own = self._setup.summary.as_meta_data() | {"extrinsic_marginalization": integrated}
+        own = self._setup.summary.as_meta_data() | {
+            "extrinsic_marginalization": integrated,
+            "earth_rotation": self.earth_rotation,
+            "finite_arms": self.finite_arms,
+        }
         return super().meta_data | {"heterodyne": own}
 
     def log_likelihood_ratio(self, parameters: Parameters | None = None) -> float:

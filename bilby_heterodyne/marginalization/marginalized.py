@@ -22,6 +22,7 @@ class Marginalization:
 
     tree: the distance prior's, or NO_TREE.
     stand_ins: the values at which Bilby holds the marginalized parameters while sampling.
+    earth_time: the GPS time at which the Earth is held, if `times` are marginalized.
     """
 
     phase: bool
@@ -30,6 +31,7 @@ class Marginalization:
     times: TimeWindow | None
     curves: Curves | None
     stand_ins: Point
+    earth_time: float = math.nan
 
     def keeping(self, *keys: str) -> "Marginalization":
         """The marginalization over those of `phase` and `luminosity_distance` that are named."""
@@ -49,17 +51,20 @@ class Marginalization:
         overlap = math.hypot(real, imag) if self.phase else real
         return marginalize(overlap * distance, power * distance**2, self.phase, self.tree)
 
+    def turn(self, point: Parameters) -> float:
+        """The radians through which the Earth turns from `earth_time` to the point's time."""
+        return EARTH_ROTATION * (point["geocent_time"] - self.earth_time)
+
     def as_sampled(self, point: Parameters, earth_held: bool = False) -> Point:
         """The point that a sampler would hold for the same signal.
 
-        `earth_held` says that its `ra` is already for the Earth at the start of the data.
+        `earth_held` says that its `ra` is already for the Earth at `earth_time`.
         """
         sampled = {key: value for key, value in point.items() if key != "recalib_index"}
         if self.times:
             elapsed = point["geocent_time"] - self.stand_ins["geocent_time"]
-            # Bilby takes the Earth's orientation at the start of the data.
             if "ra" in point and not earth_held:
-                sampled["ra"] = (point["ra"] - EARTH_ROTATION * elapsed) % (2 * np.pi)
+                sampled["ra"] = (point["ra"] - self.turn(point)) % (2 * np.pi)
             if self.times.jitter:
                 sampled["time_jitter"] = elapsed - self.times.step * round(
                     elapsed / self.times.step
@@ -98,6 +103,6 @@ def read_marginalization(exact: GravitationalWaveTransient) -> Marginalization:
         times = time_window(exact.priors["geocent_time"], *span, bool(exact.jitter_time))
         stand_ins["geocent_time"] = float(ifos.start_time)
     curves = read_curves(exact)
-    return Marginalization(
-        bool(exact.phase_marginalization), tree, distance_prior, times, curves, stand_ins
-    )
+    phase = bool(exact.phase_marginalization)
+    earth_time = getattr(exact, "earth_time", ifos.start_time)
+    return Marginalization(phase, tree, distance_prior, times, curves, stand_ins, earth_time)

@@ -10,6 +10,7 @@ import numpy as np
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
 from ..detectors.routes import SparseRoute, has_fixed_cost, is_slow
+from ..evaluation.affordable import affordable_calls
 from ..evaluation.budget import Budget, allowed_error
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
@@ -162,6 +163,7 @@ def make_checks(placement: Placement, exact: ExactTransient, is_final: bool) -> 
     cost = len(builder.data.frequencies) * len(builder.route.harmonics)
     count = int(np.clip(CHECK_BINS / cost, FEWEST_CHECKS, MOST_CHECKS))
     count = min(count, 2 * FEWEST_CHECKS) if has_fixed_cost(builder.route) else count
+    count = affordable_calls(exact, count)
     points = placement.with_calibration(placement.findings.pilot_points[:count], placement.rng(4))
     anchors = []
     for point in progress([placement.findings.reference, *points], "Checking the grid"):

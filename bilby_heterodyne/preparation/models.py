@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..detectors.projection import CompiledResponse
 from ..detectors.routes import SparseRoute, is_one_call, is_slow
 from ..evaluation.exact import ExactTransient
 from ..extrinsic.integrability import NotIntegrableError
@@ -70,5 +71,9 @@ def choose_models(exact: ExactTransient, builder: GridBuilder, priors: SearchPri
         generator = explorer[0].waveform_generator
         if is_stock_model(generator):
             model = LalModel(guide_generator(generator, SEARCH_MODEL), {}, True, aligned=True)
-        searcher = replace(searcher, route=replace(route, model=model))
+        # The filter holds the sky at one place, where a dynamic response would be no nearer.
+        response = (
+            CompiledResponse(exact.interferometers) if exact.dynamic_response else route.response
+        )
+        searcher = replace(searcher, route=SparseRoute(model, response))
     return Models(priors, exact, builder, explorer, searcher)

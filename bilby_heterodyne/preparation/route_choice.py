@@ -17,6 +17,7 @@ from ..detectors.routes import (
     is_slow,
     waveform_range,
 )
+from ..evaluation.affordable import affordable_calls
 from ..evaluation.exact import ExactTransient
 from ..heterodyne.summary_data import WhitenedData
 from ..marginalization.marginalized import Marginalization
@@ -55,7 +56,8 @@ def _trial_points(
     """Points that have a waveform, with that: in the prior's corners, inside, and the guess."""
     space = search_priors.space
     calibration = search_priors.calibration
-    corners = space.corners(CORNERS)
+    wanted = affordable_calls(exact, CORNERS + 2)
+    corners = space.corners(CORNERS)[: wanted - 1]
     vectors = np.r_[corners, space.draw(rng, 200)]
     drawn = zip(vectors, calibration.draw(rng, len(vectors)), strict=True)
     candidates = [space.point(vector) | calibration.point(knots) for vector, knots in drawn]
@@ -68,7 +70,7 @@ def _trial_points(
                 cases.append((point, modes))
         except DOMAIN_ERRORS as error:
             failure = f"{type(error).__name__}: {error}"
-        if len(cases) >= CORNERS and index > len(corners):
+        if len(cases) >= min(wanted, CORNERS) and index >= wanted - 1:
             break
     if not cases:
         raise NoWaveformError(
@@ -147,8 +149,10 @@ def make_builder(
     frame = Frame.of(exact)
     times = marginalization.times
     cases = [(p, frame.view(p), modes) for p, modes in _trial_points(exact, search_priors, rng)]
+    if response := exact.dynamic_response:
+        response.check(*cases[0][::2])
     data = whiten(ifos, _band(exact, [modes for *_, modes in cases]))
-    route, reasons = _choose(FullRoute(exact.waveform_generator, ifos), data, cases)
+    route, reasons = _choose(exact.full_route, data, cases)
     _check_unchanged(exact, *cases[0][::2])
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in frame.time_reference else 2)
     step = times.step if times else float(1 / data.frequencies[-1])

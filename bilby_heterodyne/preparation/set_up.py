@@ -20,6 +20,7 @@ from .findings import Findings, describe_problem, fitting_findings, search_findi
 from .grid_builder import ExtrinsicKeys
 from .models import Models, choose_models
 from .nodes import Placement
+from .response_checks import check_injection, check_response
 from .route_choice import guess_on_route, make_builder
 from .search_priors import SearchPriors, read_search_priors
 from .settings import Settings
@@ -106,6 +107,7 @@ def _place_and_check(placement: Placement, models: Models, exact: ExactTransient
 
 def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupResult]:
     began = time.perf_counter()
+    exact = exact.remembering()
     marginalization = read_marginalization(exact)
     priors = read_search_priors(exact, request.priors, request.guess, marginalization)
     update = request.settings.update_fiducial_parameters or not priors.guess
@@ -119,17 +121,18 @@ def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupRes
     searched = whitened_for_search(exact, drifts, priors.space) if drifts else exact
     rng = np.random.default_rng(settings.seed)
     builder, reasons = make_builder(searched, marginalization, priors, rng)
+    check_injection(searched, builder.data, settings)
 
     if priors.guess and not isinstance(builder.route, FullRoute):
         guess = guess_on_route(builder, priors)
         if guess or settings.update_fiducial_parameters:
             priors = replace(priors, guess=guess or {})
         else:
-            full = FullRoute(searched.waveform_generator, searched.interferometers)
-            builder = replace(builder, route=full)
+            builder = replace(builder, route=searched.full_route)
             reasons = [FULL_GRID_ONLY]
     models = choose_models(searched, builder, priors)
     findings = _find_signal(models, request, settings)
+    check_response(models.exact, builder.data, findings.reference, settings)
     if drifts:
         exact, builder = whitened_along_reference(
             exact, drifts, builder, priors.space, findings.reference

@@ -17,6 +17,9 @@ from ..parameters.space import Space, make_space
 from .protocol import Hints, OffersProblem, Problem, Samples
 from .values import NO_WAVEFORM_VALUE, log_allowed_share, report_failure
 
+#: A problem is told from another at so many points of the prior.
+IDENTITY_POINTS = 3
+
 
 @dataclass(frozen=True)
 class BilbyFunction:
@@ -93,11 +96,16 @@ def _value_or_lowest(target: FunctionTarget, row: Floats) -> float:
         return NO_WAVEFORM_VALUE
 
 
-def identity(likelihood: Likelihood, target: FunctionTarget) -> Stored:
-    """See `Problem.identity`. `target` has the user's own priors and marginalizations."""
+def identity(
+    likelihood: Likelihood, target: FunctionTarget, calls: int = IDENTITY_POINTS
+) -> Stored:
+    """See `Problem.identity`. `target` has the user's own priors and marginalizations.
+
+    It holds ln L at so many `calls` of its points.
+    """
     space = target.space
     described = {}
-    cube = np.random.default_rng(0).uniform(size=(3, len(space.keys)))
+    cube = np.random.default_rng(0).uniform(size=(IDENTITY_POINTS, len(space.keys)))
     if generator := getattr(likelihood, "waveform_generator", None):
         described = dict(getattr(generator, "waveform_arguments", {}))
         described.pop("catch_waveform_errors", None)
@@ -108,7 +116,7 @@ def identity(likelihood: Likelihood, target: FunctionTarget) -> Stored:
         "data": f"{likelihood.noise_log_likelihood():.9g}",
         "marginalizations": sorted(likelihood.marginalized_parameters),
         "waveform arguments": {key: value for key, value in described.items() if _plain(value)},
-        "likelihood": [_value_or_lowest(target, row) for row in cube],
+        "likelihood": [_value_or_lowest(target, row) for row in cube[:calls]],
     }
 
 

@@ -101,8 +101,8 @@ def check_identity(stored: Stored, problem: Problem, wanted: Stored) -> None:
         if key != "likelihood":
             return key == "witnesses" or bool(stored[key] == wanted[key])
         # These are far from the peak, where earlier releases stored values good to 1% of the drop.
-        old = usable(np.array(stored[key]))
-        new = usable(np.array(wanted[key]))
+        old = usable(np.array(stored[key][: len(wanted[key])]))
+        new = usable(np.array(wanted[key][: len(stored[key])]))
         return bool(np.allclose(old, new, rtol=0.02, atol=10))
 
     if changed := [key for key in wanted if key in stored and not same(key)]:

@@ -6,6 +6,7 @@ back to the likelihood. For a long signal that one call would be nearly all of t
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from typing import Any
 
 from bilby.gw import WaveformGenerator
 
@@ -92,7 +93,7 @@ class DeferringGenerator:
         return copy.copy, (self.wrapped_generator,)
 
 
-def unwrapped(value: object) -> object:
+def unwrapped(value: Any) -> Any:
     """The user's own generator for a `DeferringGenerator`, and anything else as it is."""
     return value.wrapped_generator if type(value) is DeferringGenerator else value
 

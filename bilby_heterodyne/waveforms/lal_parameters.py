@@ -6,6 +6,7 @@ directly, and any other set of names goes through the generator's own conversion
 
 import math
 from collections.abc import Callable, Sequence, Set
+from functools import lru_cache
 from typing import TypeAlias
 
 import lal
@@ -47,7 +48,8 @@ CONVERTED = (
 )
 
 
-def _is_usual(keys: Set[str], tidal: bool) -> bool:
+@lru_cache
+def _is_usual(keys: frozenset[str], tidal: bool) -> bool:
     names = {key for key in keys if key.startswith(CONVERTED) or key.endswith("_source")}
     choices = [
         [CHIRP, COMPONENTS],
@@ -131,12 +133,20 @@ def _spins(
     )
 
 
+def direct_reader(
+    keys: frozenset[str], convert: Conversion, tidal: bool, reference_frequency: float
+) -> Reader | None:
+    """A `make_reader` that needs no call of `convert`, if there is one."""
+    is_usual = convert in STOCK_CONVERSIONS and _is_usual(keys, tidal)
+    return _direct_reader(keys, tidal, reference_frequency) if is_usual else None
+
+
 def make_reader(
     keys: frozenset[str], convert: Conversion, tidal: bool, reference_frequency: float
 ) -> Reader:
     """A function from parameters with these `keys` to the binary and its distance in Mpc."""
-    if convert in STOCK_CONVERSIONS and _is_usual(keys, tidal):
-        return _direct_reader(keys, tidal, reference_frequency)
+    if direct := direct_reader(keys, convert, tidal, reference_frequency):
+        return direct
     read = _direct_reader(
         COMPONENTS | PRECESSING | {"theta_jn", "phase"}, tidal, reference_frequency
     )

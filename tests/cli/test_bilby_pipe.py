@@ -4,6 +4,7 @@ import re
 from importlib.metadata import entry_points
 from pathlib import Path
 
+import bilby
 import numpy as np
 import pytest
 from pipe import OURS, condor_jobs, report, run, summaries, write_ini
@@ -90,6 +91,22 @@ def test_parallel_jobs_share_one_likelihood_and_merge(scheduler, jobs, changes):
 def test_the_other_configs_make_a_dag(config):
     run("bilby_pipe", write_ini({}, config))
     assert len(list(condor_jobs())) >= 3
+
+
+@pytest.mark.slow
+def test_an_injection_gets_the_dynamic_response_that_the_ini_asks_for():
+    shorter = {"duration": 256, "minimum-frequency": 18, "sampling-frequency": 512}
+    changes = OURS | shorter | {"maximum-frequency": 224, "zero-noise": True}
+    run("bilby_pipe", write_ini(changes, "cosmic_explorer"), "--local", "--submit")
+    assert report()["passed"]
+    (summary,) = summaries("*_result.hdf5")
+    assert summary["earth_rotation"]
+    assert summary["finite_arms"]
+    (path,) = Path("run/result").glob("*_result.hdf5")
+    injected = bilby.read_in_result(str(path)).meta_data["likelihood"]["interferometers"]["CE"]
+    assert injected["response"]["earth_rotation"]
+    best = injected["optimal_SNR"] ** 2 / 2
+    assert summary["reference_log_likelihood_ratio"] == pytest.approx(best, abs=2)
 
 
 @pytest.mark.slow

@@ -238,7 +238,9 @@ LIGHT = replace(
 
 
 @pytest.mark.parametrize(
-    "case", [NEUTRON_STARS, LIGHT, LOUD], ids=["neutron stars", "harmonics", "fast chirp"]
+    "case",
+    [pytest.param(NEUTRON_STARS, marks=pytest.mark.slow), LIGHT, LOUD],
+    ids=["neutron stars", "harmonics", "fast chirp"],
 )
 def test_drifting_noise_against_the_time_domain_answer(case):
     ifos, spectra = drifting(case)

@@ -236,6 +236,7 @@ def test_a_binary_against_quadrature_of_the_exact_likelihood(marginalized, metho
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_with_no_data_the_priors_come_back(method):
     """Every move then sees a flat likelihood, which tests the Hastings factors of them all."""

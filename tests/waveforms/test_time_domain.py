@@ -100,6 +100,7 @@ def test_spins_that_stay_put_do_not_suit_that_prior(monkeypatch):
     assert last_level(priors)[1].phases
 
 
+@pytest.mark.slow
 def test_a_run_and_its_post_processing_make_few_calls(monkeypatch):
     priors = few_priors(CASE, [*FEW, "phi_jl", "theta_jn"])
     likelihood, level = last_level(priors)
