@@ -39,7 +39,7 @@ def floor(case: Simulation, ours: Any, points: list[dict]) -> tuple[Callable, li
         arguments["reference_frequency"],
         getattr(lalsimulation, case.approximant),
     )
-    read = make_reader(points[0].keys(), generator.parameter_conversion, tidal, frequency)
+    read = make_reader(frozenset(points[0]), generator.parameter_conversion, tidal, frequency)
     harmonics = ours._hierarchy.levels[0].grid.harmonic_frequencies
     prepared = []
     for binary, _ in map(read, points):

@@ -14,6 +14,7 @@ from typing import Any
 import bilby
 import numpy as np
 
+from bilby_heterodyne.evaluation.exact import ExactTransient
 from bilby_heterodyne.parameters.space import make_space
 from bilby_heterodyne.simulation import posterior_walk
 
@@ -50,6 +51,15 @@ def peak_megabytes(job: Callable[[], Any]) -> float:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
+
+
+def exact_likelihood(ifos: Any, generator: Any, response: dict[str, bool]) -> Any:
+    """Bilby's, or ours on the full grid if the `response` has an option that Bilby lacks."""
+    if not response:
+        return bilby.gw.GravitationalWaveTransient(ifos, generator)
+    exact = ExactTransient(ifos, generator)
+    vars(exact).update(response)
+    return exact
 
 
 def ratio_of(likelihood: Any) -> Callable[[dict], float]:

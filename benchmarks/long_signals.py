@@ -1,4 +1,4 @@
-"""LISA with a million bins, and the Einstein Telescope with up to ten million."""
+"""LISA with a million bins."""
 
 import multiprocessing
 import resource
@@ -67,12 +67,6 @@ def _lisa(higher_harmonics: bool):
     return lisa.simulate(10 * 2**21, higher_harmonics)
 
 
-def _telescope(minimum_frequency: float, duration: float):
-    import einstein_telescope
-
-    return *einstein_telescope.simulate(minimum_frequency, duration), einstein_telescope.INJECTION
-
-
 def lisa_main(scratch: Path, figures: Path) -> None:
     run(
         "LISA",
@@ -81,12 +75,3 @@ def lisa_main(scratch: Path, figures: Path) -> None:
             ("higher harmonics", partial(_lisa, True), 40, sampled, partial(bbhx_row, None)),
         ],
     )
-
-
-def telescope_main(scratch: Path, figures: Path) -> None:
-    sizes = [(23, 128, 100), (10, 1280, 30), (5, 8192, 12)]
-    jobs = [
-        (f"{duration} s from {low} Hz", partial(_telescope, low, duration), checks)
-        for low, duration, checks in sizes
-    ]
-    run("The Einstein Telescope, turning with the Earth", jobs)

@@ -13,6 +13,7 @@ import numpy as np
 from bilby.core.prior import DeltaFunction, Gaussian, PriorDict
 from bilby.gw.detector.calibration import CubicSpline
 
+from bilby_heterodyne import inject_signal
 from bilby_heterodyne.simulation import PRECESSING_BINARY, Simulation, add_signal_and_noise
 
 #: The calibration's spline has so many knots, whose amplitudes and phases have this deviation.
@@ -41,6 +42,19 @@ NEUTRON_STARS = replace(
     minimum_mass_ratio=0.4,
     maximum_spin=0.05,
 )
+#: The band is that in which the Earth's rotation shows, which keeps the data small.
+TELESCOPE = Simulation(
+    "IMRPhenomXAS",
+    {"chirp_mass": 1.43, "mass_ratio": 1.0, "chi_1": 0.0, "chi_2": 0.0, "luminosity_distance": 1.0},
+    chirp_mass=(1.429, 1.431),
+    distance=(50, 600),
+    detectors=("ET",),
+    duration=2048,
+    sampling_frequency=128,
+    minimum_frequency=8,
+    minimum_mass_ratio=0.4,
+    maximum_spin=0.05,
+)
 
 
 def add_calibration(ifos: Any, priors: PriorDict) -> None:
@@ -58,7 +72,7 @@ def add_calibration(ifos: Any, priors: PriorDict) -> None:
 class Population:
     """`size` injections, which take turns among the `ranges` of mass.
 
-    arguments: the waveform's. options: the sampler's.
+    arguments: the waveform's. options: the sampler's. response: the likelihood's options.
     """
 
     size: int
@@ -67,6 +81,7 @@ class Population:
     calibration: bool = False
     arguments: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
+    response: dict[str, bool] = field(default_factory=dict)
 
     def injection(self, index: int) -> tuple[Any, Any, PriorDict, dict[str, float]]:
         """The detectors, the waveform generator, the priors and the true parameters."""
@@ -78,7 +93,10 @@ class Population:
         rng = np.random.default_rng([self.seed, index])
         truth = {key: float(prior.rescale(rng.uniform())) for key, prior in priors.items()}
         generator = simulation.generator(**{"catch_waveform_errors": True} | self.arguments)
-        add_signal_and_noise(ifos, generator, truth, int(rng.integers(2**32)))
+        static = None if self.response else truth
+        add_signal_and_noise(ifos, generator, static, int(rng.integers(2**32)))
+        if self.response:
+            inject_signal(ifos, truth, generator, **self.response)
         return ifos, generator, priors, truth
 
 
@@ -89,4 +107,7 @@ POPULATIONS = {
     ),
     "neutron_stars": Population(50, 13, [NEUTRON_STARS]),
     "psd": Population(50, 14, [HEAVY], options={"noise_marginalization": True}),
+    "telescope": Population(
+        60, 21, [TELESCOPE], response={"earth_rotation": True, "finite_arms": True}
+    ),
 }

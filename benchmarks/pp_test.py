@@ -37,10 +37,12 @@ RAILING = "piles up against"
 def analyse(outdir: Path, population: Population, index: int) -> dict:
     """The rank of each injected value in its posterior, and the run's own diagnostics."""
     ifos, generator, priors, truth = population.injection(index)
-    exact = bilby.gw.GravitationalWaveTransient(ifos, generator)
+    exact = common.exact_likelihood(ifos, generator, population.response)
     truth["log_likelihood"] = exact.log_likelihood_ratio(dict(truth))
     began = time.process_time()
-    likelihood = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
+    likelihood = HeterodynedGravitationalWaveTransient(
+        ifos, generator, priors=priors, **population.response
+    )
     result = bilby.run_sampler(
         likelihood,
         priors,

@@ -14,6 +14,7 @@ import calls
 import features
 import long_signals
 import slow_models
+import telescope
 import wrapped_models
 
 PARTS = {
@@ -23,7 +24,7 @@ PARTS = {
     "slow": slow_models.main,
     "wrapped": wrapped_models.main,
     "lisa": long_signals.lisa_main,
-    "telescope": long_signals.telescope_main,
+    "telescope": telescope.main,
 }
 
 

@@ -1,96 +1,67 @@
-"""A neutron-star binary in the Einstein Telescope, with a detector class that turns with the Earth.
+"""Neutron stars in one Einstein Telescope, whose rotation with the Earth tells the sky position.
 
-python examples/einstein_telescope.py                            # from 12 Hz, 1024 s
-python examples/einstein_telescope.py --minimum-frequency 5      # 8192 s, ten million bins
+python examples/einstein_telescope.py                            # from 8 Hz, 2048 s
+python examples/einstein_telescope.py --minimum-frequency 5      # 8192 s
+
+It simulates and analyses the signal twice, with the Earth turning and with it standing still, and
+draws both sky maps.
 """
 
 import argparse
+from pathlib import Path
 
 import bilby
-import lal
 import numpy as np
-from bilby.core.prior import Cosine, PriorDict, Sine, Uniform
+from bilby.core.prior import Cosine, PowerLaw, PriorDict, Sine, Uniform
+from matplotlib.figure import Figure
 
-from bilby_heterodyne import HeterodynedGravitationalWaveTransient
+from bilby_heterodyne import HeterodynedGravitationalWaveTransient, inject_signal
 
-MERGER_TIME, SAMPLING_FREQUENCY = 1187008882.43, 2560
+MERGER_TIME = 1187008882.43
+SAMPLING_FREQUENCY = 2048
 INJECTION = {
-    "chirp_mass": 1.2, "mass_ratio": 0.9, "chi_1": 0.01, "chi_2": 0.0, "lambda_1": 300.0,
-    "lambda_2": 500.0, "luminosity_distance": 300.0, "theta_jn": 0.8, "psi": 0.7, "phase": 1.3,
+    "chirp_mass": 1.43, "mass_ratio": 0.9, "chi_1": 0.01, "chi_2": 0.0, "lambda_1": 300.0,
+    "lambda_2": 500.0, "luminosity_distance": 1000.0, "theta_jn": 0.8, "psi": 0.7, "phase": 1.3,
     "ra": 3.4, "dec": 0.4, "geocent_time": MERGER_TIME,
 }  # fmt: skip
 
 
-def time_to_merger(frequencies, chirp_mass: float):
-    """Seconds, at leading order, for the dominant harmonic."""
-    mass = chirp_mass * lal.MTSUN_SI
-    return 5 / 256 * mass * (np.pi * mass * frequencies) ** (-8 / 3)
-
-
-class RotatingInterferometer(bilby.gw.detector.Interferometer):
-    """Each frequency sees the antenna pattern and delay of the moment that it passes.
-
-    Taking `frequencies` is what lets the heterodyned likelihood call it at the nodes alone.
-    """
-
-    def get_detector_response(self, waveform_polarizations, parameters, frequencies=None):
-        plus, cross = waveform_polarizations["plus"], waveform_polarizations["cross"]
-        if frequencies is not None:
-            return self._project(plus, cross, parameters, frequencies)
-        strain = np.zeros(len(plus), dtype=complex)
-        for bins in np.array_split(np.flatnonzero(self.frequency_mask), len(plus) // 50_000 + 1):
-            strain[bins] = self._project(
-                plus[bins], cross[bins], parameters, self.frequency_array[bins]
-            )
-        return strain
-
-    def _project(self, plus, cross, p, frequencies):
-        before = time_to_merger(frequencies, p["chirp_mass"])
-        sidereal = lal.GreenwichMeanSiderealTime(p["geocent_time"]) % (2 * np.pi)
-        hour = p["ra"] - sidereal + 2 * np.pi * before / lal.DAYSID_SI
-        cosine, sine, zero = np.cos(hour), np.sin(hour), np.zeros(len(hour))
-        up, out = np.sin(p["dec"]), np.cos(p["dec"])
-        west, north = (
-            np.array([sine, -cosine, zero]),
-            np.array([-up * cosine, -up * sine, out + zero]),
-        )
-        pulled = self.detector_tensor @ west
-        even = np.sum(pulled * west - (self.detector_tensor @ north) * north, axis=0)
-        pattern = (even + 2j * np.sum(pulled * north, axis=0)) * np.exp(-2j * p["psi"])
-        x, y, z = self.vertex / lal.C_SI
-        arrival = (p["geocent_time"] - self.start_time) - (out * (x * cosine + y * sine) + up * z)
-        return (pattern.real * plus + pattern.imag * cross) * np.exp(
-            -2j * np.pi * frequencies * arrival
-        )
-
-
-def simulate(minimum_frequency: float, duration: float | None = None):
+def simulate(minimum_frequency: float, response: dict[str, bool], duration: float | None = None):
     """The three detectors with the signal in noise, the waveform generator, and priors."""
     bilby.core.utils.random.seed(1)
-    chirp = time_to_merger(minimum_frequency, INJECTION["chirp_mass"])
-    duration = duration or float(2 ** np.ceil(np.log2(1.1 * chirp + 2)))
-    span = SAMPLING_FREQUENCY, duration, round(MERGER_TIME) + 2 - duration
+    masses = bilby.gw.conversion.chirp_mass_and_mass_ratio_to_component_masses(
+        INJECTION["chirp_mass"], INJECTION["mass_ratio"]
+    )
+    seconds = bilby.gw.utils.calculate_time_to_merger(minimum_frequency, *masses)
+    duration = duration or float(2 ** np.ceil(np.log2(seconds + 2)))
+    start = round(MERGER_TIME) + 2 - duration
     generator = bilby.gw.WaveformGenerator(
-        duration, SAMPLING_FREQUENCY, span[2], bilby.gw.source.lal_binary_neutron_star,
+        duration,
+        SAMPLING_FREQUENCY,
+        start,
+        bilby.gw.source.lal_binary_neutron_star,
         parameter_conversion=bilby.gw.conversion.convert_to_lal_binary_neutron_star_parameters,
         waveform_arguments={
-            "waveform_approximant": "IMRPhenomXAS_NRTidalv3", "reference_frequency": 100.0,
+            "waveform_approximant": "IMRPhenomXAS_NRTidalv3",
+            "reference_frequency": 100.0,
             "minimum_frequency": minimum_frequency,
         },
-    )  # fmt: skip
+    )
     interferometers = bilby.gw.detector.InterferometerList(["ET"])
     for ifo in interferometers:
-        ifo.__class__ = RotatingInterferometer
-        ifo.minimum_frequency, ifo.maximum_frequency = minimum_frequency, SAMPLING_FREQUENCY / 2
-        ifo.set_strain_data_from_power_spectral_density(*span)
-        signal = ifo.get_detector_response(generator.frequency_domain_strain(INJECTION), INJECTION)
-        ifo.frequency_domain_strain = ifo.frequency_domain_strain + signal
+        ifo.minimum_frequency = minimum_frequency
+        ifo.maximum_frequency = SAMPLING_FREQUENCY / 2
+    interferometers.set_strain_data_from_power_spectral_densities(
+        SAMPLING_FREQUENCY, duration, start
+    )
+    inject_signal(interferometers, INJECTION, generator, **response)
+
     # As wide in chirp mass as a search pipeline would leave it: some tens of cycles.
-    spread = 1.2 * 30 / (chirp * minimum_frequency * 8 / 3)
+    spread = 15 / (seconds * minimum_frequency)
     priors = {
-        "chirp_mass": Uniform(1.2 - spread, 1.2 + 1.3 * spread),
+        "chirp_mass": Uniform(1.43 - spread, 1.43 + 1.3 * spread),
         "mass_ratio": Uniform(0.6, 1),
-        "luminosity_distance": Uniform(50, 1000),
+        "luminosity_distance": PowerLaw(2, 50, 4000),
         "theta_jn": Sine(),
         "dec": Cosine(),
         "psi": Uniform(0, np.pi, boundary="periodic"),
@@ -102,32 +73,41 @@ def simulate(minimum_frequency: float, duration: float | None = None):
     return interferometers, generator, PriorDict(priors)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--minimum-frequency", type=float, default=12.0)
-    parser.add_argument("--nsamples", type=int, default=500)
-    parser.add_argument("--outdir", default="outdir_einstein_telescope")
-    arguments = parser.parse_args()
-    interferometers, generator, priors = simulate(arguments.minimum_frequency)
-    likelihood = HeterodynedGravitationalWaveTransient(interferometers, generator, priors=priors)
-    exact = bilby.gw.GravitationalWaveTransient(interferometers, generator)
-    error = likelihood.log_likelihood_ratio(INJECTION) - exact.log_likelihood_ratio(INJECTION)
+def analyse(arguments: argparse.Namespace, earth_rotation: bool) -> bilby.result.Result:
+    response = {"earth_rotation": earth_rotation, "finite_arms": True}
+    interferometers, generator, priors = simulate(arguments.minimum_frequency, response)
+    likelihood = HeterodynedGravitationalWaveTransient(
+        interferometers, generator, priors=priors, **response
+    )
+    error = likelihood.log_likelihood_ratio(INJECTION) - likelihood.exact_ratio(INJECTION)
     print(f"{len(likelihood.frequency_nodes)} nodes for {len(generator.frequency_array)} bins")
     print(f"Error in ln L at the injection: {error:.4f}")
-
-    result = bilby.run_sampler(
+    return bilby.run_sampler(
         likelihood,
         priors,
         sampler="heterodyne_mcmc",
         nsamples=arguments.nsamples,
-        ntemps=4,  # The posterior is broad, so it needs tempering. A few temperatures will do.
         seed=1,
         outdir=arguments.outdir,
-        label="einstein_telescope",
+        label="turning" if earth_rotation else "still",
     )
-    for key, value in INJECTION.items():
-        low, high = result.posterior[key].quantile([0.05, 0.95])
-        print(f"{key}: injected {value:.14g}, 90% in {low:.14g} to {high:.14g}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--minimum-frequency", type=float, default=8.0)
+    parser.add_argument("--nsamples", type=int, default=1000)
+    parser.add_argument("--outdir", default="outdir_einstein_telescope")
+    arguments = parser.parse_args()
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    panels = figure.subplots(1, 2, subplot_kw={"projection": "mollweide"})
+    for axes, earth_rotation in zip(panels, (True, False), strict=True):
+        posterior = analyse(arguments, earth_rotation).posterior
+        axes.scatter(np.pi - posterior.ra, posterior.dec, s=2, alpha=0.5, lw=0)
+        axes.scatter(np.pi - INJECTION["ra"], INJECTION["dec"], marker="+", color="red")
+        axes.set(title=f"earth_rotation={earth_rotation}", xticklabels=[])
+        axes.grid()
+    figure.savefig(Path(arguments.outdir, "sky.png"), dpi=110)
 
 
 if __name__ == "__main__":
