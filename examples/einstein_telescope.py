@@ -1,7 +1,7 @@
 """Neutron stars in one Einstein Telescope, whose rotation with the Earth tells the sky position.
 
-python examples/einstein_telescope.py                            # from 8 Hz, 2048 s
-python examples/einstein_telescope.py --minimum-frequency 5      # 8192 s
+python examples/einstein_telescope.py                            # from 5 Hz, 8192 s
+python examples/einstein_telescope.py --minimum-frequency 12     # 1024 s
 
 It simulates and analyses the signal twice, with the Earth turning and with it standing still, and
 draws both sky maps.
@@ -18,11 +18,11 @@ from matplotlib.figure import Figure
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient, inject_signal
 
 MERGER_TIME = 1187008882.43
-SAMPLING_FREQUENCY = 2048
+SAMPLING_FREQUENCY = 512
 INJECTION = {
     "chirp_mass": 1.43, "mass_ratio": 0.9, "chi_1": 0.01, "chi_2": 0.0, "lambda_1": 300.0,
-    "lambda_2": 500.0, "luminosity_distance": 1000.0, "theta_jn": 0.8, "psi": 0.7, "phase": 1.3,
-    "ra": 3.4, "dec": 0.4, "geocent_time": MERGER_TIME,
+    "lambda_2": 500.0, "luminosity_distance": 500.0, "theta_jn": 0.8, "psi": 0.7, "phase": 1.3,
+    "ra": 2.0, "dec": -0.1, "geocent_time": MERGER_TIME,
 }  # fmt: skip
 
 
@@ -95,7 +95,7 @@ def analyse(arguments: argparse.Namespace, earth_rotation: bool) -> bilby.result
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--minimum-frequency", type=float, default=8.0)
+    parser.add_argument("--minimum-frequency", type=float, default=5.0)
     parser.add_argument("--nsamples", type=int, default=1000)
     parser.add_argument("--outdir", default="outdir_einstein_telescope")
     arguments = parser.parse_args()

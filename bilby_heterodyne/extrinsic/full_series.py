@@ -100,7 +100,8 @@ class FullSeries:
         self, point: Parameters, window: tuple[float, float], orders: Integers, basis: ResponseBasis
     ) -> "FullTerms | None":
         """For the arrival times within `window`. None where the model has no waveform."""
-        require_memory_for_integral(*self.data.strain.shape, len(orders), len(basis.fit))
+        detectors, bins = self.data.strain.shape
+        require_memory_for_integral(detectors, bins, len(orders), len(basis.fit))
         if self.modes:
             found = self._from_modes(self.modes, point)
             return found and FullTerms(self, found[0], window, found[1], basis)

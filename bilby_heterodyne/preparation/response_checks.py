@@ -8,20 +8,25 @@ import contextlib
 
 import numpy as np
 from bilby.core.utils import logger
+from bilby.gw import WaveformGenerator
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Modes, Parameters
 from ..detectors.antenna import site_row
 from ..detectors.dynamic import UNSCALED, DynamicResponse
 from ..detectors.injection import injected_response
 from ..detectors.projection import EARTH_ROTATION, has_stock_response
+from ..detectors.routes import is_slow
 from ..evaluation.exact import ExactTransient
 from ..heterodyne.summary_data import WhitenedData
-from ..parameters.frames import Frame
 from ..waveforms.time_to_merger import quadrupole_roots
+from .findings import Findings
+from .grid_builder import GridBuilder
 from .settings import DEFAULT_MAX_ERROR, Settings
 
 #: Signals are compared in so many bins.
 PILOT = 400
+#: The effect of an option that is off is the median over so many points of the posterior.
+TYPICAL_POINTS = 5
 
 
 def _pilot(data: WhitenedData) -> tuple[Integers, Floats]:
@@ -41,15 +46,25 @@ def _projected(
     return response.project(sites, (dict(modes), UNSCALED), frequencies, angles, view)[0]
 
 
+def _pilot_modes(builder: GridBuilder, generator: WaveformGenerator, view: Parameters) -> Modes:
+    """The polarizations in the `_pilot` bins. It may raise whatever the model does."""
+    bins, _ = _pilot(builder.data)
+    if is_slow(route := builder.route):
+        modes = generator.frequency_domain_strain(dict(view)) or {}
+        return {name: strain[bins] for name, strain in modes.items()}
+    waveform, _ = route.parts_at([generator.frequency_array[bins]] * len(route.harmonics))
+    modes, factors = waveform(view) or ({}, {})
+    return {name: factors[name] * modes[name].reshape(-1, len(bins)).sum(axis=0) for name in modes}
+
+
 def _loss(
-    one: DynamicResponse, two: DynamicResponse, data: WhitenedData, view: Parameters
+    one: DynamicResponse, two: DynamicResponse, builder: GridBuilder, view: Parameters
 ) -> float:
     """With the signal taken for a quadrupole. It may raise whatever the model does."""
-    modes = one.generator.frequency_domain_strain(dict(view)) or {}
+    modes = _pilot_modes(builder, one.generator, view)
     one.check(view, modes)
-    bins, weights = _pilot(data)
+    bins, weights = _pilot(builder.data)
     frequencies = one.generator.frequency_array[bins]
-    modes = {name: strain[bins] for name, strain in modes.items()}
     roots = quadrupole_roots(frequencies, 2)
     first, second = (
         _projected(each, modes, view, frequencies, each.angles(roots, view)) for each in (one, two)
@@ -94,7 +109,7 @@ def _chosen(exact: ExactTransient) -> DynamicResponse:
     )
 
 
-def check_injection(exact: ExactTransient, data: WhitenedData, settings: Settings) -> None:
+def check_injection(exact: ExactTransient, builder: GridBuilder, settings: Settings) -> None:
     """Raise a ValueError if the data hold a simulated signal that lacks an effect which is on."""
     chosen = _chosen(exact)
     for ifo in exact.interferometers:
@@ -104,7 +119,7 @@ def check_injection(exact: ExactTransient, data: WhitenedData, settings: Setting
         without = chosen.with_options(dict.fromkeys(lacked, False))
         loss = np.inf
         with contextlib.suppress(KeyError, *DOMAIN_ERRORS):
-            loss = _loss(chosen, without, data, ifo.meta_data["parameters"])
+            loss = _loss(chosen, without, builder, ifo.meta_data["parameters"])
         if loss > (settings.max_error or DEFAULT_MAX_ERROR):
             raise ValueError(
                 f"{ifo.name} holds a signal that was injected without {' and '.join(lacked)}, as "
@@ -114,25 +129,29 @@ def check_injection(exact: ExactTransient, data: WhitenedData, settings: Setting
 
 
 def check_response(
-    exact: ExactTransient, data: WhitenedData, reference: Parameters, settings: Settings
+    exact: ExactTransient, builder: GridBuilder, findings: Findings, settings: Settings
 ) -> None:
     """Warn of an effect that matters and is off. Raise a ValueError if one that is on would err."""
     allowed = settings.max_error or DEFAULT_MAX_ERROR
     if not all(map(has_stock_response, exact.interferometers)):
         return
     chosen = _chosen(exact)
-    view = Frame.of(exact).view(reference)
-    if chosen.earth_rotation and (loss := _timing_loss(chosen, data, view)) > allowed:
+    view = builder.view(findings.reference)
+    if chosen.earth_rotation and (loss := _timing_loss(chosen, builder.data, view)) > allowed:
         raise ValueError(
             f"earth_rotation would err by about {loss:.2g} in ln L, because the source model does "
             "not pass each frequency when a circular binary of its masses would. If it has several "
             "harmonics, give it the attribute harmonics, with labels that end in each one's m"
         )
+    # The reference may lie where the detectors are nearly blind, and the loss is then untypical.
+    typical = [] if is_slow(builder.route) else findings.pilot_points[:TYPICAL_POINTS]
+    views = list(map(builder.view, typical)) or [view]
     losses = {}
     for key in (key for key, is_on in chosen.options.items() if not is_on):
         # The option cannot be used with some models.
         with contextlib.suppress(*DOMAIN_ERRORS):
-            losses[key] = _loss(chosen.with_options({key: True}), chosen, data, view)
+            with_it = chosen.with_options({key: True})
+            losses[key] = np.median([_loss(with_it, chosen, builder, each) for each in views])
     if sum(losses.values()) > allowed:
         named = [f"{key}=True" for key, loss in losses.items() if loss > allowed / len(losses)]
         logger.warning(

@@ -121,7 +121,7 @@ def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupRes
     searched = whitened_for_search(exact, drifts, priors.space) if drifts else exact
     rng = np.random.default_rng(settings.seed)
     builder, reasons = make_builder(searched, marginalization, priors, rng)
-    check_injection(searched, builder.data, settings)
+    check_injection(searched, builder, settings)
 
     if priors.guess and not isinstance(builder.route, FullRoute):
         guess = guess_on_route(builder, priors)
@@ -132,7 +132,7 @@ def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupRes
             reasons = [FULL_GRID_ONLY]
     models = choose_models(searched, builder, priors)
     findings = _find_signal(models, request, settings)
-    check_response(models.exact, builder.data, findings.reference, settings)
+    check_response(models.exact, builder, findings, settings)
     if drifts:
         exact, builder = whitened_along_reference(
             exact, drifts, builder, priors.space, findings.reference
