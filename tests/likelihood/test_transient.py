@@ -180,7 +180,8 @@ def test_probes_lie_at_chi_squared(exact):
 def test_an_error_out_of_reach_is_announced_and_the_exact_value_used(log):
     case = replace(HEAVY, approximant="IMRPhenomD", sampling_frequency=2048)
     likelihood = heterodyned(case, max_error=1e-9)
-    (warning,) = [text for level, text in log if level == "WARNING"]
+    response, warning = [text for level, text in log if level == "WARNING"]
+    assert "static response" in response
     assert "max_error=1e-09" in warning
     assert "still up to" in warning
     exact = Exact(case.interferometers(), case.generator())
