@@ -66,6 +66,7 @@ def dispersed(
     return {name: strain * turn for name, strain in modes.items()}
 
 
+@pytest.mark.slow
 def test_a_users_own_slow_model_gets_a_guide():
     generator, priors = HEAVY.generator(), few_priors()
     generator = bilby.gw.WaveformGenerator(

@@ -86,8 +86,10 @@ def test_parallel_jobs_share_one_likelihood_and_merge(scheduler, jobs, changes):
 
 
 @pytest.mark.parametrize(
-    "config", ["gw150914", "neutron_stars_128s", "catalogue", "precessing_neutron_stars"]
+    "config",
+    ["gw150914", "neutron_stars_128s", "catalogue", "precessing_neutron_stars", "cosmic_explorer"],
 )
+@pytest.mark.slow
 def test_the_other_configs_make_a_dag(config):
     run("bilby_pipe", write_ini({}, config))
     assert len(list(condor_jobs())) >= 3

@@ -70,6 +70,7 @@ def test_the_integral_against_brute_force(count):
     assert np.mean(drawn) == pytest.approx(mean, abs=3 * spread * np.hypot(error, 0.05))
 
 
+@pytest.mark.slow
 def test_the_integrand_is_the_exact_likelihood_at_its_drawn_points():
     source = {
         "chirp_mass": 3.0,

@@ -389,6 +389,7 @@ UNDERRATED = {
 
 
 @pytest.mark.parametrize("name", UNDERRATED)
+@pytest.mark.slow
 def test_a_likely_precessing_binary_is_not_taken_for_hopeless(name):
     case = replace(PRECESSING, source=SPINS | UNDERRATED[name], detectors=("H1", "L1", "V1"))
     free = "ra", "dec", "psi", "phase", "luminosity_distance", "geocent_time"

@@ -61,6 +61,7 @@ def test_a_yes_or_no_constraint_is_met():
     assert result.posterior.dec.min() > -1.2
 
 
+@pytest.mark.slow
 def test_a_spike_has_its_share_by_the_evidences_of_its_two_parts():
     def run(prior, label):
         priors = changed(FEW, chi_1=prior, chi_2=Uniform(-0.8, 0.8))
@@ -87,6 +88,7 @@ def by_direction(frequency_array, luminosity_distance, phase, psi, strength, **_
     return {"plus": strain, "cross": -0.8j * strain}
 
 
+@pytest.mark.slow
 def test_a_dependence_that_vanishes_at_the_reference_is_found():
     generator = bilby.gw.WaveformGenerator(4, 1024, HEAVY.generator().start_time, by_direction)
     priors = changed(FEW[1:], strength=Uniform(-10, 10))

@@ -180,6 +180,7 @@ def renamed(frequency_array, heavy, light, reach, tilt, turn, spin, tc, **_):
     return {name: h * np.exp(-2j * np.pi * frequency_array * tc) for name, h in modes.items()}
 
 
+@pytest.mark.slow
 def test_channels_with_no_site_and_parameters_with_other_names():
     ifos = [Siteless(ifo) for ifo in problem(TRUTH)[0]]
     generator = bilby.gw.WaveformGenerator(

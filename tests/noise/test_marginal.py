@@ -156,6 +156,7 @@ def test_the_bayes_factor_does_not_depend_on_the_reference():
     assert np.ptp([each.log_bayes_factor for each in results]) < 4 * max(errors) < 0.6
 
 
+@pytest.mark.slow
 def test_merged_and_saved_runs_keep_each_samples_psds():
     priors = few_priors()
     likelihood = heterodyned(HEAVY, priors=priors, distance_marginalization=True)

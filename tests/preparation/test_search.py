@@ -84,6 +84,7 @@ def test_most_parameters_fixed(free):
     assert_fast_and_right(likelihood, EXACT, priors, count=5)
 
 
+@pytest.mark.slow
 def test_bilbys_default_priors_with_constraints():
     source = {"chirp_mass": 30.9, "mass_ratio": 0.7, "luminosity_distance": 1200.0} | SPINS
     case, priors = (
@@ -97,6 +98,7 @@ def test_bilbys_default_priors_with_constraints():
     assert_fast_and_right(likelihood, Exact(case.interferometers(), case.generator()), priors)
 
 
+@pytest.mark.slow
 def test_joint_and_conditional_priors():
     priors = bilby.core.prior.ConditionalPriorDict(dict(HEAVY.priors()))
     joint = MultivariateGaussianDist(

@@ -250,7 +250,8 @@ def test_with_no_data_the_priors_come_back(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("extension", [pytest.param("json", marks=pytest.mark.slow), "hdf5"])
+@pytest.mark.parametrize("extension", ["json", "hdf5"])
+@pytest.mark.slow
 def test_noise_marginalization_mends_a_wrong_psd(extension, method):
     ifos, priors = HEAVY.interferometers(), few_priors(free=FREE)
     true = ifos[0].power_spectral_density_array[ifos[0].frequency_mask]

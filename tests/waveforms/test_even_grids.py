@@ -110,6 +110,7 @@ def checked(case, model, extra, **arguments):
     return likelihood
 
 
+@pytest.mark.slow
 def test_a_wrapped_model_gets_its_harmonics_and_few_frequencies(log):
     # With LAL's interpolation on, its own error of 0.13 sends this case to the exact route.
     likelihood = checked(LIGHT, dispersed, {"delay": Uniform(-3, 3)}, **NO_MULTIBANDING)
@@ -138,6 +139,7 @@ def test_check_points_from_a_guide_are_held_to_max_error(log):
     assert sum("PhenomXPHMThresholdMband=0" in text for text in warnings) == 1
 
 
+@pytest.mark.slow
 def test_check_points_lie_in_the_posterior_however_wide_the_prior_of_a_deviation():
     case = replace(LIGHT, approximant="IMRPhenomXP")
     likelihood = checked(case, dispersed, {"delay": Uniform(-30, 30)})

@@ -21,6 +21,7 @@ from problems import (
 SOURCE = {"chirp_mass": 30.9, "mass_ratio": 0.98, "luminosity_distance": 700.0}
 
 
+@pytest.mark.slow
 def test_exactly_equal_masses():
     case = replace(HEAVY, approximant="IMRPhenomXPHM", source=SOURCE | SPINS)
     likelihood = heterodyned(case, priors=few_priors(case, ["mass_ratio"]))

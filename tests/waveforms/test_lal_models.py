@@ -76,8 +76,7 @@ def check(case, generator=None, count=20, **options):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] if "edge-on" in name else []) for name in CASES],
+    "name", [pytest.param(name, marks=[] if "XP" in name else [pytest.mark.slow]) for name in CASES]
 )
 def test_hard_binaries(name):
     # In two, LAL's interpolation on the full grid errs by 0.1 itself, which a test below covers.
