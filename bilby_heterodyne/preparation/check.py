@@ -199,6 +199,9 @@ def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[GridLevel, list[Ancho
             break
         finer = placement.posterior_grid(level.grid, max_error / 3 ** (attempt + 1))
         level = _level(placement, finer, anchors) if finer.size > level.grid.size else halved
+        # The probes may all lack what one check point has, and then only halving can reach it.
+        if attempt == ROUNDS - 1 and abs(checks.shares(level, max_error)).max() > 1:
+            level = halved
     return level, anchors
 
 
