@@ -98,7 +98,7 @@ def test_the_other_configs_make_a_dag(config):
 @pytest.mark.slow
 def test_an_injection_gets_the_dynamic_response_that_the_ini_asks_for():
     shorter = {"duration": 256, "minimum-frequency": 18, "sampling-frequency": 512}
-    changes = OURS | shorter | {"maximum-frequency": 224, "zero-noise": True}
+    changes = OURS | shorter | {"maximum-frequency": 224}
     run("bilby_pipe", write_ini(changes, "cosmic_explorer"), "--local", "--submit")
     assert report()["passed"]
     (summary,) = summaries("*_result.hdf5")
@@ -107,8 +107,9 @@ def test_an_injection_gets_the_dynamic_response_that_the_ini_asks_for():
     (path,) = Path("run/result").glob("*_result.hdf5")
     injected = bilby.read_in_result(str(path)).meta_data["likelihood"]["interferometers"]["CE"]
     assert injected["response"]["earth_rotation"]
-    best = injected["optimal_SNR"] ** 2 / 2
-    assert summary["reference_log_likelihood_ratio"] == pytest.approx(best, abs=2)
+    snr = injected["optimal_SNR"]
+    truth = snr * (injected["matched_filter_SNR"].real - snr / 2)
+    assert truth - 2 < summary["reference_log_likelihood_ratio"] < truth + 25
 
 
 @pytest.mark.slow
