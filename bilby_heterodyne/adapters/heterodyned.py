@@ -27,6 +27,7 @@ from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult
 from ..preparation.settings import DEFAULT_MAX_ERROR
 from ..sampler.any_likelihood import IDENTITY_POINTS, FunctionTarget, identity, log_priors
+from ..sampler.checkpoint import SAME_VALUE
 from ..sampler.protocol import Ladder, NoiseSampler, Samples, Target
 from .kept_draws import KeptDraws, keep_draws
 from .ladder import make_ladder
@@ -135,14 +136,15 @@ class HeterodynedProblem:
 
     @cached_property
     def _peak_values(self) -> Floats:
-        return self.exact_values(self._peaks)
+        return np.array(list(map(self.evaluator.near().log_likelihood_ratio, self._peaks)))
 
     def identity(self) -> Stored:
         exact = self.evaluator.exact
         calls = affordable_calls(exact, IDENTITY_POINTS + FEWEST_CALLS) - FEWEST_CALLS
         found = identity(exact, FunctionTarget(self.space, self._function), calls)
         found["drifting noise"] = self.setup.summary.dynamic_spectra
-        return found | {"witnesses": (self._peaks[:1], self._peak_values[:1])}
+        found["witnesses"] = self._peaks[:1], self._peak_values[:1]
+        return found | {"tolerance": SAME_VALUE + self.max_error * bool(self.evaluator.hierarchy)}
 
     def exact_values(self, points: Sequence[Point]) -> Floats:
         return np.array(list(map(self._exact, points)), dtype=float)

@@ -127,7 +127,9 @@ def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
     nodes = replace(nodes, budget=nodes.budget.times(LOOSENESS))
     if isinstance(model := nodes.route.model, LalModel) and model.is_twisted:
         return _with_rough_angles(nodes, model)
-    return replace(nodes, grid=setup.placement.sampling_grid(nodes.grid.size))
+    # The PSDs may have been updated since set-up.
+    grid = replace(setup.placement.sampling_grid(nodes.grid.size), carriers=nodes.grid.carriers)
+    return replace(nodes, grid=grid)
 
 
 def _own_likelihood(
@@ -159,6 +161,7 @@ def _by_peak(
     findings = setup.findings
     if not (builder and (nodes := level.likelihood.nodes)):
         return level
+    builder = replace(builder, data=nodes.data)
     levels: dict[int, Level] = {}
     for peak in dict.fromkeys(each.peak for each in clouds):
         top = findings.peaks[peak]

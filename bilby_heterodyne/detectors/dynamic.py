@@ -1,14 +1,16 @@
 """The dynamic response, which depends on time and frequency, at the nodes and on the full grid."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeAlias
 
 import lal
 import numpy as np
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer
+from bilby.gw.detector.calibration import Recalibrate
 
 from .._support.types import Complexes, Floats, Integers, Modes, Parameters, Signal
 from ..heterodyne.sums import TURN, shifted
@@ -20,6 +22,7 @@ from .calibration import has_stock_calibration, recalibration
 from .projection import EARTH_ROTATION, has_stock_response
 from .response import Response
 
+Bins: TypeAlias = Integers | slice
 TENSOR_MODES = ("plus", "cross")
 UNSCALED = dict.fromkeys(TENSOR_MODES, 1 + 0j)
 #: The full grid is projected so many bins at a time, which then stay in the processor's cache.
@@ -146,33 +149,31 @@ class DynamicResponse:
 
         return respond
 
-    def harmonics(self, modes: Modes, view: Parameters, bins: Integers) -> list[Polarizations]:
+    def harmonics(self, modes: Modes, view: Parameters, bins: Bins) -> list[Polarizations]:
         """In some bins of the full grid, the parts of the model's `modes` with the `orders`."""
         weak = weak_harmonics(self.generator, view) if len(self.orders) > 1 else []
         parts = [
-            {name: each[name][bins] if each else np.zeros(len(bins), complex) for name in modes}
+            {name: each[name][bins] if each else 0 * modes[name][bins] for name in modes}
             for each in weak
         ]
         first = {name: modes[name][bins] - sum(each[name] for each in parts) for name in modes}
         return [(each, UNSCALED) for each in [first, *parts]]
 
-    def on_full_grid(
-        self, modes: Modes, ifo: Interferometer, view: Parameters, bins: Integers | None = None
-    ) -> Complexes:
-        """What stands for Bilby's `get_detector_response`. It is zero outside any `bins` given."""
+    def on_full_grid(self, modes: Modes, ifo: Interferometer, view: Parameters) -> Complexes:
+        """What stands for Bilby's `get_detector_response`."""
         site = site_row(ifo)[np.newaxis]
         mask = ifo.frequency_mask
-        bins = np.flatnonzero(mask) if bins is None else bins[mask[bins]]
         strain = np.zeros(len(mask), dtype=complex)
-        for block in np.array_split(bins, len(bins) // BLOCK + 1):
+        for start in range(0, len(mask), BLOCK):
+            block = slice(start, start + BLOCK)
             frequencies = ifo.frequency_array[block]
-            for order, harmonic in zip(
-                self.orders, self.harmonics(modes, view, block), strict=True
-            ):
-                angles = self.angles(quadrupole_roots(frequencies, order), view)
-                signal = self.project(site, harmonic, frequencies, angles, view)
-                strain[block] += shifted(*signal, frequencies)[0]
-        strain[mask] *= _calibration(ifo, ifo.frequency_array[mask], view)
+            roots = quadrupole_roots(frequencies, QUADRUPOLE)
+            for order, part in zip(self.orders, self.harmonics(modes, view, block), strict=True):
+                angles = self.angles(roots * math.cbrt(order / QUADRUPOLE), view)
+                signal = self.project(site, part, frequencies, angles, view)
+                strain[block] += np.where(mask[block], shifted(*signal, frequencies)[0], 0)
+        if type(ifo.calibration_model) is not Recalibrate:
+            strain[mask] *= _calibration(ifo, ifo.frequency_array[mask], view)
         return strain
 
 

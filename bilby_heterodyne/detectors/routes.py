@@ -100,10 +100,9 @@ class FullRoute:
         """(detectors, bins), with the time shifts, from the polarizations on the full grid."""
         ifos = self.interferometers
         if self.dynamic:
-            return np.array(
-                [self.dynamic.on_full_grid(modes, ifo, view, bins)[bins] for ifo in ifos]
-            )
-        rows = [ifo.get_detector_response(modes, dict(view))[bins] for ifo in ifos]
+            rows = [self.dynamic.on_full_grid(modes, ifo, view)[bins] for ifo in ifos]
+        else:
+            rows = [ifo.get_detector_response(modes, dict(view))[bins] for ifo in ifos]
         return np.array(rows, dtype=complex)
 
     def parts_at(self, frequencies: Sequence[Floats]) -> tuple[WaveformAtNodes, Response]:
@@ -123,6 +122,14 @@ class FullRoute:
 
 
 Route: TypeAlias = SparseRoute | FullRoute
+
+
+def route_for(full: FullRoute, route: Route) -> Route:
+    """A route like one that was tried on fewer bins, for the generator and detectors of `full`."""
+    if isinstance(route, FullRoute):
+        return full
+    model = replace(route.model, generator=full.generator)  # type: ignore[type-var]
+    return SparseRoute(model, full.dynamic or type(route.response)(full.interferometers))  # type: ignore[call-arg]
 
 
 def is_one_call(route: Route | None) -> bool:

@@ -1,24 +1,14 @@
 """A point's signal in every frequency bin, from its slow terms at the nodes where that can be."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from .._support.types import Complexes, Parameters, Stored
-from ..heterodyne.bands import interpolation
-from ..heterodyne.frequency_grid import FrequencyGrid
-from ..heterodyne.sums import shifted
+from .._support.types import Complexes, Parameters
+from ..heterodyne.spacing import band_of
 from ..parameters.frames import Frame
 from .evaluator import Evaluator
 from .hierarchy import Terms
-
-
-def _expansion(grid: FrequencyGrid) -> Sequence[csr_array]:
-    """By harmonic, (bins, its nodes): from slow terms to the strain without its time shift."""
-    pairs = zip(grid.bands, grid.carriers.strain, strict=True)
-    return [csr_array(interpolation(bands) * carrier[:, np.newaxis]) for bands, carrier in pairs]
 
 
 @dataclass(frozen=True)
@@ -26,10 +16,6 @@ class FullSignal:
     """Gives (detectors, bins) on the full grid. The `evaluator` must marginalize nothing."""
 
     evaluator: Evaluator
-    _expansions: dict[int, Sequence[csr_array]] = field(default_factory=dict, init=False)
-
-    def __getstate__(self) -> Stored:
-        return vars(self) | {"_expansions": {}}
 
     def _exact(self, point: Parameters) -> Complexes:
         exact = self.evaluator.exact
@@ -47,18 +33,7 @@ class FullSignal:
         hierarchy = self.evaluator.hierarchy
         if not isinstance(terms := hierarchy and hierarchy.terms(point), Terms):
             return self._exact(point)
-        frequencies = terms.level.grid.carriers.frequencies
-        first = round(frequencies[0] / (frequencies[1] - frequencies[0]))
-        last = len(self.evaluator.exact.waveform_generator.frequency_array) - len(frequencies)
-        return np.pad(self.expanded(terms, terms.slow), [(0, 0), (first, last - first)])
-
-    def expanded(self, terms: Terms, slow: Complexes) -> Complexes:
-        """Over the analysed band, from (detectors, nodes) slow terms in place of its own."""
         grid = terms.level.grid
-        if grid.size not in self._expansions:
-            self._expansions[grid.size] = _expansion(grid)
-        by_harmonic = np.split(slow.T, grid.offsets[1:-1])
-        parts = zip(self._expansions[grid.size], by_harmonic, strict=True)
-        strain = np.ascontiguousarray(np.sum([matrix @ own for matrix, own in parts], axis=0).T)
-        arrival = grid.carriers.arrival + grid.rows.shifts[terms.rows]
-        return shifted(strain, arrival, grid.carriers.frequencies)
+        band = band_of(grid.carriers.frequencies)
+        above = len(self.evaluator.exact.waveform_generator.frequency_array) - band.stop
+        return np.pad(grid.in_every_bin(terms.slow, terms.rows), [(0, 0), (band.start, above)])

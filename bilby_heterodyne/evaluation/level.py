@@ -48,6 +48,7 @@ class GridLevel:
     curves: (detectors, nodes, curves), the calibration responses.
     """
 
+    data: WhitenedData
     summary: SummaryData
     residual: Floats
     last_bin: Complexes
@@ -158,6 +159,7 @@ def make_level(
     """The level with no residual yet."""
     curves = marginalization.curves
     return GridLevel(
+        data,
         make_summary_data(grid, data),
         np.zeros(len(data.strain)),
         last_bin_weights(grid, data, marginalization.times),
@@ -170,6 +172,9 @@ class Level(Protocol):
 
     @property
     def grid(self) -> FrequencyGrid: ...
+
+    @property
+    def data(self) -> WhitenedData: ...
 
     @property
     def residual(self) -> Floats: ...

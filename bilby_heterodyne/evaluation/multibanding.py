@@ -65,7 +65,7 @@ class MultibandedQuadrupole:
         for name, strain in alone[0].items():
             weak[name][: len(strain)] -= strain
         signal = signals.responses[index]((weak, whole[1]), view)
-        return self.whole.expanded(terms, grid.slow_terms_at(signal, terms.rows))
+        return grid.in_every_bin(grid.slow_terms_at(signal, terms.rows), terms.rows)
 
     def signal(self, point: Parameters) -> Complexes | None:
         """(detectors, bins) over the band. None if the grids or the generator give no answer."""

@@ -36,9 +36,9 @@ class UpdatedLevel:
     carriers: Carriers
     times: TimeWindow | None
 
-    @property
+    @cached_property
     def grid(self) -> FrequencyGrid:
-        return self.base.grid
+        return replace(self.base.grid, carriers=self.carriers)
 
     @property
     def residual(self) -> Floats:
@@ -47,13 +47,12 @@ class UpdatedLevel:
     @cached_property
     def _weighted(self) -> tuple[GridLevel, Booleans]:
         """The level, and which of its (detectors, rows) are filled."""
-        grid = replace(self.grid, carriers=self.carriers)
+        grid = self.grid
         empty = np.empty_like(self.base.summary.d_h_weights)
         summary = SummaryData(grid, empty, *h_h_weights_of(grid, self.data))
         last_bin = last_bin_weights(grid, self.data, self.times)
-        return replace(self.base, summary=summary, last_bin=last_bin), np.zeros(
-            empty.shape[:2], bool
-        )
+        level = replace(self.base, data=self.data, summary=summary, last_bin=last_bin)
+        return level, np.zeros(empty.shape[:2], bool)
 
     def ready(self, strain: Complexes, arrival: Floats, count: int) -> GridLevel:
         level, filled = self._weighted

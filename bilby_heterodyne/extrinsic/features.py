@@ -155,29 +155,30 @@ def make_template_filter(
 ) -> TemplateFilter | None:
     """For a signal that arrives within `window`. None if the reference has no template."""
     generator = full.generator
-    frequencies = full.data.frequencies
+    ends = np.searchsorted(np.cumsum(full.power) / full.power.sum(), [LEFT_OUT, 1 - LEFT_OUT])
+    first, last = np.searchsorted(full.data.frequencies, full.pilot[ends])
+    kept = slice(first, last + 1)
+    frequencies = full.data.frequencies[kept]
     (carrier,) = aligned_templates(generator, read_binaries(generator, [reference]), frequencies)
-    white = carrier * full.data.whitening
+    white = carrier * full.data.whitening[:, kept]
     if not (norm := np.linalg.norm(white)):
         return None
     white /= norm
     power = abs(white) ** 2
-    products = full.data.strain.conj() * white
-    shares = np.cumsum(power.sum(axis=0))
-    first, last = np.searchsorted(shares, [LEFT_OUT, 1 - LEFT_OUT])
-    kept = slice(first, last + 1)
+    products = full.data.strain[:, kept].conj() * white
+
     # The nodes are even in the mean of the squared SNR so far and the logarithm of frequency.
-    logs = np.log(frequencies[kept] / frequencies[first])
-    places = shares[kept] + logs / (logs[-1] + 1e-100)
-    bins = first + np.unique(np.searchsorted(places, np.linspace(places[0], places[-1], NODES)))
+    logs = np.log(frequencies / frequencies[0])
+    places = np.cumsum(power.sum(axis=0)) + logs / (logs[-1] + 1e-100)
+    bins = np.unique(np.searchsorted(places, np.linspace(places[0], places[-1], NODES)))
     if len(bins) <= PHASE_TERMS + 2:
         return None
 
-    products *= np.exp(-2j * np.pi * _arrival(full, products[:, kept], window) * frequencies)
-    starts = np.arange(first, last + 1, max(int(BLOCK * generator.duration), 1))
+    products *= np.exp(-2j * np.pi * _arrival(full, products, window) * frequencies)
+    starts = np.arange(0, len(frequencies), max(int(BLOCK * generator.duration), 1))
 
     def summed(values: NDArray) -> NDArray:
-        return np.add.reduceat(values[..., kept], starts - first, axis=-1)
+        return np.add.reduceat(values, starts, axis=-1)
 
     centres = summed(frequencies) / summed(np.ones(len(frequencies)))
     hats = np.array([np.interp(centres, frequencies[bins], unit) for unit in np.eye(len(bins))])

@@ -31,10 +31,10 @@ def extrinsic_freedom(point: Floats, network: Network, chart: Chart, gram: Compl
             for m in range(gram.shape[1]):
                 for p in range(gram.shape[2]):
                     for q in range(gram.shape[2]):
-                        overlaps[n] += responses[0, d, p] * gram[d, m, p, m, q] * responses[n, d, q]
+                        overlaps[n] += responses[d, p, 0] * gram[d, m, p, m, q] * responses[d, q, n]
         for side in range(4):
             slope = (overlaps[side + 1] - overlaps[0]) / (NUDGE * overlaps[0].real + 1e-300)
-            delay = responses[side + 1, d, ARRIVAL] - responses[0, d, ARRIVAL]
+            delay = responses[d, ARRIVAL, side + 1] - responses[d, ARRIVAL, 0]
             changes[side, d, GAIN] = slope.real
             changes[side, d, ANGLE] = slope.imag
             changes[side, d, DELAY] = delay / NUDGE

@@ -21,7 +21,7 @@ from ..waveforms.time_domain import ModeWaveform
 from .basis import ResponseBasis
 from .calibration import Residuals
 from .integral import ExtrinsicEstimate
-from .series import Series, frequency_moments, sharpening, time_step
+from .series import Series, frequency_moments, sharpening, tempered_series, time_step
 from .tables import PHASE
 
 #: A harmonic of the modes is left out if its own SNR is below this.
@@ -32,13 +32,14 @@ NEGLIGIBLE_SNR = 0.003
 class FullSeries:
     """The data over the analysed band.
 
-    power: (bins,), the reference's squared SNR in each.
+    pilot, power: some frequencies across the band, and the reference's squared SNR near each.
     size: the length of the FFT, and so the number of arrival times in the data's duration.
     modes: the model's, if its harmonics come from those.
     """
 
     generator: WaveformGenerator
     data: WhitenedData
+    pilot: Floats
     power: Floats
     size: int
     modes: ModeWaveform | None = None
@@ -142,7 +143,9 @@ class FullTerms:
         values = fft.fft(padded, overwrite_x=True).take(rows, axis=-1, mode="wrap")
         return np.moveaxis(values, -1, 1)
 
-    def series(self, light_time: float, detectors: slice) -> Iterator[tuple[Series, float]]:
+    def series(
+        self, light_time: float, detectors: slice, exponent: float
+    ) -> Iterator[tuple[Series, float]]:
         full = self.full
         slow = np.ascontiguousarray(self.white[:, detectors])
         white = np.ascontiguousarray(slow.transpose(1, 2, 0, 3))
@@ -171,7 +174,7 @@ class FullTerms:
             frequency_moments(slow, np.ones(slow.shape[1:]), frequencies, offsets),
             self.orders,
         )
-        yield series, -math.inf
+        yield tempered_series(series, exponent), -math.inf
 
     def residuals(self, found: ExtrinsicEstimate) -> Residuals:
         turns = np.exp(1j * self.orders * found.drawn[PHASE])
@@ -183,7 +186,9 @@ class FullTerms:
         return Residuals(self.frequencies, overlaps, abs(signal) ** 2, found.freedom)
 
 
-def make_full_series(generator: WaveformGenerator, data: WhitenedData, power: Floats) -> FullSeries:
-    least = math.ceil(generator.duration / time_step(data.frequencies, power))
+def make_full_series(
+    generator: WaveformGenerator, data: WhitenedData, pilot: Floats, power: Floats
+) -> FullSeries:
+    least = math.ceil(generator.duration / time_step(pilot, power))
     size = fft.next_fast_len(least, real=True)  # Factors of 7 and 11 would be slow.
-    return FullSeries(generator, data, power, size)
+    return FullSeries(generator, data, pilot, power, size)

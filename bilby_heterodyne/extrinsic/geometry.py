@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.compiling import compiled
-from .._support.types import Floats
+from .._support.types import Complexes, Floats
 from ..detectors.antenna import antenna_patterns, as_site
 from ..heterodyne.sums import TURN, phasor
 from .tables import LONGITUDE, POLAR, PSI, TIME, cell_density, quantile
 
 #: The first of the last three columns of `Network.sites`.
 POSITION = 13
-#: The last column of a detector's response. Those before it are its patterns: F+ and Fx, and then
+#: The last row of a detector's response. Those before it are its patterns: F+ and Fx, and then
 #: the same two for each further function of the `basis`.
 ARRIVAL = -1
 
@@ -80,10 +80,33 @@ def _direction(
 
 
 @compiled
+def _add_dynamic_patterns(responses: Floats, network: Network, angles: Complexes) -> None:
+    """Fill in those after F+ and Fx. `angles` are exp(1j x) of longitude, declination and 2 psi."""
+    hours, declinations, turns = angles[0], angles[1], angles[2]
+    changes = np.empty((2, len(hours)), np.complex128)
+    for d, row in enumerate(network.sites):
+        site = as_site(row)
+        own = responses[d]
+        for a, anchor in enumerate(network.anchors):
+            frequency, for_arms, earth = anchor[0], anchor[1], complex(anchor[2], anchor[3])
+            for n in range(len(hours)):
+                even, odd = antenna_patterns(
+                    site, hours[n], declinations[n], earth, frequency, for_arms
+                )
+                changes[0, n] = even * turns[n].real + odd * turns[n].imag - own[0, n]
+                changes[1, n] = odd * turns[n].real - even * turns[n].imag - own[1, n]
+            for p in range(2 * len(network.fit)):
+                real, imag = network.fit[p // 2, 2 * a], network.fit[p // 2, 2 * a + 1]
+                change, pattern = changes[p % 2], own[p + 2]
+                for n in range(len(hours)):
+                    pattern[n] += real * change[n].real + imag * change[n].imag
+
+
+@compiled
 def locate(
     cube: Floats, network: Network, chart: Chart, with_angles: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """The responses, (points, detectors, patterns + 1), the prior density, and the parameters.
+    """The responses, (detectors, patterns + 1, points), the prior density, and the parameters.
 
     The parameters, (points, 4), are in the order of the cube's sides. Unless `with_angles`, the
     sky position may be left out.
@@ -96,9 +119,8 @@ def locate(
     polar_cdf = cdfs[POLAR]
     longitude_cdf = cdfs[LONGITUDE]
     psi_cdf = cdfs[PSI]
-    anchors = network.anchors
-    fit = network.fit
-    responses = np.zeros((len(cube), len(sites), 3 + 2 * len(fit)))
+    responses = np.zeros((len(sites), 3 + 2 * len(network.fit), len(cube)))
+    angles = np.empty((3, len(cube)), np.complex128)
     density = np.empty(len(cube))
     parameters = np.empty((len(cube), 4))
     for n in range(len(cube)):
@@ -155,6 +177,9 @@ def locate(
         nx = -z * x / ring
         ny = -z * y / ring
         turned = phasor(-psi / math.pi)
+        angles[0, n] = complex(-wy, wx)
+        angles[1, n] = complex(ring, z)
+        angles[2, n] = turned
         for d in range(len(sites)):
             xx = sites[d, 0]
             yy = sites[d, 1]
@@ -166,23 +191,9 @@ def locate(
             even += 2 * (xy * (wx * wy - nx * ny) - ring * (xz * nx + yz * ny))
             odd = xx * wx * nx + yy * wy * ny + xy * (wx * ny + wy * nx)
             odd = 2 * (odd + ring * (xz * wx + yz * wy))
-            responses[n, d, 0] = even * turned.real + odd * turned.imag
-            responses[n, d, 1] = odd * turned.real - even * turned.imag
-            for a in range(len(anchors)):
-                whole_even, whole_odd = antenna_patterns(
-                    as_site(sites[d]),
-                    complex(-wy, wx),
-                    complex(ring, z),
-                    complex(anchors[a, 2], anchors[a, 3]),
-                    anchors[a, 0],
-                    anchors[a, 1],
-                )
-                plus = (whole_even - even) * turned.real + (whole_odd - odd) * turned.imag
-                cross = (whole_odd - odd) * turned.real - (whole_even - even) * turned.imag
-                for b in range(len(fit)):
-                    real, imag = fit[b, 2 * a], fit[b, 2 * a + 1]
-                    responses[n, d, 2 * b + 2] += real * plus.real + imag * plus.imag
-                    responses[n, d, 2 * b + 3] += real * cross.real + imag * cross.imag
+            responses[d, 0, n] = even * turned.real + odd * turned.imag
+            responses[d, 1, n] = odd * turned.real - even * turned.imag
             ahead = sites[d, POSITION] * x + sites[d, POSITION + 1] * y + sites[d, POSITION + 2] * z
-            responses[n, d, ARRIVAL] = at_centre - ahead
+            responses[d, ARRIVAL, n] = at_centre - ahead
+    _add_dynamic_patterns(responses, network, angles)
     return responses, density, parameters

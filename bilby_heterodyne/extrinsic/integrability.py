@@ -11,8 +11,6 @@ from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Parameters, Point
 from ..detectors.projection import is_stock_detector
 from ..detectors.routes import waveform_range
 from ..evaluation.exact import ExactTransient
-from ..heterodyne.spacing import band_of
-from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import TURN
 from ..marginalization.marginalized import read_curves
 from ..noise.data import analysed_band, whiten
@@ -49,6 +47,8 @@ FAR_DEPARTURE = 0.01
 MODE_ERROR = 0.3
 #: The model is tried at this many corners of the priors.
 CORNERS = 16
+#: The reference's spectrum is found in at most so many bins.
+POWER_BINS = 2000
 
 
 class NotIntegrableError(ValueError):
@@ -88,21 +88,20 @@ def _trial_on_full_grid(full: FullSeries) -> Trial:
 
 
 def _reference_power(
-    exact: ExactTransient, nodes: Nodes | None, data: WhitenedData, reference: Point
+    exact: ExactTransient, nodes: Nodes | None, pilot: Floats, reference: Point
 ) -> Floats:
-    """(bins,), about its squared SNR in each."""
+    """(detectors, pilot), about the square of its strain."""
     route = nodes.route if nodes else exact.full_route
-    pilot = nodes.grid.harmonic_frequencies if nodes else [data.frequencies]
-    waveform, respond = route.parts_at(pilot)
+    by_harmonic = nodes.grid.harmonic_frequencies if nodes else [pilot]
+    waveform, respond = route.parts_at(by_harmonic)
     polarizations = waveform(reference)
     if not polarizations or set(polarizations[0]) != {"plus", "cross"}:
         raise NotIntegrableError("the model gives no waveform of plus and cross alone")
     squares = abs(respond(polarizations, Frame.of(exact).view(reference))[0]) ** 2
-    harmonics = np.split(squares, np.cumsum([len(each) for each in pilot])[:-1], axis=1)
-    power = np.zeros(len(data.frequencies))
-    for frequencies, harmonic in zip(pilot, harmonics, strict=True):
-        for own, whitening in zip(harmonic, data.whitening, strict=True):
-            power += np.interp(data.frequencies, frequencies, own) * whitening**2
+    harmonics = np.split(squares, np.cumsum([len(each) for each in by_harmonic])[:-1], axis=1)
+    power = np.zeros((len(squares), len(pilot)))
+    for frequencies, harmonic in zip(by_harmonic, harmonics, strict=True):
+        power += [np.interp(pilot, frequencies, own) for own in harmonic]
     return power
 
 
@@ -110,16 +109,17 @@ def full_series(
     exact: ExactTransient, nodes: Nodes | None, reference: Point, snr: float | None = None
 ) -> FullSeries:
     """`snr` is the signal's, if the reference's distance has not been fitted."""
-    ifos = exact.stationary().interferometers
-    band = analysed_band(ifos, *waveform_range(exact.waveform_generator))
     if nodes:
-        band = band_of(nodes.grid.carriers.frequencies)
-    data = whiten(ifos, band)
-    if nodes and exact.drift:
-        data = replace(data, drift=exact.drift.harmonics)
-    power = _reference_power(exact, nodes, data, reference) + 1e-300
+        data = nodes.data
+    else:
+        ifos = exact.stationary().interferometers
+        data = whiten(ifos, analysed_band(ifos, *waveform_range(exact.waveform_generator)))
+    bins = data.pilot(POWER_BINS)
+    pilot = data.frequencies[bins]
+    squares = _reference_power(exact, nodes, pilot, reference)
+    power = np.sum(squares * data.pilot_weights(bins) ** 2, axis=0) + 1e-300
     power *= max(snr or math.sqrt(power.sum()), 10.0) ** 2 / power.sum()
-    return make_full_series(exact.waveform_generator, data, power)
+    return make_full_series(exact.waveform_generator, data, pilot, power)
 
 
 def _gives_phases(

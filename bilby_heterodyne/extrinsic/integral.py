@@ -76,8 +76,8 @@ def _conclude(integral: Integral, stage: Stage, rng: np.random.Generator) -> Ext
     drawn[LOG_AMPLITUDE] = math.log(draws[DRAWN_AMPLITUDE])
     if draws[DRAWN_SIGN] < 0:
         drawn[PSI] += math.pi / 2
-    patterns = responses[0, :, :ARRIVAL] * (draws[DRAWN_SIGN] * draws[DRAWN_AMPLITUDE])
-    arrivals = responses[0, :, ARRIVAL].copy()
+    patterns = responses[:, :ARRIVAL, 0] * (draws[DRAWN_SIGN] * draws[DRAWN_AMPLITUDE])
+    arrivals = responses[:, ARRIVAL, 0].copy()
     return ExtrinsicEstimate(
         value,
         drawn,

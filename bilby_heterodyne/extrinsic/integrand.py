@@ -1,9 +1,8 @@
 """The likelihood averaged over phase and distance, at given antenna patterns and arrival times.
 
-With the amplitude a = 1 / distance, ln L is a x(phase) - a^2 y(phase) / 2, where x and y are short
-Fourier series. Both are summed on a grid of phases with a random offset. One phase is then drawn
-by its approximate weight, and one amplitude near the best, and the exact likelihood there is
-divided by the chance of drawing them. That is unbiased on any grid, and has little scatter.
+One phase is drawn from about the likelihood's peaks, and one amplitude, or inverse distance, from
+near the best. The exact likelihood there is divided by the chance of drawing them. That is
+unbiased, and has little scatter.
 """
 
 import math
@@ -11,16 +10,17 @@ import math
 import numpy as np
 
 from .._support.compiling import compiled
-from .._support.types import Complexes, Floats, Integers
-from ..heterodyne.sums import TURN, phasor
+from .._support.types import Booleans, Complexes, Floats, Integers
+from ..heterodyne.sums import TURN
 from .geometry import ARRIVAL, Network
-from .series import REACH, Series, interpolated, spline_weights
+from .phases import GRID, draw_phase, find_peaks, fourier_sums, grid_values
+from .series import REACH, Series, spline_weights
 from .tables import LOG_AMPLITUDE, PHASE, cell_density, quantile
 
 # Columns of the draws.
 DRAWN_PHASE, DRAWN_SIGN, DRAWN_AMPLITUDE = range(3)
 #: Uniform random numbers that a point takes. It also takes one from Student's t.
-UNIFORMS = 4
+UNIFORMS = 3
 AMPLITUDE_DEGREES = 7
 #: The peak of that distribution's density.
 STUDENT_PEAK = 0.38499145083226727
@@ -44,17 +44,6 @@ def fourier_terms(h_inner_h: Complexes, orders: Integers) -> Complexes:
                         pair = max(p, q) * (max(p, q) + 1) // 2 + min(p, q)
                         terms[d, pair, lag] += h_inner_h[d, left, p, right, q] * (2 if lag else 1)
     return terms
-
-
-@compiled
-def phase_table(width: float, count: int, orders: Integers) -> Floats:
-    """(multiples, 2, count): cosines and sines of the multiples of a grid of phases."""
-    table = np.empty((max(orders.max(), 0) - min(orders.min(), 0) + 1, 2, count))
-    for order in range(len(table)):
-        for j in range(count):
-            turned = phasor(-order * j * width / (count * TURN))
-            table[order, 0, j], table[order, 1, j] = turned.real, turned.imag
-    return table
 
 
 @compiled
@@ -90,168 +79,130 @@ def _amplitude(
 
 
 @compiled
+def _overlap_terms(responses: Floats, series: Series) -> tuple[Floats, Booleans]:
+    """x's (harmonics, 2, points) coefficients, and whether each point's times are tabulated."""
+    values = series.d_inner_h
+    patterns = responses.shape[1] - 1
+    terms = np.zeros((len(series.orders), 2, responses.shape[2]))
+    inside = np.ones(responses.shape[2], np.bool_)
+    columns = np.empty(values.shape[2])
+    for d in range(len(values)):
+        own = values[d]
+        for n in range(len(inside)):
+            place = (responses[d, ARRIVAL, n] - series.start) / series.step
+            if not REACH - 1 <= place < len(own) - REACH:
+                inside[n] = False
+                continue
+            w = spline_weights(place - int(place))
+            r = np.uint64(int(place) + 1 - REACH)
+            for c in range(len(columns)):
+                total = 0.0
+                for i in range(2 * REACH):
+                    total += w[i] * own[r + np.uint64(i), c]
+                columns[c] = total
+            for k in range(len(terms)):
+                real = imag = 0.0
+                for p in range(patterns):
+                    column = np.uint64(2 * (patterns * k + p))
+                    real += responses[d, p, n] * columns[column]
+                    imag += responses[d, p, n] * columns[column + np.uint64(1)]
+                terms[k, 0, n] += real
+                terms[k, 1, n] += imag
+    return terms, inside
+
+
+@compiled
+def _power_terms(responses: Floats, terms: Complexes) -> Floats:
+    """y's (multiples, 2, points) coefficients, from the `fourier_terms`."""
+    sums = np.zeros((terms.shape[2], 2, responses.shape[2]))
+    for d in range(len(terms)):
+        for p in range(responses.shape[1] - 1):
+            for q in range(p + 1):
+                for k in range(len(sums)):
+                    term = terms[d, p * (p + 1) // 2 + q, k]
+                    for n in range(responses.shape[2]):
+                        product = responses[d, p, n] * responses[d, q, n]
+                        sums[k, 0, n] += product * term.real
+                        sums[k, 1, n] += product * term.imag
+    return sums
+
+
+@compiled
 def integrand(
     responses: Floats,
     density: Floats,
     series: Series,
     terms: Complexes,
-    table: Floats,
     network: Network,
     uniform: Floats,
     student: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """ln of the estimate times `density`, ln L at the best phase and distance, and the draws.
 
-    responses, density: from `locate`. terms: the `fourier_terms`. table: the `phase_table`.
+    responses, density: from `locate`. terms: the `fourier_terms`.
     uniform, student: (points, UNIFORMS) and (points,) random numbers.
     """
-    values = series.d_inner_h
     orders = series.orders
-    bounds = network.bounds
-    count = table.shape[2]
     phase_cdf = network.cdfs[PHASE]
     cdf = network.cdfs[LOG_AMPLITUDE]
-    first_phase, last_phase = bounds[PHASE, 0], bounds[PHASE, 1]
-    low, high = bounds[LOG_AMPLITUDE, 0], bounds[LOG_AMPLITUDE, 1]
+    first, last = network.bounds[PHASE, 0], network.bounds[PHASE, 1]
+    low, high = network.bounds[LOG_AMPLITUDE, 0], network.bounds[LOG_AMPLITUDE, 1]
     farthest = math.exp(low)
     nearest = math.exp(high)
-    patterns = responses.shape[2] - 1
+    limits = farthest, nearest, network.half_turn
     signs = 2 if network.half_turn else 1
-    spacing = (last_phase - first_phase) / count
-    earliest = series.start + (REACH - 1) * series.step
-    latest = series.start + (values.shape[1] - REACH) * series.step
-    circle = last_phase - first_phase > TURN - 1e-9
+
+    x_terms, inside = _overlap_terms(responses, series)
+    y_terms = _power_terms(responses, terms)
+    size = GRID if last > first else 1
+    grid = first + (last - first) * (np.arange(size) + 0.5) / size
+    values = grid_values(x_terms, y_terms, orders, grid, limits)
+
     logs = np.full(len(density), -math.inf)
-    peaks = np.full(len(density), -math.inf)
+    tops = np.full(len(density), -math.inf)
     draws = np.ones((len(density), 3))
-    x_terms = np.empty(len(orders), np.complex128)
-    y_terms = np.empty(terms.shape[2], np.complex128)
-    turns = np.ones(len(table), np.complex128)
-    x = np.empty(count)
-    y = np.empty(count)
-    best = np.empty(count)
-    weight = np.empty(count)
-    for n in range(len(density)):
-        inside = density[n] > 0
-        for d in range(len(values)):
-            inside = inside and earliest <= responses[n, d, ARRIVAL] <= latest
-        if not inside:
+    x = np.zeros(max(np.abs(orders).max() + 1, len(y_terms)), np.complex128)
+    y = np.zeros(len(x), np.complex128)
+    peaks = np.empty((size, 5))
+    best = -math.inf
+    # The best points come last in a stage.
+    for n in range(len(density) - 1, -1, -1):
+        if not (inside[n] and density[n] > 0):
             continue
-        for k in range(len(x_terms)):
-            x_terms[k] = 0
+        x[:] = 0
+        for k, order in enumerate(orders):
+            x[abs(order)] += complex(x_terms[k, 0, n], x_terms[k, 1, n] * (-1 if order < 0 else 1))
         for k in range(len(y_terms)):
-            y_terms[k] = 0
-        for d in range(len(values)):
-            place = (responses[n, d, ARRIVAL] - series.start) / series.step
-            row = min(max(int(place), REACH - 1), values.shape[1] - REACH - 1)
-            w = spline_weights(place - row)
-            row -= REACH - 1
-            for k in range(len(orders)):
-                real = imag = 0.0
-                for p in range(patterns):
-                    column = 2 * (patterns * k + p)
-                    pattern = responses[n, d, np.uint64(p)]
-                    real += pattern * interpolated(values, d, row, column, w)
-                    imag += pattern * interpolated(values, d, row, column + 1, w)
-                x_terms[k] += complex(real, imag)
-            for k in range(len(y_terms)):
-                real = imag = 0.0
-                for p in range(patterns):
-                    for q in range(p + 1):
-                        product = responses[n, d, np.uint64(p)] * responses[n, d, np.uint64(q)]
-                        term = terms[d, np.uint64(p * (p + 1) // 2 + q), k]
-                        real += product * term.real
-                        imag += product * term.imag
-                y_terms[k] += complex(real, imag)
+            y[k] = complex(y_terms[k, 0, n], y_terms[k, 1, n])
+        count, tops[n], a, power = find_peaks(peaks, values[n], best, x, y, (first, last), limits)
+        best = max(best, tops[n])
 
-        offset = first_phase + spacing * uniform[n, 0]
-        turn = phasor(-offset / TURN)
-        for k in range(1, len(turns)):
-            turns[k] = turns[k - 1] * turn
-        constant = y_terms[0].real + 1e-200
-        for j in range(count):
-            x[j] = 0.0
-            y[j] = constant
-        for k in range(len(orders)):
-            order = np.uint64(abs(orders[k]))
-            term = (x_terms[k] if orders[k] >= 0 else x_terms[k].conjugate()) * turns[order]
-            for j in range(count):
-                x[j] += term.real * table[order, 0, j] - term.imag * table[order, 1, j]
-        for k in range(1, len(y_terms)):
-            term = y_terms[k] * turns[k]
-            for j in range(count):
-                y[j] += term.real * table[k, 0, j] - term.imag * table[k, 1, j]
-        for j in range(count):
-            size = abs(x[j]) if signs == 2 else x[j]
-            a = min(max(size / y[j], farthest), nearest)
-            best[j] = a * (size - 0.5 * a * y[j])
-        top = 0
-        peak = best[0]
-        for j in range(count):
-            if best[j] > peak:
-                top = j
-                peak = best[j]
-        peaks[n] = peak
-        if count > 2 and (circle or 0 < top < count - 1):  # The top of a parabola is smooth.
-            before = best[top - 1]
-            after = best[top + 1 if top + 1 < count else 0]
-            peaks[n] += (after - before) ** 2 / (8 * (2 * peak - before - after) + 1e-9)
-
-        # Averaged over distance, L is about exp(best) times the prior mass near the best distance,
+        # Averaged over distance, L is about its peak times the prior mass near the best distance,
         # plus its value for a source too far to see.
         mass = 1.0
+        floor = 0.0
         if high > low:
-            a = min(max(abs(x[top]) / y[top], farthest * 1.0001), nearest * 0.9999)
-            mass = min(
-                cell_density(cdf, low, high, math.log(a)) / a * math.sqrt(TURN / y[top]), 1.0
-            )
-        unseen = math.exp(min(-0.5 * constant * farthest**2 - peak, 0.0)) if high > low else 0.0
-        floor = min(unseen / (mass + 1e-300), 1.0) + 1e-12
-        total = 0.0
-        for j in range(count):
-            value = max(1 + (best[j] - peak) / 256, 0.0)
-            for _ in range(8):  # Close to the exponential, and much quicker.
-                value *= value
-            weight[j] = value
-            total += value
-        total += floor * count * signs
-        remaining = uniform[n, 1] * total
-        chosen = top
-        sign = 1.0
-        for j in range(count):
-            remaining -= weight[j] + floor * signs
-            if remaining < 0:
-                chosen = j
-                break
-        chance = weight[chosen] + floor
-        if signs == 2:
-            sign = 1.0 if x[chosen] >= 0 else -1.0
-            if uniform[n, 2] * (chance + floor) < floor:
-                sign = -sign
-                chance = floor
-        phase = offset + spacing * chosen
-        factor = density[n] * total / (chance * count * signs)
-        if spacing > 0:
-            factor *= cell_density(phase_cdf, first_phase, last_phase, phase) * spacing * count
-        a = nearest
-        overlap = sign * x[chosen]
+            a = min(max(a, farthest * 1.0001), nearest * 0.9999)
+            mass = min(cell_density(cdf, low, high, math.log(a)) / a * math.sqrt(TURN / power), 1.0)
+            unseen = math.exp(min(-0.5 * y[0].real * farthest**2 - tops[n], 0.0))
+            floor = min(unseen / (mass + 1e-300), 1.0)
+        phase, sign, chance, faint = draw_phase(
+            peaks[:count], tops[n], floor, (first, last), signs, uniform[n]
+        )
+        factor = density[n] / chance
+        if last > first:
+            factor *= cell_density(phase_cdf, first, last, phase) * (last - first)
+
+        overlap, _, _, power, _, _ = fourier_sums(x, y, phase)
+        overlap *= sign
         if high > low:
-            share = min(max(floor / chance, mass * mass, 0.03), 0.9)
+            share = min(max(faint, mass * mass, 0.03), 0.9)
             a, ratio = _amplitude(
-                overlap,
-                y[chosen],
-                cdf,
-                low,
-                high,
-                nearest,
-                farthest,
-                share,
-                uniform[n, 3],
-                student[n],
+                overlap, power, cdf, low, high, nearest, farthest, share, uniform[n, 2], student[n]
             )
             factor *= ratio
         draws[n, DRAWN_PHASE] = phase
         draws[n, DRAWN_SIGN] = sign
         draws[n, DRAWN_AMPLITUDE] = a
-        logs[n] = a * (overlap - 0.5 * a * y[chosen]) + math.log(factor)
-    return logs, peaks, draws
+        logs[n] = a * (overlap - 0.5 * a * power) + math.log(factor)
+    return logs, tops, draws

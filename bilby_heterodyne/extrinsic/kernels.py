@@ -88,7 +88,7 @@ def fisher_factors(
         for d in range(len(parts)):
             for i in range(4):
                 delays[i] = (
-                    (responses[at + i + 1, d, ARRIVAL] - responses[at, d, ARRIVAL]) * TURN / NUDGE
+                    (responses[d, ARRIVAL, at + i + 1] - responses[d, ARRIVAL, at]) * TURN / NUDGE
                 )
             for m in range(len(orders)):
                 for part in range(patterns):
@@ -97,14 +97,14 @@ def fisher_factors(
                     for p in range(part, patterns):
                         share = parts[d, m, part, p]
                         power += share.real**2 + share.imag**2
-                        value += share * responses[at, d, p]
+                        value += share * responses[d, p, at]
                     # A part with no SNR of its own constrains nothing.
                     if power * amplitudes[index] ** 2 < 1:
                         continue
                     for i in range(4):
                         moved = 0j
                         for p in range(part, patterns):
-                            moved += parts[d, m, part, p] * responses[at + i + 1, d, p]
+                            moved += parts[d, m, part, p] * responses[d, p, at + i + 1]
                         turned = 1j * moments[d, m, 0] * delays[i] * value
                         slopes[i] = (moved - value) * (1 / NUDGE) - turned
                     slopes[4] = 1j * orders[m] * value

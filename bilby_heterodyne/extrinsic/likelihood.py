@@ -18,10 +18,11 @@ from ..detectors.routes import SparseRoute, is_one_call
 from ..evaluation.budget import Budget
 from ..evaluation.hierarchy import GridHierarchy
 from ..heterodyne.frequency_grid import FrequencyGrid
+from ..heterodyne.summary_data import WhitenedData
 from ..marginalization.calibration import Curves
 from .basis import ResponseBasis, response_basis
 from .calibration import CalibrationDraw, Residuals
-from .full_series import FullSeries, FullTerms
+from .full_series import FullSeries, FullTerms, make_full_series
 from .geometry import POSITION, Network
 from .integral import ExtrinsicEstimate, integrate
 from .node_series import NodeSeries, NodeTerms, make_node_series
@@ -35,6 +36,9 @@ Made = TypeVar("Made")
 CALIBRATION_PRECISION = 3.0
 #: A value that its error cannot bring this near to the caller's typical one needs no finer grid.
 NEGLIGIBLE_DROP = 8.0
+#: Times away from the peak are left out if the integral over the rest is this far above their
+#: highest ln L. Their own integral is lower than that by another 10 or so.
+DOMINANCE = 3.0
 #: On more bins than this, an integral on the full grid takes many seconds and gigabytes.
 MOST_FULL_BINS = 1e6
 #: The norm of the error of the response's basis is this share of the error allowed in ln L. That is
@@ -54,6 +58,7 @@ class Nodes:
 
     route: SparseRoute
     grid: FrequencyGrid
+    data: WhitenedData
     residual: Floats
     budget: Budget
     halvable: bool = True
@@ -63,7 +68,8 @@ def first_nodes(hierarchy: GridHierarchy) -> Nodes:
     """The first grid of a likelihood."""
     route = hierarchy.signals.route
     first = hierarchy.levels[0]
-    return Nodes(route, first.grid, first.residual, hierarchy.budget, not is_one_call(route))
+    halvable = not is_one_call(route)
+    return Nodes(route, first.grid, first.data, first.residual, hierarchy.budget, halvable)
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,7 @@ class ExtrinsicLikelihood:
     response: the detectors', unless it is static.
     is_corrected: whether the points that it draws will be reweighted to the plain likelihood.
     calibration: the spline knots that are integrated over too, if any are.
+    exponent: to which the likelihood is raised before the integral.
     """
 
     priors: ExtrinsicPriors
@@ -88,6 +95,7 @@ class ExtrinsicLikelihood:
     response: DynamicResponse | None
     is_corrected: bool
     calibration: CalibrationDraw | None = None
+    exponent: float = 1.0
     _made: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> Stored:
@@ -116,7 +124,7 @@ class ExtrinsicLikelihood:
         error = (self.nodes.budget.max_error or ROUGH_ERROR) if self.nodes else FULL_GRID_ERROR
         full = self.full
         return response_basis(
-            self.response, self.reference, full.data.frequencies, full.power, BASIS_SHARE * error
+            self.response, self.reference, full.pilot, full.power, BASIS_SHARE * error
         )
 
     def _tables(self, nodes: Nodes, halvings: int) -> NodeSeries | None:
@@ -190,11 +198,11 @@ class ExtrinsicLikelihood:
         def integrated(
             terms: NodeTerms | FullTerms, wanted: float, typical: float
         ) -> ExtrinsicEstimate:
-            for series, least in terms.series(light_time, detectors):
+            for series, outside in terms.series(light_time, detectors, self.exponent):
                 if not np.isfinite(series.h_inner_h).all():
                     raise FloatingPointError("the waveform is not finite")
                 found = integrate(series, network, rng, float(wanted), typical)
-                if found.value > least:
+                if found.value > outside + DOMINANCE:
                     break
             return found
 
@@ -253,7 +261,7 @@ class ExtrinsicLikelihood:
         if (waveform := next(self._waveforms(point, self.orders), None)) is None:
             return None
         terms = waveform.times(self._factors(point, waveform.frequencies))
-        *_, (series, _) = terms.series(math.inf, slice(None))
+        *_, (series, _) = terms.series(math.inf, slice(None), self.exponent)
         network = self._basis.network(network, point, slice(None))
         return terms.residuals(integrate(series, network, rng, CALIBRATION_PRECISION, -math.inf))
 
@@ -264,13 +272,9 @@ class ExtrinsicLikelihood:
 
     def tempered(self, power: float) -> Self:
         """With the likelihood raised to this power before the integral, as by louder noise."""
-        full = self.full
-        scale = math.sqrt(power)
-        data = replace(
-            full.data, strain=scale * full.data.strain, whitening=scale * full.data.whitening
-        )
-        full = replace(full, data=data, power=power * full.power)
-        return replace(self, full=full)
+        old = self.full
+        full = make_full_series(old.generator, old.data, old.pilot, power * old.power)
+        return replace(self, full=replace(full, modes=old.modes), exponent=power)
 
     def with_peak(self, peak: float) -> Self:
         """With the budget of error measured from this value."""

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.compiling import vectorized
+from .._support.compiling import compiled, vectorized
 from .._support.types import Complexes, Floats, Integers, Parameters
 from ..detectors.routes import SparseRoute
-from ..heterodyne.carriers import make_carriers
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..heterodyne.summary_data import WhitenedData, h_h_weights_of, time_weights
 from ..heterodyne.sums import error_norm, fitted_delay, shifted
@@ -19,7 +18,7 @@ from ..waveforms.model import WaveformAtNodes
 from .basis import ResponseBasis
 from .calibration import Residuals
 from .integral import ExtrinsicEstimate
-from .series import REACH, Series, frequency_moments, sharpening, spline_weights
+from .series import REACH, Series, frequency_moments, sharpening, spline_weights, tempered_series
 from .tables import PHASE
 
 #: Seconds by which a template's best time may differ from the reference's at no loss of speed.
@@ -30,27 +29,31 @@ SCAN_STEP = 1.2e-3
 PEAK_WIDTH = 0.008
 #: The quick look narrows the times only if the peak stands this far above the rest in ln L.
 PROMINENCE = 25.0
-#: Times away from the peak are left out if the integral over the rest is this far above their
-#: highest ln L. Their own integral is lower than that by another 10 or so.
-DOMINANCE = 3.0
+#: A detector keeps only its own peak if the ln L there is this many times the rest's, plus this.
+LOUD_FACTOR = 1.3
+LOUD_DROP = 60.0
 #: A grid is passed over if its weights would take more bytes than this, and than the data do.
 MOST_BYTES = 256e6
 
 
 @vectorized
 def _time_series(
-    weights: NDArray[np.float32], slow: Complexes, offsets: Integers, first: int, count: int
+    weights: NDArray[np.float32], slow: Complexes, offsets: Integers, spans: Integers
 ) -> NDArray[np.float32]:
-    """`Series.d_inner_h` for `count` rows from `first`.
+    """`Series.d_inner_h` over the (detectors, 2) `spans` of rows. It is zero outside a detector's.
 
     weights: (detectors, nodes, 2, times), real and imaginary parts.
     slow: (patterns, detectors, nodes).
     """
     functions = len(slow) // 2
     blocks = functions * (len(offsets) - 1)
-    series = np.empty((len(weights), count, 4 * blocks), dtype=np.float32)
-    sums = np.empty((4, count), dtype=np.float32)
+    start = spans[:, 0].min()
+    series = np.zeros((len(weights), spans[:, 1].max() - start, 4 * blocks), dtype=np.float32)
     for d in range(len(weights)):
+        first = spans[d, 0]
+        count = spans[d, 1] - first
+        sums = np.empty((4, count), dtype=np.float32)
+        own = series[d, first - start :]
         for block in range(blocks):
             harmonic, function = divmod(block, functions)
             plus = slow[2 * function, d]
@@ -78,49 +81,46 @@ def _time_series(
                     sums[3, row] += r * c.imag + i * c.real + s * e.imag + j * e.real
             for row in range(count):
                 for column in range(4):
-                    series[d, row, 4 * block + column] = sums[column, row]
+                    own[row, 4 * block + column] = sums[column, row]
     return series
 
 
 @vectorized
 def _harmonic_products(
-    slow: Complexes, pairs: Integers, weights: Complexes, blocks: Integers, harmonics: int
+    slow: Complexes, pairs: Integers, weights: Complexes, offsets: Integers
 ) -> Complexes:
-    """`Series.h_inner_h`. Each row of `blocks` has two harmonics and the range of their pairs."""
-    patterns, detectors, _ = slow.shape
-    products = np.zeros((detectors, harmonics, patterns, harmonics, patterns), dtype=np.complex128)
+    """`Series.h_inner_h`, from the weights of one triangle of the pairs of nodes, doubled."""
+    patterns, detectors, nodes = slow.shape
+    harmonics = len(offsets) - 1
+    size = harmonics * patterns
+    columns = np.empty(nodes, np.uint64)
+    for harmonic in range(harmonics):
+        columns[offsets[harmonic] : offsets[harmonic + 1]] = harmonic * patterns
+    products = np.empty((detectors, size, size), dtype=np.complex128)
     for d in range(detectors):
-        own = weights[d]
-        for left, right, start, end in blocks:
-            for a in range(0, patterns, 2):
-                for b in range(0, patterns, 2):
-                    pp = pc = cp = cc = 0j
-                    for pair in range(np.uint64(start), np.uint64(end)):
-                        i = np.uint64(pairs[0, pair])
-                        j = np.uint64(pairs[1, pair])
-                        p = own[pair] * slow[a, d, i].conjugate()
-                        c = own[pair] * slow[a + 1, d, i].conjugate()
-                        pp = pp + p * slow[b, d, j]
-                        pc = pc + p * slow[b + 1, d, j]
-                        cp = cp + c * slow[b, d, j]
-                        cc = cc + c * slow[b + 1, d, j]
-                    # The weights hold one triangle, doubled.
-                    for index, total in enumerate((pp, pc, cp, cc)):
-                        first = a + index // 2
-                        second = b + index % 2
-                        products[d, left, first, right, second] += total / 2
-                        products[d, right, second, left, first] += total.conjugate() / 2
-    return products
+        terms = slow[:, d].T.copy()
+        weighted = np.zeros((nodes, size), dtype=np.complex128)
+        for pair in range(pairs.shape[1]):
+            i = np.uint64(pairs[0, pair])
+            j = np.uint64(pairs[1, pair])
+            weight = weights[d, pair] / 2
+            for p in range(np.uint64(patterns)):
+                weighted[i, columns[j] + p] += weight * terms[j, p]
+        half = products[d]
+        for harmonic in range(harmonics):
+            own = slice(offsets[harmonic], offsets[harmonic + 1])
+            rows = half[harmonic * patterns : (harmonic + 1) * patterns]
+            np.dot(np.conj(terms[own]).T, weighted[own], rows)
+        half += np.conj(half.T)
+    return products.reshape(detectors, harmonics, patterns, harmonics, patterns)
 
 
 @vectorized
-def _loudest(
-    values: NDArray[np.float32], slow: Complexes, power: Floats, nodes: int, reach: int
-) -> tuple[int, float, float]:
-    """The loudest row, and the detectors' highest ln L, summed, within `reach` and beyond."""
-    squares = np.zeros(values.shape[:2])
-    row = 0
-    top = 0.0
+def _rough_values(
+    values: NDArray[np.float32], slow: Complexes, power: Floats, nodes: int
+) -> Floats:
+    """(detectors, times), about each one's highest ln L, from the first so many nodes' series."""
+    logs = np.zeros(values.shape[:2])
     for d in range(len(values)):
         size = 1e-300
         for node in range(nodes):
@@ -128,21 +128,43 @@ def _loudest(
             size += power[d, node] * (p.real**2 + p.imag**2 + c.real**2 + c.imag**2)
         for n in range(values.shape[1]):
             for column in range(4):
-                squares[d, n] += np.float64(values[d, n, column]) ** 2 / size
-            if squares[d, n] > top:
-                row = n
-                top = squares[d, n]
+                logs[d, n] += np.float64(values[d, n, column]) ** 2 / (2 * size)
+    return logs
+
+
+@compiled
+def _highest(logs: Floats, row: int, reach: int) -> tuple[float, float]:
+    """The highest of one detector's `_rough_values` within `reach` of a row, and beyond it."""
+    near = far = 0.0
+    for n, value in enumerate(logs):
+        if abs(n - row) < reach - 2:
+            near = max(near, value)
+        else:
+            far = max(far, value)
+    return near, far
+
+
+@compiled
+def _peak_rows(logs: Floats, reach: int, own_reach: int) -> tuple[Integers, float, float]:
+    """The (detectors, 2) ends of the rows that matter, and the highest ln L within and outside.
+
+    They are within `reach` of the loudest peak, and within `own_reach` of a loud detector's own.
+    """
+    row = logs.argmax() % logs.shape[1]
+    ends = np.empty((len(logs), 2), np.int64)
     inside = outside = 0.0
-    for d in range(len(values)):
-        near = far = 0.0
-        for n in range(values.shape[1]):
-            if abs(n - row) < reach - 2:
-                near = max(near, squares[d, n])
-            else:
-                far = max(far, squares[d, n])
-        inside = inside + near / 2
-        outside = outside + far / 2
-    return row, inside, outside
+    least_drop = math.inf
+    for d in range(len(logs)):
+        near, far = _highest(logs[d], row, reach)
+        inside += near
+        outside += far
+        own = logs[d].argmax()
+        rest = _highest(logs[d], own, own_reach)[1]
+        ends[d, 0], ends[d, 1] = row - reach, row + reach
+        if near > LOUD_FACTOR * rest + LOUD_DROP:
+            ends[d, 0], ends[d, 1] = own - own_reach, own + own_reach
+            least_drop = min(least_drop, near - rest)
+    return ends, inside, max(outside, inside - least_drop)
 
 
 @vectorized
@@ -191,7 +213,6 @@ class NodeSeries:
     scan_weights: NDArray[np.float32]
     pairs: Integers
     h_h_weights: Complexes
-    blocks: Integers
     stride: int
     functions: Complexes
 
@@ -235,51 +256,56 @@ class NodeTerms(NamedTuple):
         """Multiplied by (detectors, nodes) factors."""
         return self._replace(slow=self.slow * factors)
 
-    def _rows(self, window: tuple[float, float], stride: int) -> tuple[int, int]:
-        """The first of every `stride` rows that cover the window, and their number."""
+    def _spans(self, stride: int) -> Integers:
+        """(detectors, 2): the ends of the window, among every `stride` rows."""
         tables = self.tables
         step = tables.step * stride
         rows = -(-tables.d_h_weights.shape[-1] // stride)
-        first = max(int((window[0] + self.delay - tables.start) / step), 0)
-        return first, min(int((window[1] - window[0]) / step) + 3, rows - first)
+        first = max(int((self.window[0] + self.delay - tables.start) / step), 0)
+        last = min(first + int((self.window[1] - self.window[0]) / step) + 3, rows)
+        return np.array([[first, last]] * len(tables.d_h_weights))
 
-    def _around_peak(self, light_time: float) -> tuple[tuple[float, float], float] | None:
-        """A shorter window that holds the one loud peak, and about the highest ln L outside."""
+    def _around_peak(self, light_time: float, exponent: float) -> tuple[Integers, float] | None:
+        """Shorter spans that hold the one loud peak, and about the highest ln L outside them."""
         tables = self.tables
         grid = tables.grid
-        first, count = self._rows(self.window, tables.stride)
-        values = _time_series(tables.scan_weights, self.slow[:2], grid.offsets[:2], first, count)
+        spans = self._spans(tables.stride)
+        values = _time_series(tables.scan_weights, self.slow[:2], grid.offsets[:2], spans)
+        logs = exponent * _rough_values(values, self.slow, grid.node_power, grid.offsets[1])
         step = tables.step * tables.stride
-        reach = int((light_time + PEAK_WIDTH + REACH * tables.step) / step) + 1
-        row, inside, outside = _loudest(values, self.slow, grid.node_power, grid.offsets[1], reach)
+        width = PEAK_WIDTH + REACH * tables.step
+        reaches = int((light_time + width) / step) + 1, int(width / step) + 1
+        ends, inside, outside = _peak_rows(logs, *reaches)
         if inside < outside + PROMINENCE:
             return None
-        peak = tables.start + (first + row) * step - self.delay
-        earliest = max(peak - reach * step, self.window[0])
-        return (earliest, min(peak + reach * step, self.window[1])), outside
+        first, last = self._spans(1)[0]
+        return np.minimum(np.maximum((ends + spans[0, 0]) * tables.stride, first), last), outside
 
-    def series(self, light_time: float, detectors: slice) -> Iterator[tuple[Series, float]]:
-        """Series over ever more of the window, each with the least integral for which it will do.
+    def series(
+        self, light_time: float, detectors: slice, exponent: float
+    ) -> Iterator[tuple[Series, float]]:
+        """Series over ever more of the window, each with about the highest ln L outside it.
 
-        `light_time` is the longest between the sites, or infinite if the time is not free.
+        `light_time` is the longest between the sites, or infinite if the time is not free. The
+        likelihood is raised to the power `exponent`.
         """
         tables = self.tables
         grid = tables.grid
         slow = np.ascontiguousarray(self.slow[:, detectors])
         weights = tables.h_h_weights[detectors]
-        products = _harmonic_products(slow, tables.pairs, weights, tables.blocks, len(self.orders))
+        products = _harmonic_products(slow, tables.pairs, weights, grid.offsets)
         moments = frequency_moments(
             slow, grid.node_power[detectors], grid.frequencies, grid.offsets
         )
-        windows = [(self.window, -math.inf)]
-        whole_network = detectors == slice(None)
-        if whole_network and light_time < math.inf and (peak := self._around_peak(light_time)):
-            windows.insert(0, (peak[0], peak[1] + DOMINANCE))
-        for window, least in windows:
-            first, count = self._rows(window, 1)
-            values = _time_series(tables.d_h_weights[detectors], slow, grid.offsets, first, count)
-            start = tables.start + first * tables.step - self.delay
-            yield Series(values, start, tables.step, products, moments, self.orders), least
+        windows = [(self._spans(1)[detectors], -math.inf)]
+        is_free = detectors == slice(None) and light_time < math.inf
+        if is_free and (peak := self._around_peak(light_time, exponent)):
+            windows.insert(0, peak)
+        for spans, outside in windows:
+            values = _time_series(tables.d_h_weights[detectors], slow, grid.offsets, spans)
+            start = tables.start + int(spans[:, 0].min()) * tables.step - self.delay
+            series = Series(values, start, tables.step, products, moments, self.orders)
+            yield tempered_series(series, exponent), outside
 
     def _signal(self, patterns: Floats, detectors: slice) -> Complexes:
         return (patterns[:, np.newaxis] @ self.slow[:, detectors].swapaxes(0, 1))[:, 0]
@@ -317,18 +343,13 @@ def make_node_series(
     times = np.arange(window[0] - margin, window[1] + margin, step)
     if 8 * len(times) * grid.size * len(data.strain) > max(MOST_BYTES, data.strain.nbytes):
         return None
-    # The PSDs may have been updated since the grid was made.
-    grid = replace(grid, carriers=make_carriers(grid.carriers.strain, grid.carriers.arrival, data))
-    sharp = replace(data, strain=data.strain * sharpening(data.frequencies, step))
+    factor = sharpening(data.frequencies, step)
     weights = np.empty((len(data.strain), grid.size, 2, len(times)), dtype=np.float32)
     for detector, arrival in enumerate(grid.carriers.arrival):
-        own = time_weights(grid, sharp, times - arrival, [detector])[0].T
+        own = time_weights(grid, data, times - arrival, [detector], factor)[0].T
         weights[detector, :, 0] = own.real
         weights[detector, :, 1] = own.imag
     pairs, h_h_weights = h_h_weights_of(grid, data)
-    left, right = np.searchsorted(grid.offsets, pairs, side="right") - 1
-    order = np.lexsort([right, left])
-    couples, starts = np.unique(np.c_[left, right][order], axis=0, return_index=True)
     stride = max(int(SCAN_STEP / step), 1)
     return NodeSeries(
         waveform=route.model.at(grid.harmonic_frequencies),
@@ -337,9 +358,8 @@ def make_node_series(
         step=step,
         d_h_weights=weights,
         scan_weights=weights[:, : grid.offsets[1], :, ::stride].copy(),
-        pairs=pairs.take(order, axis=1),
-        h_h_weights=h_h_weights.take(order, axis=1),
-        blocks=np.c_[couples, starts, np.r_[starts[1:], len(order)]].astype(np.int64),
+        pairs=pairs,
+        h_h_weights=h_h_weights,
         stride=stride,
         functions=basis.on(grid)[:, np.newaxis],
     )

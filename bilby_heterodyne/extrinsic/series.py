@@ -43,6 +43,14 @@ class Series(NamedTuple):
     orders: Integers
 
 
+def tempered_series(series: Series, exponent: float) -> Series:
+    """The series whose likelihood is that of `series` raised to this power."""
+    if exponent == 1:
+        return series
+    d_inner_h = np.float32(exponent) * series.d_inner_h
+    return series._replace(d_inner_h=d_inner_h, h_inner_h=exponent * series.h_inner_h)
+
+
 @vectorized
 def frequency_moments(
     slow: Complexes, power: Floats, frequencies: Floats, offsets: Integers
@@ -69,7 +77,9 @@ def frequency_moments(
 
 def sharpening(frequencies: Floats, step: float) -> Floats:
     """The factor on the data that turns samples of (d|h) into the spline's coefficients."""
-    return np.sinc(frequencies * step) ** (-2 * REACH)
+    angles = np.pi * step * frequencies + 1e-100
+    squares = (angles / np.sin(angles)) ** 2
+    return squares * squares * squares
 
 
 def time_step(frequencies: Floats, power: Floats) -> float:

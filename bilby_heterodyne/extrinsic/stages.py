@@ -7,7 +7,6 @@ import numpy as np
 
 from .._support.compiling import compiled, separate
 from .._support.types import Complexes, Floats, Integers
-from ..heterodyne.sums import TURN
 from .geometry import Chart, Network, locate
 from .integrand import (
     AMPLITUDE_DEGREES,
@@ -15,7 +14,6 @@ from .integrand import (
     UNIFORMS,
     fourier_terms,
     integrand,
-    phase_table,
 )
 from .kernels import Kernels, displacements, draw_near, fisher_factors, kernel_density, nudged
 from .series import Series
@@ -33,8 +31,6 @@ FAR = 0.25
 #: step that are then tried.
 PROBE = 0.3
 STEP_SHARES = (0.0, 0.2, 0.5, 1.0)
-#: Phases in a full turn, for each unit of SNR. The grid's step is then about two widths of a peak.
-PHASES_PER_SNR = 4
 
 
 class Integral(NamedTuple):
@@ -45,7 +41,6 @@ class Integral(NamedTuple):
     chart: Chart
     timing: Timing
     terms: Complexes
-    table: Floats
     ceiling: float
 
 
@@ -63,12 +58,8 @@ def prepare(series: Series, network: Network) -> Integral:
     squares = snr_series(series)
     chart, timing = plan(series, squares, network)
     ceiling = highest_log_likelihood(series, squares)
-    width = network.bounds[PHASE, 1] - network.bounds[PHASE, 0]
-    phases = PHASES_PER_SNR * math.sqrt(2 * ceiling) * width / TURN
-    count = 16 * int(min(phases / 16 + 1, 256)) if width else 1
     terms = fourier_terms(series.h_inner_h, series.orders)
-    table = phase_table(width, count, series.orders)
-    return Integral(series, network, chart, timing, terms, table, ceiling)
+    return Integral(series, network, chart, timing, terms, ceiling)
 
 
 @separate
@@ -92,9 +83,9 @@ def summarize(log_weights: Floats, power: float) -> tuple[float, float, Floats]:
 def _evaluate(
     integral: Integral, cube: Floats, uniform: Floats, student: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    series, network, chart, _, terms, table, _ = integral
+    series, network, chart, _, terms, _ = integral
     responses, density, _ = locate(cube, network, chart, False)
-    return integrand(responses, density, series, terms, table, network, uniform, student)
+    return integrand(responses, density, series, terms, network, uniform, student)
 
 
 @compiled

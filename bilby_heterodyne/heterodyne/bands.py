@@ -6,7 +6,6 @@ The fit is equations (10) and (11) of Cornish (2021).
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._support.types import Floats, Integers
 from .legendre import discrete_legendre
@@ -54,16 +53,6 @@ def make_bands(edges: Integers, order: int, samples: int, origin: int | None = N
     # By SVD: the plain inverse for order + 1 samples, and least squares for more.
     fit = np.linalg.pinv(discrete_legendre(kinds[:, 1:], kinds[:, :1], order))
     return Bands(edges, nodes, members, fit[kind.ravel()].astype(float))
-
-
-def interpolation(bands: Bands) -> csr_array:
-    """(bins, nodes): takes values at the nodes to the bands' polynomials in every bin."""
-    bins = np.arange(bands.edges[-1] + 1)
-    band = np.minimum(np.searchsorted(bands.edges, bins, side="right"), len(bands.fit)) - 1
-    basis = discrete_legendre(bins - bands.edges[band], np.diff(bands.edges)[band], bands.order)
-    values = np.einsum("bn,bns->bs", basis, bands.fit[band])
-    places = bins.repeat(values.shape[1]), bands.members[band].ravel()
-    return csr_array((values.ravel(), places), shape=(len(bins), len(bands.nodes)))
 
 
 def error_stencils(bands: Bands, cumulative_power: Floats) -> tuple[Integers, Floats, Floats]:

@@ -13,6 +13,7 @@ from .._support.compiling import compiled
 from .._support.types import Complexes, Floats, Integers, Signal
 from .frequency_grid import Carriers
 from .summary_data import WhitenedData
+from .sums import TURN, phasor
 
 #: The envelope follows the amplitude, but falls no faster than this power of frequency.
 STEEPEST_FALL = 2
@@ -54,6 +55,19 @@ def _between(wanted: Floats, known: Floats, values: Floats) -> Floats:
     return pchip_interpolate(known, values, wanted.clip(known[0], known[-1]))
 
 
+@compiled
+def _running_product(sizes: Floats, steps: Floats) -> Complexes:
+    """The carrier with these steps of phase. A summed phase of 1e7 would lose precision."""
+    carrier = np.ones(len(sizes), dtype=np.complex128)
+    for k in range(len(steps)):
+        carrier[k + 1] = phasor(steps[k] * (-1 / TURN))
+    turned = 1 + 0j
+    for k in range(len(sizes)):
+        turned *= carrier[k]
+        carrier[k] = turned * sizes[k]
+    return carrier
+
+
 def smooth_carrier(
     amplitude: Floats, steps: Floats, bins: Integers, frequencies: Floats
 ) -> Complexes:
@@ -72,13 +86,7 @@ def smooth_carrier(
     jumps = abs(np.diff(steps)) > np.pi / 2
     steady = np.r_[True, ~(jumps[1:] & jumps[:-1]), True][: len(steps)]
     steps = _between(frequencies[:-1], known[trusted[steady]], np.unwrap(steps[steady]))
-    # A running product keeps full precision, where a summed phase of 1e7 would not.
-    carrier = np.ones(len(frequencies), dtype=complex)
-    carrier.real[1:] = np.cos(steps)
-    carrier.imag[1:] = np.sin(steps)
-    np.cumprod(carrier, out=carrier)
-    carrier *= _between(frequencies, known, size)
-    return carrier
+    return _running_product(_between(frequencies, known, size), steps)
 
 
 @compiled

@@ -8,6 +8,8 @@ import numpy as np
 from .._support.types import Complexes, Floats, Integers, Signal
 from . import sums
 from .bands import Bands, error_stencils, make_bands
+from .legendre import recursion_coefficients
+from .moments import add_polynomials
 from .spacing import split_bands
 
 
@@ -137,6 +139,19 @@ class FrequencyGrid:
         if rows is not None:
             shift = shift - self.rows.step * (rows + self.rows.first)
         return sums.shifted(strain * self.inverse_carrier, shift, self.frequencies)
+
+    def in_every_bin(self, slow_terms: Complexes, rows: Integers) -> Complexes:
+        """The (detectors, bins) strain that has these slow terms at these rows of the table."""
+        carriers = self.carriers
+        strain = np.zeros((len(rows), len(carriers.frequencies)), dtype=complex)
+        harmonics = np.split(slow_terms, self.offsets[1:-1], axis=1)
+        for bands, carrier, terms in zip(self.bands, carriers.strain, harmonics, strict=True):
+            recursion = recursion_coefficients(np.diff(bands.edges), bands.order)
+            for row, own in zip(strain, terms, strict=True):
+                coefficients = np.einsum("bns,bs->bn", bands.fit, own[bands.members], order="C")
+                add_polynomials(row, carrier, coefficients, bands.edges, *recursion)
+        arrival = carriers.arrival + self.rows.shifts[rows]
+        return sums.shifted(strain, arrival, carriers.frequencies)
 
     def band_errors(self, slow_terms: Complexes) -> Floats:
         """(probes, bands) squared norms of the error, from (probes, detectors, nodes)."""

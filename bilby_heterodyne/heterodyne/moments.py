@@ -161,3 +161,28 @@ def pair_moments(
                         real, imag, bases[0, n], bases[1, m], count
                     )
     return moments
+
+
+@vectorized
+def add_polynomials(
+    strain: Complexes,
+    carrier: Complexes,
+    coefficients: Complexes,
+    edges: Integers,
+    rising: Floats,
+    falling: Floats,
+) -> None:
+    """Add the carrier, times the (bands, order + 1) Legendre series, to the (bins,) strain."""
+    basis = np.empty((coefficients.shape[1], BLOCK))
+    for band in range(len(edges) - 1):
+        low = edges[band]
+        high = edges[band + 1]
+        end = high + 1 if band == len(edges) - 2 else high
+        for start in range(low, end, BLOCK):
+            count = min(BLOCK, end - start)
+            _fill_basis(basis, high + low - 2 * start, count, rising[band], falling[band])
+            part = strain[start:]
+            own = carrier[start:]
+            for n, coefficient in enumerate(coefficients[band]):
+                for k in range(count):
+                    part[k] += coefficient * own[k] * basis[n, k]

@@ -51,6 +51,10 @@ class WhitenedData:
         first, second = self.frequencies[:2]
         return pilot_bins(len(self.frequencies), first / (second - first), count)
 
+    def pilot_weights(self, bins: Integers) -> Floats:
+        """(detectors, bins): the whitening for a norm that is summed over only these bins."""
+        return self.whitening[:, bins] * np.sqrt(np.gradient(bins))
+
     def scale(self, harmonic: int, detector: int) -> Floats:
         """What whitens this harmonic of a template."""
         whitening = self.whitening[detector]
@@ -99,9 +103,16 @@ def _fit_matrix(bands: Bands, nodes: int) -> csr_array:
 
 
 def time_weights(
-    grid: FrequencyGrid, data: WhitenedData, shifts: Floats, detectors: Sequence[int] | None = None
+    grid: FrequencyGrid,
+    data: WhitenedData,
+    shifts: Floats,
+    detectors: Sequence[int] | None = None,
+    factor: Floats | None = None,
 ) -> Complexes:
-    """(detectors, len(shifts), nodes) weights of (d|h), at those shifts from the reference."""
+    """(detectors, len(shifts), nodes) weights of (d|h), at those shifts from the reference.
+
+    Any `factor`, (bins,), multiplies the data.
+    """
     carriers = grid.carriers
     detectors = detectors or range(len(carriers.arrival))
     d_h_weights = np.zeros((len(detectors), len(shifts), grid.size), dtype=complex)
@@ -110,9 +121,10 @@ def time_weights(
         nodes = slice(*grid.offsets[harmonic : harmonic + 2])
         fit = _fit_matrix(bands, nodes.stop - nodes.start)
         for own, detector in zip(d_h_weights, detectors, strict=True):
+            scale = data.scale(harmonic, detector)
             moments = time_moments(
                 data.strain_for(harmonic, detector),
-                data.scale(harmonic, detector),
+                scale if factor is None else scale * factor,
                 carriers.strain[harmonic],
                 data.frequencies,
                 carriers.arrival[detector] + shifts,

@@ -77,9 +77,11 @@ def whiten(interferometers: Sequence[Interferometer], band: slice) -> WhitenedDa
     strain = np.zeros(whitening.shape, dtype=complex)
     for index, ifo in enumerate(interferometers):
         mask = ifo.frequency_mask[band]
-        psd = ifo.power_spectral_density_array[band][mask]
-        whitening[index, mask] = np.sqrt(4 / (ifo.duration * psd))
-        strain[index, mask] = ifo.frequency_domain_strain[band][mask] * whitening[index, mask]
+        scale = whitening[index]
+        # In place, since a copy of hours of data takes seconds.
+        np.divide(4 / ifo.duration, ifo.power_spectral_density_array[band], scale, where=mask)
+        np.sqrt(scale, scale)
+        np.multiply(ifo.frequency_domain_strain[band], scale, strain[index], where=mask)
     return WhitenedData(frequencies, strain, whitening)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
 from ..detectors.routes import SparseRoute, has_fixed_cost, is_slow
-from ..evaluation.affordable import affordable_calls
+from ..evaluation.affordable import affordable_calls, unseen_cause
 from ..evaluation.budget import Budget, allowed_error
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
@@ -20,7 +20,6 @@ from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.calibration import signal_with_curves
 from ..marginalization.marginalized import NOTHING_MARGINALIZED
 from ..parameters.frames import Frame
-from ..waveforms.generators import interpolates
 from .nodes import Placement
 
 #: The exact likelihood is called on about this many bins, times harmonics, in all. That is at no
@@ -42,11 +41,6 @@ NARROW_MARGIN = 0.5
 UNSEEN_MARGIN = 0.25
 #: The sampler can correct for errors in ln L whose mean is up to this.
 CORRECTABLE = 0.5
-DRIFT = ". The usual cause is noise that drifts too quickly for a stationary PSD to stand for it"
-INTERPOLATION = (
-    ". The usual cause is that LAL interpolates this model on the full grid: the waveform "
-    "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
-)
 
 
 @dataclass(frozen=True)
@@ -225,13 +219,6 @@ def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy |
                 "lies within the bulk of the priors of what is marginalized"
             ]
     return hierarchy, []
-
-
-def unseen_cause(exact: ExactTransient) -> str:
-    """A sentence on the likely cause of an error that a call cannot estimate, if there is one."""
-    if exact.drift:
-        return DRIFT
-    return INTERPOLATION if interpolates(exact.waveform_generator) else ""
 
 
 def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:

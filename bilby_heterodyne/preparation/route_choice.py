@@ -15,9 +15,10 @@ from ..detectors.routes import (
     count_harmonics,
     is_one_call,
     is_slow,
+    route_for,
     waveform_range,
 )
-from ..evaluation.affordable import affordable_calls
+from ..evaluation.affordable import affordable_calls, for_trials
 from ..evaluation.exact import ExactTransient
 from ..heterodyne.summary_data import WhitenedData
 from ..marginalization.marginalized import Marginalization
@@ -79,12 +80,15 @@ def _trial_points(
     return cases
 
 
-def _band(exact: ExactTransient, waveforms: list[Modes]) -> slice:
-    band = analysed_band(exact.interferometers, *waveform_range(exact.waveform_generator))
-    # On the full grid, several LAL models stop one bin short of their maximum frequency.
+def _band(exact: ExactTransient) -> slice:
+    return analysed_band(exact.interferometers, *waveform_range(exact.waveform_generator))
+
+
+def _stops_short(band: slice, waveforms: list[Modes]) -> bool:
+    """On the full grid, several LAL models stop one bin short of their maximum frequency."""
     ends = [strain[band][-2:] != 0 for modes in waveforms for strain in modes.values()]
     before, last = np.any(ends, axis=0)
-    return slice(band.start, band.stop - 1) if before and not last else band
+    return bool(before and not last)
 
 
 def _full_grid_effort(exact: ExactTransient) -> float:
@@ -148,12 +152,20 @@ def make_builder(
     ifos = exact.interferometers
     frame = Frame.of(exact)
     times = marginalization.times
-    cases = [(p, frame.view(p), modes) for p, modes in _trial_points(exact, search_priors, rng)]
-    if response := exact.dynamic_response:
+    tried = for_trials(exact)
+    cases = [(p, frame.view(p), modes) for p, modes in _trial_points(tried, search_priors, rng)]
+    if response := tried.dynamic_response:
         response.check(*cases[0][::2])
-    data = whiten(ifos, _band(exact, [modes for *_, modes in cases]))
-    route, reasons = _choose(exact.full_route, data, cases)
-    _check_unchanged(exact, *cases[0][::2])
+    left_out = _stops_short(_band(tried), [modes for *_, modes in cases])
+
+    def whitened(own: ExactTransient) -> WhitenedData:
+        band = _band(own)
+        return whiten(own.interferometers, slice(band.start, band.stop - left_out))
+
+    route, reasons = _choose(tried.full_route, whitened(tried), cases)
+    _check_unchanged(tried, *cases[0][::2])
+    route = route_for(exact.full_route, route)
+    data = whitened(exact)
     light_time = max(map(site_light_time, ifos)) * (1 if "geocent" in frame.time_reference else 2)
     step = times.step if times else float(1 / data.frequencies[-1])
     if is_one_call(route) and not times:

@@ -7,6 +7,7 @@ from bilby.core.prior import Constraint, PriorDict
 
 from .._support.types import DOMAIN_ERRORS, Point
 from ..detectors.calibration import calibration_keys
+from ..evaluation.affordable import for_trials
 from ..evaluation.exact import ExactTransient
 from ..marginalization.marginalized import Marginalization
 from ..parameters.frames import Frame
@@ -55,6 +56,7 @@ def _key_error(exact: ExactTransient, point: Point) -> KeyError | None:
 
 def _missing_parameter(exact: ExactTransient, space: Space) -> str | None:
     """A parameter that the likelihood needs and `space` lacks."""
+    exact = for_trials(exact)
     point = space.point(space.rescale(np.full((1, len(space.keys)), 0.5))[0])
     for ifo in exact.interferometers:
         if lacking := [key for key in calibration_keys(ifo) if key not in point]:

@@ -8,9 +8,9 @@ this check.
 import numpy as np
 
 from .._support.progress import progress
+from ..evaluation.affordable import unseen_cause
 from ..evaluation.budget import POSTERIOR_DEPTH, allowed_error
 from ..evaluation.evaluator import Evaluator
-from .check import unseen_cause
 from .search.objective import working_objective
 from .search.probes import wander
 from .search.signal import exact_value, surroundings

@@ -99,7 +99,7 @@ def check_identity(stored: Stored, problem: Problem, wanted: Stored) -> None:
 
     def same(key: str) -> bool:
         if key != "likelihood":
-            return key == "witnesses" or bool(stored[key] == wanted[key])
+            return key in ("witnesses", "tolerance") or bool(stored[key] == wanted[key])
         # These are far from the peak, where earlier releases stored values good to 1% of the drop.
         old = usable(np.array(stored[key][: len(wanted[key])]))
         new = usable(np.array(wanted[key][: len(stored[key])]))

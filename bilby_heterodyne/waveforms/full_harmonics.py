@@ -7,6 +7,7 @@ from functools import lru_cache
 from bilby.gw import WaveformGenerator
 
 from .._support.types import Modes, Parameters
+from .generators import NO_MULTIBANDING
 from .model import private_arguments
 from .source_model import is_plain_generator, own_harmonics
 
@@ -23,7 +24,9 @@ def harmonic_orders(generator: WaveformGenerator) -> tuple[int, ...]:
 def _weak_harmonics(generator: WaveformGenerator, values: tuple, settings: str) -> list[Modes]:
     """All but the first. `settings` serves only to tell one entry of the cache from another."""
     source = dict(zip(sorted(generator.source_parameter_keys), values, strict=True))
-    arguments = source | generator.waveform_arguments
+    # Only the change in a weak harmonic's response counts, so LAL may interpolate it.
+    given = generator.waveform_arguments
+    arguments = source | {key: value for key, value in given.items() if key not in NO_MULTIBANDING}
     _, *models = own_harmonics(generator).values()
     return [
         model(generator.frequency_array, **private_arguments(arguments)) or {} for model in models

@@ -42,7 +42,7 @@ def test_the_template_precesses_as_the_model_does(version, theta_jn, phi_jl, til
 def test_the_filter_gives_each_detectors_ln_l_at_its_best_time_and_amplitude():
     ifos, generator, point = CASE.interferometers(), CASE.generator(), CASE.injection
     data = whiten(ifos, analysed_band(ifos, 20.0, np.inf))
-    full = make_full_series(generator, data, np.full(len(data.frequencies), 0.1))
+    full = make_full_series(generator, data, data.frequencies, np.full(len(data.frequencies), 0.1))
     arrival = point["geocent_time"] - ifos.start_time
     features = make_template_filter(full, point, (arrival - 0.1, arrival + 0.1))([point])[0]
 

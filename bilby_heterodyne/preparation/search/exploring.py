@@ -38,9 +38,9 @@ PROJECTED = ("ra", "dec", "zenith", "azimuth", "psi", "phase", "delta_phase")
 #: The matched filter hands over while its ln L is tempered to this at the peak, since its model
 #: lacks precession and harmonics. Each later level then raises that by at most this factor.
 HANDOVER = 30.0
-STRIDE = 16.0
+STRIDE = 28.0
 #: No level's is higher than this, since the integral's cost grows with the SNR.
-SHARPEST = 5000.0
+SHARPEST = 5e9
 #: A level is left once it has this many effective points, or after this many calls.
 EFFECTIVE = 30
 MOST_CALLS = 6000
@@ -174,7 +174,8 @@ def rough_nodes(builder: GridBuilder, space: Space, points: list[Point], accurac
         raise NotIntegrableError("the model has no waveform where the signal is")
     grid = builder.starting_grid(space, probes[0], 8)
     grid = builder.resolve(grid, probes, lambda snr: accuracy * snr, MOST_NODES, coverage=0.7)
-    return Nodes(builder.route, grid, np.zeros(len(builder.data.strain)), Budget(None, 0.0))
+    residual = np.zeros(len(builder.data.strain))
+    return Nodes(builder.route, grid, builder.data, residual, Budget(None, 0.0))
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Objective:
         self.space = space
         self.summary = summary
         self.grid = summary.grid
-        level = GridLevel(summary, np.zeros(1), NO_LAST_BIN, NO_CURVES)
+        level = GridLevel(builder.data, summary, np.zeros(1), NO_LAST_BIN, NO_CURVES)
         self._sums = level.signal_sums(NOTHING_MARGINALIZED)
         self._sample = builder.sampler(self.grid.harmonic_frequencies)
         extrinsic = builder.extrinsic

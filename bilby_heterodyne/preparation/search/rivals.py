@@ -11,12 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._support.types import Floats, Point
-from ...evaluation.evaluator import Evaluator
-from ...evaluation.exact import ExactTransient
-from ...evaluation.full_signal import FullSignal
-from ...heterodyne.spacing import band_of
-from ...noise.data import whiten, with_strain
+from ..._support.types import Complexes, Floats, Point
 from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.space import Space
 from ...sampler.protocol import Cloud
@@ -39,6 +34,8 @@ PARAMETER_COST = 2.0
 DETECTOR_COST = 3.0
 #: The search follows at most so many templates on the residual.
 MOST_RIVALS = 8
+#: A signal is subtracted to this share of its norm.
+SIGNAL_ERROR = 0.003
 
 
 @dataclass(frozen=True)
@@ -50,24 +47,28 @@ class Peak(Generic[Details]):
     details: Details
 
 
-@dataclass(frozen=True)
-class Residual:
-    """An exact likelihood and its builder, whose data lack the signals found so far."""
+def _whitened_signal(builder: GridBuilder, space: Space, point: Point) -> Complexes:
+    """(detectors, bins), from a grid of its own, which is quicker than the model on long data."""
+    grid = builder.starting_grid(space, point, 8)
+    most = len(builder.data.frequencies) * len(grid.bands)
+    grid = builder.resolve(grid, [point], lambda snr: SIGNAL_ERROR * snr, most)
+    if (signal := builder.sampler(grid.harmonic_frequencies)(point)) is None:
+        return np.zeros_like(builder.data.strain)
+    strain = grid.in_every_bin(*grid.slow_terms(signal)[:2])
+    strain *= builder.data.whitening
+    return strain
 
-    exact: ExactTransient
-    builder: GridBuilder
 
-    def less(self, point: Point) -> "Residual":
-        signals = FullSignal(Evaluator(self.exact, None))(point)
-        pairs = zip(self.exact.interferometers, signals, strict=True)
-        ifos = [with_strain(ifo, ifo.frequency_domain_strain - signal) for ifo, signal in pairs]
-        data = whiten(ifos, band_of(self.builder.data.frequencies))
-        return Residual(self.exact.with_interferometers(ifos), replace(self.builder, data=data))
+def _less(builder: GridBuilder, signal: Complexes) -> GridBuilder:
+    """The builder whose data lack this whitened signal. The residual takes the signal's memory."""
+    residual = np.subtract(builder.data.strain, signal, signal)
+    return replace(builder, data=replace(builder.data, strain=residual))
 
-    def height(self, point: Point) -> float:
-        """The point's ln L at its best amplitude and phase."""
-        products = self.exact.inner_products(point)
-        return abs(products[0].sum()) ** 2 / (2 * products[1].sum()) if products else 0.0
+
+def _height(builder: GridBuilder, signal: Complexes) -> float:
+    """The whitened signal's ln L at its best amplitude and phase."""
+    power = np.vdot(signal, signal).real
+    return abs(np.vdot(builder.data.strain, signal)) ** 2 / (2 * power) if power else 0.0
 
 
 class Rivalry(NamedTuple):
@@ -90,14 +91,14 @@ class _Templates:
         self._parts = bank.parts
         self._is_open = [np.ones(len(part.scores), dtype=bool) for part in bank.parts]
 
-    def _close(self, part: Part, is_open: np.ndarray, residual: Residual, least: float) -> None:
+    def _close(self, part: Part, is_open: np.ndarray, residual: GridBuilder, least: float) -> None:
         is_open &= part.ceilings > least
         if is_open.any():
-            own = part.filter.of(residual.builder.data)
+            own = part.filter.of(residual.data)
             scores = _scores(own, self._coordinates, part.cube[is_open])
             is_open[is_open] = scores > DISTINCT * part.scores[is_open]
 
-    def take(self, residual: Residual, least: float) -> Candidate | None:
+    def take(self, residual: GridBuilder, least: float) -> Candidate | None:
         """The one with the highest ceiling, of those that are distinct and above `least`."""
         pairs = list(zip(self._parts, self._is_open, strict=True))
         for part, is_open in pairs:
@@ -106,7 +107,7 @@ class _Templates:
             return None
         part, is_open = max(pairs, key=lambda pair: pair[0].ceilings[pair[1]].max())
         top = int(np.where(is_open, part.scores, -np.inf).argmax())
-        own = part.filter.of(residual.builder.data)
+        own = part.filter.of(residual.data)
         near = neighbours(own.shapes(own.templates(self._coordinates.points(part.cube))), top)
         is_open[near] = is_open[top] = False
         return Candidate(part.scores[top], Cloud(part.cube[near], np.zeros(len(near))), own)
@@ -115,9 +116,9 @@ class _Templates:
 def find_peaks(
     bank: Bank,
     space: Space,
-    data: Residual,
+    data: GridBuilder,
     sharpness: float,
-    follow: Callable[[Residual, Survey], Peak],
+    follow: Callable[[GridBuilder, Survey], Peak],
     rng: np.random.Generator,
     error: float = 0.0,
 ) -> Rivalry:
@@ -126,10 +127,10 @@ def find_peaks(
     `error` is that of the ln evidences which it gives, if they are only guesses.
     """
     peaks = [follow(data, survey(bank.candidates, bank.coordinates, sharpness, rng))]
-    residual = data.less(peaks[0].point)
+    residual = _less(data, _whitened_signal(data, space, peaks[0].point))
     templates = _Templates(bank)
     overstated = PARAMETER_COST * (len(space.keys) - len(bank.coordinates.space.keys))
-    overstated += DETECTOR_COST * (len(data.exact.interferometers) - 1)
+    overstated += DETECTOR_COST * (len(data.data.strain) - 1)
     for tried in range(MOST_RIVALS + 1):
         highest = max(each.log_evidence for each in peaks)
         least = highest - NEGLIGIBLE + overstated
@@ -142,9 +143,10 @@ def find_peaks(
         if surveyed.ceiling < max(least - shared, FAINT + overstated):
             continue
         if (peak := follow(residual, surveyed)).log_evidence + error > FAINT:
-            shared = data.height(peak.point) - residual.height(peak.point)
+            signal = _whitened_signal(data, space, peak.point)
+            shared = _height(data, signal) - _height(residual, signal)
             peaks.append(replace(peak, log_evidence=peak.log_evidence + shared))
-            residual = residual.less(peak.point)
+            residual = _less(residual, signal)
     peaks.sort(key=lambda each: -each.log_evidence)
     peaks = [each for each in peaks if each.log_evidence > highest - NEGLIGIBLE - error]
     return Rivalry(peaks, candidate is not None and candidate.score > CLEAR_SNR**2)

@@ -35,7 +35,7 @@ from .exploring import (
 )
 from .objective import Objective, working_objective
 from .own_parameters import own_keys, search_own_parameters
-from .rivals import MOST_RIVALS, Peak, Residual, find_peaks
+from .rivals import MOST_RIVALS, Peak, find_peaks
 from .separation import on_other_peaks, peak_numbers
 from .walk import SHARPNESS, climbed_peaks, walked
 
@@ -164,12 +164,12 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
     if not (isinstance(builder.route, SparseRoute) and builder.extrinsic.time):
         raise NotIntegrableError("no model is quick enough, or the time is fixed")
 
-    def follow(data: Residual, surveyed: Survey) -> Peak[Explored]:
-        explored = explore(data.builder, data.exact, space, surveyed, npool, rng)
+    def follow(data: GridBuilder, surveyed: Survey) -> Peak[Explored]:
+        explored = explore(data, exact, space, surveyed, npool, rng)
         return Peak(explored.typical, explored.log_evidence, explored)
 
     bank = search_bank(models.searcher, exact, space, rng)
-    peaks, is_cut_short = find_peaks(bank, space, Residual(exact, builder), HANDOVER, follow, rng)
+    peaks, is_cut_short = find_peaks(bank, space, builder, HANDOVER, follow, rng)
     peaks = _apart(builder, peaks)
     explored = peaks[0].details
     pilot, values = explored.pilot(PILOT_POINTS, rng)
@@ -200,7 +200,7 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
     if models.is_guided:
         return found
     # The points may be too widely spread to probe, or about another peak.
-    if explored.power < 1 or peak_numbers(builder, [explored_top, found.peaks[0]])[1]:
+    if peak_numbers(builder, [explored_top, found.peaks[0]])[1]:
         return _with_walk(builder, space, found, 1, rng)
     return found
 
@@ -209,12 +209,13 @@ def _climbed_from_bank(models: Models, space: Space, rng: np.random.Generator) -
     """The peaks that climbing finds, and how many of the first are views of the greatest."""
     images = getattr(models.exact.interferometers[0], "mirror_images", None)
 
-    def follow(data: Residual, surveyed: Survey) -> Peak[list[Point]]:
-        tops = list(map(space.point, climbed_peaks(data.builder, space, surveyed, images, rng)))
-        return Peak(tops[0], exact_value(data.exact, tops[0]) - OCCAM_FACTOR, tops)
+    def follow(data: GridBuilder, surveyed: Survey) -> Peak[list[Point]]:
+        vectors, height = climbed_peaks(data, space, surveyed, images, rng)
+        tops = list(map(space.point, vectors))
+        return Peak(tops[0], height - OCCAM_FACTOR, tops)
 
     bank = search_bank(models.searcher, models.exact, space, rng)
-    data = Residual(models.exact, models.builder)
+    data = models.builder
     peaks, is_cut_short = find_peaks(bank, space, data, SHARPNESS, follow, rng, OCCAM_FACTOR / 2)
     tops = [top for each in peaks for top in each.details]
     doubt = TOO_MANY_PEAKS if is_cut_short else ""

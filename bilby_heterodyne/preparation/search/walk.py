@@ -172,8 +172,8 @@ def climbed_peaks(
     found: Survey,
     mirror_images: Callable[[Point], list[Point]] | None,
     rng: np.random.Generator,
-) -> Floats:
-    """(peaks, keys): those that are nearly as high as the first.
+) -> tuple[Floats, float]:
+    """The (peaks, keys) that are nearly as high as the first, and the first one's ln L.
 
     `mirror_images` gives the other views of a point that the detectors see alike, if they know any.
     """
@@ -210,7 +210,7 @@ def climbed_peaks(
     # A quadrupole has twins at these, and weak harmonics hardly tell them apart.
     twins = _quarter_turns(space, _distinct(space, peaks.within(PEAK_DEPTH), sky))
     peaks = _ranked([(twin, objective.value(twin)) for twin in twins])
-    return _distinct(space, peaks.within(PEAK_DEPTH), sky + angles)
+    return _distinct(space, peaks.within(PEAK_DEPTH), sky + angles), peaks.values[0]
 
 
 def walked(
