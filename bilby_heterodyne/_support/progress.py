@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from typing import Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 from bilby.core.utils import logger
 from tqdm.auto import tqdm
@@ -18,7 +18,12 @@ BAR_DELAY = 1.0
 
 
 class Progress:
-    """Reports a count that never falls. It is silent if Bilby's log level is above INFO."""
+    """Reports a count that never falls. It is silent if Bilby's log level is above INFO.
+
+    Steps within another share its clock, so that many short ones still write a line now and then.
+    """
+
+    _open: ClassVar[list["Progress"]] = []
 
     def __init__(self, description: str, total: int) -> None:
         self.description = description
@@ -32,17 +37,20 @@ class Progress:
 
     def reach(self, count: int, note: str = "") -> None:
         self.count = min(max(count, self.count), self.total)
+        outermost = next(iter(self._open), self)
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(self.count - self._bar.n)
-        elif time.monotonic() > self._logged + LOG_INTERVAL:
-            self._logged = time.monotonic()
+        elif time.monotonic() > outermost._logged + LOG_INTERVAL:
+            outermost._logged = time.monotonic()
             logger.info(f"{self.description}: {self.count} of {self.total} {note}".rstrip())
 
     def __enter__(self) -> Self:
+        self._open.append(self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._open.remove(self)
         if self._bar is not None:
             self._bar.close()
 

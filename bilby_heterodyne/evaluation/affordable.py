@@ -15,7 +15,7 @@ from ..waveforms.lal_model import stock_traits
 from .exact import ExactTransient
 
 #: A step's exact calls have at most this many bins, times harmonics, but are no fewer than this.
-MOST_BINS = 1.6e6
+MOST_BINS = 3.2e6
 FEWEST_CALLS = 2
 #: A model is tried on no fewer bins than this, if the data have as many.
 TRIAL_BINS = 1 << 15

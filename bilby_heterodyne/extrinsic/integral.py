@@ -30,6 +30,8 @@ MOST_POINTS = 16384
 #: The kernels that a stage gives the next: for a rough integral, and for a precise one.
 FEW_KERNELS = 16
 MANY_KERNELS = 48
+#: Where only the antenna patterns tell the sky, there are this many times the kernels.
+BLIND_EFFORT = 2
 #: A trial stage with this many effective points has found the integrand.
 SETTLED = 7.0
 MOST_STAGES = 7
@@ -107,6 +109,7 @@ def integrate(
     count = int(effort * FIRST_POINTS)
     trial = 0
     last = False
+    is_blind = not integral.chart.by_delay
     while True:
         stage = draw_stage(integral, count, kernels, rng)
         if last:
@@ -122,6 +125,13 @@ def integrate(
         settled = effective >= effort * SETTLED
         rise = 0.0 if settled else max(CEILING_MARGIN * integral.ceiling - stage.peaks.max(), 0.0)
         hopeless = value + rise < typical - HOPELESS_DROP
+        if is_blind and not (settled or hopeless):
+            # With no delay to go by, a loud signal's sky has many narrow modes to find.
+            is_blind = False
+            count = int(BLIND_EFFORT**2 * max(count, wanted))
+            centres *= BLIND_EFFORT
+            continue
+        is_blind = False
         if trial or not hopeless:
             kernels = adapted_kernels(integral, stage, centres, not hopeless, rng)
         last = last or hopeless or (settled and (trial > 0 or not precise))
@@ -131,5 +141,5 @@ def integrate(
             efficiency = min(max(effective / count * (1 if trial else 2), 0.02), 0.5)
             count = int(min(max(needed / efficiency, fewest), MOST_POINTS))
         else:
-            count = int(max(effort * TRIAL_POINTS, wanted)) << trial // 3
+            count = int(max(effort * TRIAL_POINTS / FEW_KERNELS * centres, wanted)) << trial // 3
         trial += 1

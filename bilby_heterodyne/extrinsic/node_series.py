@@ -45,43 +45,41 @@ def _time_series(
     weights: (detectors, nodes, 2, times), real and imaginary parts.
     slow: (patterns, detectors, nodes).
     """
-    functions = len(slow) // 2
-    blocks = functions * (len(offsets) - 1)
+    patterns = len(slow)
+    harmonics = len(offsets) - 1
     start = spans[:, 0].min()
-    series = np.zeros((len(weights), spans[:, 1].max() - start, 4 * blocks), dtype=np.float32)
+    shape = len(weights), spans[:, 1].max() - start, 2 * patterns * harmonics
+    series = np.zeros(shape, dtype=np.float32)
     for d in range(len(weights)):
         first = spans[d, 0]
         count = spans[d, 1] - first
-        sums = np.empty((4, count), dtype=np.float32)
-        own = series[d, first - start :]
-        for block in range(blocks):
-            harmonic, function = divmod(block, functions)
-            plus = slow[2 * function, d]
-            cross = slow[2 * function + 1, d]
-            sums[:] = 0.0
+        sums = np.zeros((shape[2], count), dtype=np.float32)
+        for harmonic in range(harmonics):
             end = offsets[harmonic + 1]
             # Two nodes at a time halve the traffic to the sums. An odd one out is paired with zero.
             for node in range(offsets[harmonic], end, 2):
                 other = min(node + 1, end - 1)
                 kept = 1.0 if node + 1 < end else 0.0
-                p = np.complex64(plus[node])
-                c = np.complex64(cross[node])
-                q = np.complex64(plus[other] * kept)
-                e = np.complex64(cross[other] * kept)
                 real, imag = weights[d, node, 0, first:], weights[d, node, 1, first:]
                 next_real, next_imag = weights[d, other, 0, first:], weights[d, other, 1, first:]
-                for row in range(count):
-                    r = real[row]
-                    i = imag[row]
-                    s = next_real[row]
-                    j = next_imag[row]
-                    sums[0, row] += r * p.real - i * p.imag + s * q.real - j * q.imag
-                    sums[1, row] += r * p.imag + i * p.real + s * q.imag + j * q.real
-                    sums[2, row] += r * c.real - i * c.imag + s * e.real - j * e.imag
-                    sums[3, row] += r * c.imag + i * c.real + s * e.imag + j * e.real
-            for row in range(count):
-                for column in range(4):
-                    own[row, 4 * block + column] = sums[column, row]
+                for plus in range(0, patterns, 2):
+                    p = np.complex64(slow[plus, d, node])
+                    c = np.complex64(slow[plus + 1, d, node])
+                    q = np.complex64(slow[plus, d, other] * kept)
+                    e = np.complex64(slow[plus + 1, d, other] * kept)
+                    own = sums[2 * (harmonic * patterns + plus) :]
+                    for row in range(count):
+                        r = real[row]
+                        i = imag[row]
+                        s = next_real[row]
+                        j = next_imag[row]
+                        own[0, row] += r * p.real - i * p.imag + s * q.real - j * q.imag
+                        own[1, row] += r * p.imag + i * p.real + s * q.imag + j * q.real
+                        own[2, row] += r * c.real - i * c.imag + s * e.real - j * e.imag
+                        own[3, row] += r * c.imag + i * c.real + s * e.imag + j * e.real
+        for row in range(count):
+            for column in range(len(sums)):
+                series[d, first - start + row, column] = sums[column, row]
     return series
 
 

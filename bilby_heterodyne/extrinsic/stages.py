@@ -30,7 +30,7 @@ FAR = 0.25
 #: The step of the finite differences for that, in widths of a kernel, and the shares of Newton's
 #: step that are then tried.
 PROBE = 0.3
-STEP_SHARES = (0.0, 0.2, 0.5, 1.0)
+STEP_SHARES = (0.0, 0.35, 1.0)
 
 
 class Integral(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from bilby.core.prior import PriorDict
 from bilby.core.utils import logger
 
+from .._support.progress import Progress
 from .._support.types import Point, Stored
 from ..detectors.routes import FullRoute, count_harmonics, is_one_call
 from ..evaluation.evaluator import Evaluator
@@ -106,6 +107,13 @@ def _place_and_check(placement: Placement, models: Models, exact: ExactTransient
 
 
 def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupResult]:
+    with Progress("Setting up", 3) as report:
+        return _set_up(exact, request, report)
+
+
+def _set_up(
+    exact: ExactTransient, request: Request, report: Progress
+) -> tuple[Evaluator, SetupResult]:
     began = time.perf_counter()
     exact = exact.remembering()
     marginalization = read_marginalization(exact)
@@ -131,7 +139,9 @@ def set_up(exact: ExactTransient, request: Request) -> tuple[Evaluator, SetupRes
             builder = replace(builder, route=searched.full_route)
             reasons = [FULL_GRID_ONLY]
     models = choose_models(searched, builder, priors)
+    report.reach(1, "steps; searching for the signal")
     findings = _find_signal(models, request, settings)
+    report.reach(2, "steps; placing and checking the nodes")
     check_response(models.exact, builder, findings, settings)
     if drifts:
         exact, builder = whitened_along_reference(

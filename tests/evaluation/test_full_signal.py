@@ -18,4 +18,4 @@ def test_the_nodes_give_the_signal_in_every_bin():
         for ifo, found in zip(ifos, signal(point), strict=True):
             error = found - ifo.get_detector_response(modes, point)
             assert np.sqrt(ifo.optimal_snr_squared(error).real) < 0.05
-    assert signal._expansions
+    assert likelihood._evaluator().plain().hierarchy.log_likelihood_ratio(point) > 0

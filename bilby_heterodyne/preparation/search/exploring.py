@@ -39,8 +39,6 @@ PROJECTED = ("ra", "dec", "zenith", "azimuth", "psi", "phase", "delta_phase")
 #: lacks precession and harmonics. Each later level then raises that by at most this factor.
 HANDOVER = 30.0
 STRIDE = 28.0
-#: No level's is higher than this, since the integral's cost grows with the SNR.
-SHARPEST = 5e9
 #: A level is left once it has this many effective points, or after this many calls.
 EFFECTIVE = 30
 MOST_CALLS = 6000
@@ -180,13 +178,9 @@ def rough_nodes(builder: GridBuilder, space: Space, points: list[Point], accurac
 
 @dataclass(frozen=True)
 class Explored:
-    """A level of the search and its points.
-
-    power: to which it raises the likelihood. The last one's is below 1 for a very loud signal.
-    """
+    """The last level of the search, and its points."""
 
     level: ExtrinsicLevel
-    power: float
     population: Population
 
     def points(self, rows: Integers) -> list[Point]:
@@ -214,9 +208,7 @@ class Explored:
 
     @property
     def log_evidence(self) -> float:
-        """Of the likelihood itself. Under a `power` below 1, its peak is taken to be as wide."""
-        highest = self.population.joined("values").max()
-        return self.population.log_evidence(1.0) + highest * (1 / self.power - 1)
+        return self.population.log_evidence(1.0)
 
     def spreads(self) -> list[Spread]:
         return _spreads(self.population, self.points)
@@ -226,13 +218,13 @@ class Explored:
         logs = self.population.log_weights() - self.population.joined("values") / 4
         rows = resample(inclusion(logs, count), rng)
         drawn = self.population.joined("drawn")[rows]
-        return self.points(rows), self.level.drawn_values(drawn) / self.power
+        return self.points(rows), self.level.drawn_values(drawn)
 
 
 def joined_evaluations(peaks: list[Explored]) -> Evaluated:
     """The latest points about each peak, with ln L less the typical one of the first peak."""
     first = peaks[0].population
-    typical = softmax(first.log_weights()) @ first.joined("values") / peaks[0].power
+    typical = softmax(first.log_weights()) @ first.joined("values")
     points = []
     values = []
     for each in reversed(peaks):
@@ -240,7 +232,7 @@ def joined_evaluations(peaks: list[Explored]) -> Evaluated:
             -EXAMPLES // (1 if each is peaks[0] else len(peaks)) :
         ]
         points += each.points(rows)
-        values.append(each.population.joined("values")[rows] / each.power - typical)
+        values.append(each.population.joined("values")[rows] - typical)
     return Evaluated(points, np.concatenate(values))
 
 
@@ -254,13 +246,12 @@ def explore(
 ) -> Explored:
     """With the extrinsic parameters integrated out. It may raise a `NotIntegrableError`."""
     peak = max(found.snr**2 / 2, HANDOVER)
-    last = min(peak, SHARPEST)
-    levels = max(math.ceil(math.log(last / HANDOVER, STRIDE)), 1)
+    levels = max(math.ceil(math.log(peak / HANDOVER, STRIDE)), 1)
     spreads = found.spreads
     best = found.best[0]
     likelihood = None
-    powers = np.geomspace(HANDOVER / peak, last / peak, levels + 1)[1:].tolist()
-    for step, power in enumerate([*powers, powers[-1]]):
+    powers = np.geomspace(HANDOVER / peak, 1, levels + 1)[1:].tolist()
+    for step, power in enumerate([*powers, 1.0]):
         # A grid about the peak so far, which is as good as this level needs.
         points = [best, *(best | each for each in spreads[0].points)] if spreads else [best]
         nodes = rough_nodes(builder, space, points, ROUGH_ERROR / math.sqrt(2 * power * peak))
@@ -275,7 +266,7 @@ def explore(
         population = enter(coordinates, [each.cloud(coordinates) for each in spreads], rng)
         with Workers(Worker([level]), npool, None) as run_all:
             population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
-        explored = Explored(level, power, population)
+        explored = Explored(level, population)
         spreads = explored.spreads()
         best = explored.typical
         # The last level is repeated if its points have moved to a peak that its grid does not suit.

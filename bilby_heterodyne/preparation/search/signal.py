@@ -199,7 +199,7 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         return replace(found, pilot=[point for _, point in own] + pilot[TRIED:])
     if models.is_guided:
         return found
-    # The points may be too widely spread to probe, or about another peak.
+    # The model's own parameters may have led to another peak, which needs points of its own.
     if peak_numbers(builder, [explored_top, found.peaks[0]])[1]:
         return _with_walk(builder, space, found, 1, rng)
     return found
