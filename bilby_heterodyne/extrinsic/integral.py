@@ -109,7 +109,7 @@ def integrate(
     count = int(effort * FIRST_POINTS)
     trial = 0
     last = False
-    is_blind = not integral.chart.by_delay
+    is_blind = effort == 1 and not integral.chart.by_delay
     while True:
         stage = draw_stage(integral, count, kernels, rng)
         if last:
