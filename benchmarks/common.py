@@ -72,10 +72,10 @@ def values(likelihood: Any, points: Sequence[dict]) -> np.ndarray:
 
 
 def posterior(likelihood: Any, priors: Any, nsamples: int, seed: int = 1, npool: int = 1) -> Any:
-    """Samples of the priors' parameters, with few temperatures for speed."""
+    """Samples of the priors' parameters."""
     with tempfile.TemporaryDirectory() as scratch:
         return bilby.run_sampler(
-            likelihood, priors, sampler="heterodyne_mcmc", nsamples=nsamples, ntemps=4, seed=seed,
+            likelihood, priors, sampler="heterodyne_mcmc", nsamples=nsamples, seed=seed,
             npool=npool, outdir=scratch, save=False,
         ).posterior[list(priors)]  # fmt: skip
 

@@ -19,7 +19,6 @@ from bilby_heterodyne.diagnostics import report
 from bilby_heterodyne.likelihood import transient
 from bilby_heterodyne.noise import dynamic, posterior
 from bilby_heterodyne.sampler import plugin
-from bilby_heterodyne.sampler.tempering import run
 
 WHOLE_SCRIPTS = [ROOT / "README.md", ROOT / "docs" / "tutorial.md"]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -34,20 +33,18 @@ def small_corner(
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
-    """Any sampler stops after a few steps: these tests are of the code around it."""
+    """Any sampler gives only a few samples: these tests are of the code around it."""
     real = bilby.run_sampler
 
     monkeypatch.setattr(bilby.core.result.Result, "plot_corner", small_corner)
 
     def run_sampler(*arguments, sampler="dynesty", **options):
-        short = {"nsamples": 20} | ({} if options.get("label") == "demo" else {"ntemps": 3})
+        short = {"nsamples": 20}
         if sampler == "dynesty":
             short = {"nlive": 60, "sample": "acceptance-walk", "naccept": 2, "dlogz": 3}
         return real(*arguments, sampler=sampler, **options | short | {"npool": 1})
 
     monkeypatch.setattr(bilby, "run_sampler", run_sampler)
-    for name, value in {"SPAN": 1, "FEWEST_STEPS": 1, "FIRST_SAMPLING_ROUND": 2}.items():
-        monkeypatch.setattr(run, name, value)
 
 
 def snippets(page):

@@ -13,7 +13,6 @@ from bilby.core.result import Result
 from bilby.core.utils import logger
 
 from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
-from ..detectors.projection import is_stock_detector
 from ..evaluation.affordable import FEWEST_CALLS, affordable_calls
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.full_signal import FullSignal
@@ -21,20 +20,18 @@ from ..evaluation.multibanding import MultibandedQuadrupole, multibanded_quadrup
 from ..extrinsic.integrability import NotIntegrableError
 from ..extrinsic.likelihood import ExtrinsicLikelihood
 from ..extrinsic.precise import completed, precise_value
-from ..noise.fitting import NoiseModels, fit_models
+from ..noise.fitting import fit_models
 from ..parameters.own_priors import own_log_priors
 from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult
 from ..preparation.settings import DEFAULT_MAX_ERROR
-from ..sampler.any_likelihood import IDENTITY_POINTS, FunctionTarget, identity, log_priors
+from ..sampler.any_likelihood import IDENTITY_POINTS, identity, log_priors, plain_ladder
 from ..sampler.checkpoint import SAME_VALUE
-from ..sampler.protocol import Ladder, NoiseSampler, Samples, Target
+from ..sampler.protocol import Ladder, Samples
 from .kept_draws import KeptDraws, keep_draws
 from .ladder import make_ladder
-from .noise_level import NoiseLevel, make_noise_level
-from .noise_sampling import SplineLinesSampler
-from .plain_ladder import has_narrow_peaks, make_plain_ladder
-from .plain_target import make_plain_target
+from .noise_level import NoiseLevel, attach_noise, make_noise_level
+from .plain_ladder import make_plain_ladder
 from .railing import railing
 
 #: The last check makes exact calls on about this many bins in all, but at no fewer samples.
@@ -141,7 +138,7 @@ class HeterodynedProblem:
     def identity(self) -> Stored:
         exact = self.evaluator.exact
         calls = affordable_calls(exact, IDENTITY_POINTS + FEWEST_CALLS) - FEWEST_CALLS
-        found = identity(exact, FunctionTarget(self.space, self._function), calls)
+        found = identity(exact, self.space, self._function, calls)
         found["drifting noise"] = self.setup.summary.dynamic_spectra
         found["witnesses"] = self._peaks[:1], self._peak_values[:1]
         return found | {"tolerance": SAME_VALUE + self.max_error * bool(self.evaluator.hierarchy)}
@@ -189,53 +186,49 @@ class HeterodynedProblem:
             logs[own_log_priors(self._whole_priors, samples.drawn) == -np.inf] = -np.inf
         return logs
 
-    def cautions(self, samples: Samples) -> list[str]:
-        if samples.drawn:
-            return railing(self._whole_space, samples.drawn)
-        return railing(self.space, samples.points)
+    @property
+    def noise_models(self) -> Stored | None:
+        return self.noise.stored_models if self.noise else None
 
-    def target(self) -> Target:
-        if self.extrinsic:
-            return FunctionTarget(self.space, self._function)
-        return make_plain_target(self.approximate, self.setup, self.space)
+    def _plain_ladder(self, is_tempered: bool) -> Ladder:
+        if not self.extrinsic:
+            return make_plain_ladder(self.approximate, self.setup, self.space, is_tempered)
+        if self.noise:
+            raise ValueError("tempering cannot sample the PSDs under extrinsic_marginalization")
+        return plain_ladder(self.space, self._function, self.setup.sampled_spreads)
 
-    def ladder(self, guide: str | None) -> Ladder | None:
+    def ladder(self, guide: str | None, is_plain: bool) -> Ladder:
+        ladder = None
         try:
-            ladder = make_ladder(
-                self.approximate, self._plain, self.setup, self._whole_space, self.extrinsic, guide
-            )
+            if not is_plain:
+                ladder = make_ladder(
+                    self.approximate,
+                    self._plain,
+                    self.setup,
+                    self._whole_space,
+                    self.extrinsic,
+                    guide,
+                )
         except NotIntegrableError as error:
             logger.info(f"heterodyne_mcmc does not integrate out the extrinsic parameters: {error}")
-            # Tempering has jumps between the modes that Bilby's own detectors give.
-            stock = all(map(is_stock_detector, self.evaluator.exact.interferometers))
-            if stock or not has_narrow_peaks(self.setup):
-                return None
-            ladder = make_plain_ladder(self.approximate.near(), self.setup, self.space)
+        ladder = ladder or self._plain_ladder(is_plain)
         return self.noise.after(ladder, self.setup.pilot_points) if self.noise else ladder
 
-    def _noise_models(self) -> tuple[NoiseModels, FullSignal]:
+    def marginalizing_noise(self) -> Self:
         if self.setup.summary.dynamic_spectra:
             raise ValueError("noise_marginalization cannot be used with dynamic_spectra")
-        signal = FullSignal(Evaluator(self.evaluator.exact, None))
-        return fit_models(
-            self.evaluator.exact.interferometers, signal(self.setup.reference)
-        ), signal
-
-    def marginalizing_noise(self) -> Self:
-        approximate = self.approximate.near()
-        noise = make_noise_level(self._noise_models()[0], approximate)
-        approximate = approximate.with_psds(noise.mean_psds)
+        exact = self.evaluator.exact
+        signal = FullSignal(Evaluator(exact, None))(self.setup.reference)
+        noise = make_noise_level(fit_models(exact.interferometers, signal), self.approximate.near())
+        approximate = self.approximate.near().with_psds(noise.mean_psds)
         return replace(self, evaluator=approximate, approximate=approximate, noise=noise)
 
-    def noise_sampler(self) -> NoiseSampler:
-        if self.extrinsic:
-            raise ValueError("tempering cannot sample the PSDs under extrinsic_marginalization")
-        target = make_plain_target(self.evaluator, self.setup, self.space)
-        return SplineLinesSampler(target, *self._noise_models())
-
-    def keep_draws(self, result: Result, samples: Samples) -> None:
-        if self.noise:
-            self.noise.attach(result, samples)
-        if samples.drawn and not self.extrinsic:
+    def complete(self, result: Result, samples: Samples, noise_models: Stored | None) -> list[str]:
+        if noise_models:
+            attach_noise(result, samples, noise_models)
+        if not samples.drawn:
+            return railing(self.space, samples.points)
+        if not self.extrinsic:
             marginalized = self.evaluator.exact.marginalized_parameters
             keep_draws(result, samples, marginalized, self.with_draws)
+        return railing(self._whole_space, samples.drawn)

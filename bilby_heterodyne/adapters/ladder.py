@@ -237,8 +237,6 @@ def make_ladder(
         phase_guide = first.likelihood
     last = measured_level(likelihood, coordinates, known, phase_guide)
 
-    knots = likelihood.calibration.keys if likelihood.calibration else ()
-    every_key = sampled_coordinates(replace(likelihood, calibration=None), space).space
     error = setup.verdict.errors.mean() if hierarchy and setup.verdict else 0.0
     nodes = likelihood.nodes
     own = hierarchy and first_nodes(hierarchy)
@@ -256,7 +254,7 @@ def make_ladder(
     if is_rough:
         scatter = max(scatter, samples.scatter(setup.pilot_points[:SCATTER_POINTS]))
     evaluated = setup.findings.evaluated
-    clouds = [each.cloud(coordinates) for each in setup.findings.spreads]
+    clouds = [each.cloud(coordinates.cube_of) for each in setup.findings.spreads]
     levels = [_by_peak(last, setup.placement.builder if setup.placement else None, setup, clouds)]
     if first:
         levels.insert(0, _by_peak(first, guide_builder, setup, clouds))
@@ -268,6 +266,4 @@ def make_ladder(
         examples=evaluated.examples(first or last) if evaluated else None,
         integrated=list(likelihood.priors.stand_ins),
         scatter=float(np.hypot(scatter, 1.25 * error)),
-        knot_columns=every_key.indices(knots),
-        detectors=len(likelihood.interferometers),
     )

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from bilby.core.result import Result
 
-from .._support.types import Complexes, Floats, Point
+from .._support.types import Complexes, Floats, Point, Stored
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.full_signal import FullSignal
 from ..marginalization.marginalized import Marginalization, read_marginalization
@@ -96,13 +96,21 @@ class NoiseLevel:
         scatter = math.hypot(ladder.scatter, (high - low) / 2)
         return replace(ladder, scatter=scatter, samples=partial(self._samples, ladder.samples))
 
-    def attach(self, result: Result, samples: Samples) -> None:
-        """Store each sample's PSDs with the result, and give it its ln L ratio under them."""
-        ends = np.cumsum([1, *(each.values.shape[1] for each in self.draws.values())])
-        own, *values = np.split(samples.noise, ends[:-1], axis=1)
-        result.log_likelihood_evaluations += own[:, 0] - samples.values
-        by_name = dict(zip(self.draws, values, strict=True))
-        NoisePosterior.of(self.models, by_name, np.arange(len(own))).attach(result)
+    @property
+    def stored_models(self) -> Stored:
+        """A `NoisePosterior` with no draws, in its stored form."""
+        values = {name: each.values[:0] for name, each in self.draws.items()}
+        return NoisePosterior.of(self.models, values, np.zeros(0, dtype=int)).as_meta_data()
+
+
+def attach_noise(result: Result, samples: Samples, stored_models: Stored) -> None:
+    """Store each sample's PSDs with the result, and give it its ln L ratio under them."""
+    empty = NoisePosterior.from_meta_data(stored_models)
+    ends = np.cumsum([1, *(each.shape[1] for each in empty.values.values())])
+    own, *values = np.split(samples.noise, ends[:-1], axis=1)
+    result.log_likelihood_evaluations += own[:, 0] - samples.values
+    by_name = dict(zip(empty.models, values, strict=True))
+    replace(empty, values=by_name, index=np.arange(len(own))).attach(result)
 
 
 def make_noise_level(models: NoiseModels, evaluator: Evaluator) -> NoiseLevel:

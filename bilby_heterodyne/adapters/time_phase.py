@@ -115,7 +115,7 @@ class TimePhaseReparameterization:
         return (0.0, 1j) if signal is None else _offsets(*signal, *self._arrays)
 
     def apply(self, point: Point, direction: int = 1) -> Point:
-        """From the walkers' time and phase to the model's, in place, or with -1 the other way."""
+        """From the sampler's time and phase to the model's, in place, or with -1 the other way."""
         late, d_inner_h = self._measure(point | self._held)
         offsets = [late] * self._timed + [cmath.phase(d_inner_h) / self._winding] * self._phased
         for key, offset, (low, width) in zip(self._keys, offsets, self._ranges, strict=True):
@@ -125,9 +125,11 @@ class TimePhaseReparameterization:
 
 
 def reparameterize(
-    hierarchy: GridHierarchy, setup: SetupResult, space: Space
+    hierarchy: GridHierarchy | None, setup: SetupResult, space: Space
 ) -> TimePhaseReparameterization | None:
     """For the time and the phase, so far as their priors are uniform and tied to no others."""
+    if not hierarchy or space.constrains("time", "phase"):
+        return None
     uniform = [
         k
         for k in space.keys

@@ -118,6 +118,8 @@ class ExactTransient(GravitationalWaveTransient):
         """The priors with those put back that Bilby has replaced by its stand-ins."""
         keys = [key for key in self.marginalized_parameters if key in priors and key in self.priors]
         whole = dict(priors) | {key: self.priors[key] for key in keys}
+        if self.phase_marginalization and "phase" in whole:  # Bilby's integral ignores the prior.
+            whole["phase"] = Uniform(0, 2 * np.pi, boundary="periodic")
         if self.time_marginalization and self.jitter_time:
             whole.pop("time_jitter", None)
         return whole

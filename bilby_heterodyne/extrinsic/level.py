@@ -57,6 +57,8 @@ class ExtrinsicLevel:
     peak: float
     failures: list[Point] = field(default_factory=list)
 
+    batch = 25
+
     @cached_property
     def _filter(self) -> TemplateFilter | None:
         likelihood = self.likelihood

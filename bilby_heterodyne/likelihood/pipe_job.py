@@ -20,7 +20,7 @@ from bilby.core.utils import logger
 from bilby.gw import likelihood as stock
 
 from .._support.types import Point, Stored
-from ..sampler.choice import Options, choose_method, read_options
+from ..sampler.choice import Options, plan_run, read_options
 from ..sampler.plugin import Heterodyne_MCMC
 from ..sampler.protocol import Problem
 
@@ -122,9 +122,9 @@ class PipeJob:
                 "reweighting-configuration can change only the priors under noise_marginalization, "
                 "because bilby_pipe would weight every sample under the fixed PSD"
             )
-        if options.method == "importance" or options.guide not in ("auto", None):
+        if options.guide not in ("auto", None):
             try:
-                choose_method(problem, options)
+                plan_run(problem, options)
             except ValueError as error:
                 raise ValueError(f"In sampler-kwargs, {error}") from None
 

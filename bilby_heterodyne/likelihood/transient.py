@@ -22,6 +22,7 @@ from .._support.options import read_flag, read_integer, unwrap
 from .._support.types import Complexes, Floats, Parameters, Point, Stored
 from ..adapters.heterodyned import HeterodynedProblem
 from ..adapters.kept_draws import KeptDraws
+from ..adapters.time_phase import reparameterize
 from ..detectors.calibration import calibrated_for
 from ..detectors.injection import injected_again
 from ..diagnostics.checking import check_accuracy
@@ -34,6 +35,7 @@ from ..extrinsic.precise import completed, precise_draw, precise_value
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess
+from ..parameters.space import Space
 from ..preparation.drifting import read_spectra
 from ..preparation.inputs import check_size, full_grid_generator
 from ..preparation.search_priors import MissingParameterError
@@ -47,7 +49,7 @@ from ..preparation.settings import (
     DEFAULT_TOLERANCE,
     read_settings,
 )
-from ..sampler.protocol import Problem
+from ..sampler.protocol import Alignment, Problem, Spread
 from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrapped
 from .changes import Watch
 from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags, under_new_noise
@@ -488,6 +490,14 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         return HeterodynedProblem(
             evaluator, approximate, self._setup, priors, self._with_draws, self._extrinsic
         )
+
+    def found_points(self) -> list[Spread]:
+        """For `heterodyne_mcmc`, and not part of the public interface."""
+        return self._setup.sampled_spreads
+
+    def alignment(self, space: Space) -> Alignment | None:
+        """For `heterodyne_mcmc`, and not part of the public interface."""
+        return reparameterize(self._approximate, self._setup, space)
 
     def _with_draws(self, kept: KeptDraws) -> Self:
         twin = copy.copy(self)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -180,6 +180,17 @@ class NoisePosterior:
             raise ValueError(f"The result {result.label} was made without noise_marginalization")
         if stored["format_version"] > FORMAT_VERSION:
             raise ValueError(f"The result {result.label} is from a later bilby_heterodyne")
+        read = cls.from_meta_data(stored)
+        columns = {
+            name: _read_columns(result.posterior, name, m) for name, m in read.models.items()
+        }
+        if own := {name: each for name, each in columns.items() if each is not None}:
+            return replace(read, values=own, index=np.arange(len(result.posterior)))
+        return replace(read, index=_current_index(stored, result))
+
+    @classmethod
+    def from_meta_data(cls, stored: Stored) -> "NoisePosterior":
+        """The inverse of `as_meta_data`. It is not part of the public interface."""
         models = {}
         values = {}
         periodograms = {}
@@ -188,10 +199,7 @@ class NoisePosterior:
             models[name] = SplineLines(unit=float(own["unit"]), **arrays)
             values[name] = np.array(own["values"])
             periodograms[name] = np.array(own["periodogram"])
-        columns = {name: _read_columns(result.posterior, name, models[name]) for name in models}
-        if own := {name: each for name, each in columns.items() if each is not None}:
-            return cls(models, own, periodograms, np.arange(len(result.posterior)))
-        return cls(models, values, periodograms, _current_index(stored, result))
+        return cls(models, values, periodograms, np.array(stored["index"], dtype=int))
 
     def plot(self, filename: str | os.PathLike[str] | None = None) -> "Figure":
         """Each detector's median PSD and 90% band over its periodogram, as a Matplotlib figure.

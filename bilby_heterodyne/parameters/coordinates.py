@@ -52,15 +52,21 @@ def _spin_component(space: Space, body: str) -> Component | None:
 
 @dataclass(frozen=True)
 class BinaryCoordinates:
-    """A change from the sampler's cube to the cube of `space`, with the prior on it."""
+    """A change from the sampler's cube to the cube of `space`, with the prior on it.
+
+    wrapped: the columns that are periodic, although their priors are not.
+    has_tides: whether the tides get coordinates of their own.
+    """
 
     space: Space
+    wrapped: tuple[int, ...] = ()
+    has_tides: bool = True
 
     @property
     def periodic(self) -> Booleans:
         """The inclination counts too, which joins face-on and face-off into one mode."""
         periodic = self.space.periodic.copy()
-        periodic[self._mirrored[:1]] = True
+        periodic[[*self._mirrored[:1], *self.wrapped]] = True
         return periodic
 
     def log_prior(self, cube: Floats) -> Floats:
@@ -83,12 +89,12 @@ class BinaryCoordinates:
     @cached_property
     def _spins(self) -> WeightedSum | None:
         first, second = (_spin_component(self.space, body) for body in "12")
-        return first and second and WeightedSum(first, second)
+        return WeightedSum(first, second) if first and second else None
 
     @cached_property
     def _tides(self) -> WeightedSum | None:
         first, second = (_direct_component(self.space, f"lambda_{body}") for body in "12")
-        return first and second and WeightedSum(first, second)
+        return WeightedSum(first, second) if first and second and self.has_tides else None
 
     @cached_property
     def _mirrored(self) -> list[int]:

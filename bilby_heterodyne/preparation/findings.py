@@ -12,10 +12,11 @@ import numpy as np
 from .._support.types import Floats, Point, Stored
 from ..detectors.routes import FullRoute
 from ..evaluation.exact import ExactTransient
+from ..sampler.protocol import Spread
 from ..waveforms.guides import is_stock_model
 from .grid_builder import GridBuilder
 from .models import Models
-from .search.exploring import Evaluated, Spread
+from .search.exploring import Evaluated
 from .search.objective import working_objective
 from .search.probes import fisher_probes
 from .search.separation import peak_numbers

@@ -14,6 +14,7 @@ from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
 from ..marginalization.marginalized import Marginalization, read_marginalization
 from ..parameters.space import make_space
+from ..sampler.protocol import Spread
 from .beats import NO_GAIN, beat_grid
 from .check import Verdict, check_grid, make_checks
 from .drifting import Drifts, whitened_along_reference, whitened_for_search
@@ -71,6 +72,13 @@ class SetupResult:
     @property
     def pilot_points(self) -> list[Point]:
         return self.findings.pilot_points
+
+    @property
+    def sampled_spreads(self) -> list[Spread]:
+        """The search's points, as a sampler would hold them under the user's marginalizations."""
+        as_sampled = self.marginalization.as_sampled
+        spreads = self.findings.spreads
+        return [replace(each, points=list(map(as_sampled, each.points))) for each in spreads]
 
     def announce(self) -> str | None:
         """Log the outcome. A warning that does not concern our own sampler is returned instead."""

@@ -20,7 +20,7 @@ from .protocol import Problem
 from .values import usable
 
 FORMAT = "heterodyne_mcmc checkpoint"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 ADVICE = "Move it away, or pass resume=False, to start again"
 #: The exact likelihood gives a stored ln L again to rounding. This allows for another LAL.
 SAME_VALUE = 0.02

@@ -1,19 +1,16 @@
-"""The sampler's options, and the choice of method that follows from them and from the problem."""
+"""The sampler's options, and the run that follows from them and from the problem."""
 
-from dataclasses import dataclass
-
-from bilby.core.utils import logger
+from dataclasses import dataclass, replace
 
 from .._support.options import read_flag, read_integer, read_positive, unwrap
 from .._support.types import Stored
-from .checkpoint import SAME_VALUE, OtherProblemError
-from .importance.method import ImportanceSampling
-from .method import Method
-from .protocol import Problem
-from .tempering.method import Tempering
-from .tempering.run import Goal, Worker
+from .importance.run import Run
+from .protocol import Ladder, Problem
 
 METHODS = ("auto", "importance", "tempering")
+#: The default `max_calls`: a hundred times what a catalogue's event takes by each method.
+IMPORTANCE_CALLS = 1_000_000
+TEMPERING_CALLS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -44,6 +41,8 @@ def read_options(given: Stored, npool: int) -> Options:
     guide = str(unwrap(given["guide"]))
     if (method := unwrap(given["method"]) or "auto") not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    if method == "importance" and optional("ntemps", 2):
+        raise ValueError("ntemps needs method='tempering'")
     return Options(
         method=str(method),
         guide={"true": "auto", "false": None, "none": None}.get(guide.lower(), guide),
@@ -60,56 +59,22 @@ def read_options(given: Stored, npool: int) -> Options:
     )
 
 
-def call_limit(method: Method, options: Options) -> int:
+def call_limit(ladder: Ladder, options: Options) -> int:
     """The most calls that the run may make. By default they must at least match its samples."""
-    if options.max_calls is None and options.nsamples > method.default_max_calls:
+    default = TEMPERING_CALLS if ladder.is_tempered else IMPORTANCE_CALLS
+    if options.max_calls is None and options.nsamples > default:
         raise ValueError(
             f"nsamples={options.nsamples} needs more calls than the default max_calls of "
-            f"{method.default_max_calls}. Lower nsamples, or raise max_calls"
+            f"{default}. Lower nsamples, or raise max_calls"
         )
-    return options.max_calls or method.default_max_calls
+    return options.max_calls or default
 
 
-def asks_for_another_run(options: Options, stored: Stored) -> bool:
-    """Whether a checkpoint is of another method, guide or number of temperatures."""
-    if stored["asked"] is not None:
-        return bool(stored["asked"] != options.asked)
-    # Earlier releases stored only the method that they came to use.
-    tempering = options.method == "tempering" or options.ntemps is not None
-    if stored["method"] == "tempering":
-        return options.method == "importance"
-    if stored["method"] == "guided":
-        return tempering or options.guide is None
-    return tempering or options.guide not in ("auto", None)
-
-
-def choose_method(
-    problem: Problem, options: Options, stored: str | None = None
-) -> tuple[Problem, Method]:
-    """The problem as the method must see it, and the method.
-
-    `stored` names the method of a checkpoint, with which its run goes on.
-    """
-    name = stored or options.method
-    if options.ntemps:
-        if name == "importance":
-            raise ValueError("ntemps needs method='tempering'")
-    elif name != "tempering":
-        own = problem.marginalizing_noise() if options.noise_marginalization else problem
-        if ladder := own.ladder(None if stored == "importance" else options.guide):
-            return own, ImportanceSampling(ladder, options.nsamples)
-        if stored:
-            raise OtherProblemError("likelihood, for which its method cannot be used")
-        if name == "importance":
-            raise ValueError(
-                "method='importance' needs a HeterodynedGravitationalWaveTransient whose time or "
-                "sky position can be integrated out, or a loud signal in detectors like LISA's"
-            )
-        if options.noise_marginalization:
-            logger.warning("heterodyne_mcmc samples the PSDs by tempering, which gives no evidence")
-    noise = problem.noise_sampler() if options.noise_marginalization else None
-    target = noise.target(noise.first_values) if noise else problem.target()
-    goal = Goal(options.nsamples, options.ntemps, noise is not None)
-    # Two sets of grids that are each good to `max_error` can differ by twice that.
-    tolerance = SAME_VALUE + 2 * problem.max_error
-    return problem, Tempering(Worker(target, noise), goal, max(options.npool, 2), tolerance)
+def plan_run(problem: Problem, options: Options) -> tuple[Problem, Run]:
+    """The problem as the options make it, and the run for that."""
+    if options.noise_marginalization:
+        problem = problem.marginalizing_noise()
+    ladder = problem.ladder(options.guide, options.method == "tempering" or bool(options.ntemps))
+    if options.method == "importance":
+        ladder = replace(ladder, is_tempered=False)
+    return problem, Run(ladder, options.nsamples, options.ntemps or 2)

@@ -1,50 +1,44 @@
 """One page on which a run can be judged at a glance."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from numpy.typing import NDArray
+import numpy as np
+from scipy.special import softmax
 
 from .._support.files import new_figure
+from .importance.run import State
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class Panel:
-    """One plot of the page.
-
-    curves: by label, x and y, and perhaps the error of y. levels: horizontal lines, by label.
-    """
-
-    title: str
-    x_label: str
-    y_label: str
-    curves: Mapping[str, Sequence[NDArray]]
-    levels: dict[str, float] = field(default_factory=dict)
-    logarithmic: bool = False
-
-
-def draw_page(heading: str, panels: Sequence[Panel], seconds: Mapping[str, float]) -> "Figure":
-    """A sampling method's three panels, and a fourth of where the time went."""
+def draw_page(heading: str, state: State, count: int, seconds: Mapping[str, float]) -> "Figure":
+    """The page for a run that returned `count` samples, and took these `seconds` over its parts."""
     figure = new_figure(11, 7.5)
     figure.suptitle(heading, wrap=True)
-    *others, last = figure.subplots(2, 2).flat
-    for axes, panel in zip(others, panels, strict=True):
-        for label, curve in panel.curves.items():
-            style = ".-" if len(curve[0]) < 100 else "-"
-            axes.errorbar(*curve, fmt=style, linewidth=1, label=label)
-        for index, (label, level) in enumerate(panel.levels.items(), len(panel.curves)):
-            axes.axhline(level, color=f"C{index}", linestyle="--", linewidth=1, label=label)
-        axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
-        if panel.logarithmic:
-            axes.set(xscale="log", yscale="log")
-        axes.legend()
-    bars = last.barh([name.replace("_", " ") for name in seconds], list(seconds.values()))
-    last.bar_label(bars, fmt="%.1f", padding=3)
-    last.set(title="Where the time went", xlabel="Seconds on the clock")
-    last.margins(x=0.15)
-    last.invert_yaxis()
+    evidence, weights, effective, times = figure.subplots(2, 2).flat
+    calls, sizes, values, errors = np.reshape(state.history, (-1, 4)).T
+
+    evidence.errorbar(calls, values - values[-1:], errors, fmt=".-", linewidth=1)
+    evidence.set(title="The rounds that give the evidence", xlabel="Calls of your model")
+    evidence.set(ylabel="Each round's own ln Z, less the last one's")
+
+    logs = np.sort(state.population.log_weights())[::-1]
+    shares = softmax(logs)[: 3 * count].clip(1e-9) if len(logs) else logs
+    weights.loglog(np.arange(1, len(shares) + 1), shares, label="The points' weights")
+    weights.axhline(1 / count, color="C1", linestyle="--", label="The share of one sample")
+    weights.set(title="The largest weights", xlabel="Rank", ylabel="Share of the total weight")
+    weights.legend()
+
+    effective.plot(calls, sizes, ".-", linewidth=1, label="Of all points so far")
+    effective.axhline(count, color="C1", linestyle="--", label="Samples returned")
+    effective.set(title="Effective samples", xlabel="Calls of your model", ylabel="Number")
+    effective.legend()
+
+    bars = times.barh([name.replace("_", " ") for name in seconds], list(seconds.values()))
+    times.bar_label(bars, fmt="%.1f", padding=3)
+    times.set(title="Where the time went", xlabel="Seconds on the clock")
+    times.margins(x=0.15)
+    times.invert_yaxis()
     return figure

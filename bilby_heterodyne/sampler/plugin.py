@@ -23,20 +23,28 @@ from .._support.options import read_integer
 from .._support.post_processing import around_post_processing
 from .._support.progress import Progress
 from .._support.types import Stored
+from ..adapters.migration import Migration, migrated_header
+from . import checkpoint
 from .any_likelihood import make_problem, offers_problem
-from .checkpoint import ADVICE, CheckpointFile, OtherProblemError, check_identity, read_checkpoint
-from .choice import Options, asks_for_another_run, call_limit, choose_method, read_options
-from .importance.calls import Worker
-from .method import Method, Outcome, RunAll, RunState
-from .migration import migrated_header, migrated_identity, migrated_state
+from .checkpoint import (
+    ADVICE,
+    CheckpointFile,
+    OtherProblemError,
+    check_identity,
+    check_values,
+    read_checkpoint,
+)
+from .choice import Options, call_limit, plan_run, read_options
+from .importance.calls import RunAll, Worker
+from .importance.run import Outcome, Run, State
 from .page import draw_page
 from .pools import UserPool, Workers, pool_size
 from .processes import STOP_SIGNALS
-from .protocol import Problem
+from .protocol import Problem, Samples
 from .seeds import is_drawn_anew, job_seed
 from .self_check import self_checked
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: The least error of ln Z that a run reports if it has not converged: enough to void any claim.
 UNCONVERGED_ERROR = 10.0
 
@@ -66,17 +74,18 @@ class Heterodyne_MCMC(MCMCSampler):
         The run goes on until it has this many independent samples.
     method : {"auto", "importance", "tempering"}
         By default, importance sampling wherever the extrinsic parameters can be integrated out.
+        Tempering is sequential Monte Carlo on the plain likelihood.
     guide : str or None
         The LAL approximant that explores in place of a slow model. By default the priors suggest
         one. None turns that off.
     noise_marginalization : bool
         Whether to sample each detector's PSD too.
     ntemps : int, optional
-        The number of temperatures. Giving it selects tempering.
+        The least number of temperatures. Giving it selects tempering.
     max_calls : int, optional
         A run that has not converged after this many likelihood calls ends, and says so.
     seed : int, optional
-        The same seed, and the same `npool` above 2, give the same samples.
+        The same seed gives the same samples.
     npool : int
         The number of processes.
     pool : object, optional
@@ -109,7 +118,7 @@ class Heterodyne_MCMC(MCMCSampler):
         "resume": True,
         "check_point_delta_t": 600,
     }
-    _state: RunState | None = None
+    _state: State | None = None
     _users_pool: UserPool | None = None
     _workers: Workers | None = None
     _signalled = False
@@ -171,7 +180,7 @@ class Heterodyne_MCMC(MCMCSampler):
                 "state": asdict(self._state),
                 "seconds": self._seconds,
                 "call_seconds": self._call_seconds,
-                "done": self._state.done,
+                "done": 1.0 if self._header["finished"] else self._state.done,
             }
             self._file.write(self._header | state)
 
@@ -219,71 +228,45 @@ class Heterodyne_MCMC(MCMCSampler):
         require_memory_for_samples(options.nsamples, len(self.priors))
         problem = make_problem(self.likelihood, self.priors, bool(self.use_ratio))
         try:
-            problem, method, state = self._begin(problem, options)
+            stored = self._stored_run(problem, options)
+            problem, run = plan_run(problem, options)
+            worker = Worker([*run.ladder.levels, run.ladder, problem])
+            self._workers = Workers(worker, npool, self._users_pool, self._exit_if_signalled)
+            with self._workers as run_all:
+                self._state, outcome = self._begin(stored, problem, run, run_all)
+                outcome = outcome or self._sample(problem, run, options, run_all)
         except OtherProblemError as error:
             raise ValueError(
                 f"The checkpoint {self._checkpoint} is of a run with other {error}. {ADVICE}"
             ) from None
-        self._workers = Workers(method.worker, npool, self._users_pool, self._exit_if_signalled)
-        with self._workers as run_all:
-            state = self._sample(method, state, options, run_all)
-            outcome = method.finish(state, run_all)
-        checker = Worker([problem])
-        with Workers(checker, npool, self._users_pool, self._exit_if_signalled) as compare:
-            outcome = self_checked(outcome, problem, compare)
-        if state.done < 1:
-            limit = call_limit(method, options)
-            stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
-            outcome = replace(outcome, doubts=[stopped, *outcome.doubts])
-        self._fill_result(problem, method, state, outcome)
+        self.write_current_state()
+        self._fill_result(problem, outcome)
         if self.plot:
-            self._write_page(outcome)
+            self._write_page()
         return self.result
 
-    def _sample(
-        self, method: Method, state: RunState, options: Options, run_all: RunAll
-    ) -> RunState:
-        """Step until the run is done or out of calls, with a checkpoint now and then."""
-        limit = call_limit(method, options)
-        self._state = state
-        written = time.monotonic()
-        with Progress("heterodyne_mcmc", options.nsamples) as report:
-            while state.done < 1 and state.calls < limit:
-                self._exit_if_signalled()
-                self._state = state = method.step(state, run_all)
-                note = f"samples; {method.stage(state)}; {state.calls} calls"
-                report.reach(int(state.done * options.nsamples), note)
-                if time.monotonic() > written + options.check_point_delta_t:
-                    self.write_current_state()
-                    written = time.monotonic()
-        self.write_current_state()
-        return state
-
-    def _begin(self, problem: Problem, options: Options) -> tuple[Problem, Method, RunState]:
-        """The problem as the method sees it, the method, and its first state or its stored one."""
+    def _stored_run(self, problem: Problem, options: Options) -> Stored | None:
+        """The checkpoint, if there is one to go on from. This also begins the new one's header."""
         identity = problem.identity() | {"noise_marginalization": options.noise_marginalization}
-        self._header: Stored = {"identity": identity, "asked": options.asked, "delivered": False}
-        if stored := read_checkpoint(self._checkpoint) if options.resume else None:
-            stored = migrated_header(stored)
-            check_identity(migrated_identity(stored["identity"], identity), problem, identity)
-            if not (change := self._change_from(stored, options)):
-                problem, method = choose_method(problem, options, stored["method"])
-                state = method.restore(migrated_state(stored, method, problem))
-                logger.info(f"Resuming from {self._checkpoint}")
-                self._header |= {key: stored[key] for key in ("method", "asked_seed")}
-                self._earlier_seconds = stored["seconds"]
-                self._earlier_call_seconds = stored["call_seconds"]
-                return problem, method, state
+        seed = int(random.rng.integers(2**31)) if options.seed is None else options.seed
+        self._header: Stored = {"identity": identity, "asked": options.asked, "asked_seed": seed}
+        self._header |= {"delivered": False, "finished": None}
+        if not (stored := read_checkpoint(self._checkpoint) if options.resume else None):
+            return None
+        stored = migrated_header(stored, identity, options.asked)
+        check_identity(stored["identity"], problem, identity)
+        if change := self._change_from(stored, options):
             kept = set_aside(self._checkpoint, f"seed_{stored['asked_seed']}")
             logger.warning(f"Starting anew for {change}. The earlier run is kept as {kept}")
-        problem, method = choose_method(problem, options)
-        seed = int(random.rng.integers(2**31)) if options.seed is None else options.seed
-        self._header |= {"method": method.name, "asked_seed": seed}
-        return problem, method, method.start(job_seed(seed, self.label, self.meta_data))
+            return None
+        self._header["asked_seed"] = stored["asked_seed"]
+        self._earlier_seconds = stored["seconds"]
+        self._earlier_call_seconds = stored["call_seconds"]
+        return stored
 
     def _change_from(self, stored: Stored, options: Options) -> str | None:
         """What the user now asks for that the checkpoint's run would not give, if anything."""
-        if asks_for_another_run(options, stored):
+        if stored["asked"] != options.asked:
             return "another method, guide or ntemps"
         # A job that was stopped before it had post-processed its samples comes back with any seed.
         had_samples = stored["done"] >= 1 and stored["delivered"]
@@ -292,7 +275,60 @@ class Heterodyne_MCMC(MCMCSampler):
             return f"seed {options.seed}"
         return None
 
-    def _write_page(self, outcome: Outcome) -> None:
+    def _begin(
+        self, stored: Stored | None, problem: Problem, run: Run, run_all: RunAll
+    ) -> tuple[State, Outcome | None]:
+        """The first state or the stored one, and the stored outcome if that has enough samples."""
+        if stored is None:
+            return run.start(job_seed(self._header["asked_seed"], self.label, self.meta_data)), None
+        logger.info(f"Resuming from {self._checkpoint}")
+        if stored["format_version"] < checkpoint.FORMAT_VERSION:
+            state, outcome = Migration(stored, problem, run, run_all)()
+            if outcome:
+                self._keep(outcome, problem, run)
+            return state, outcome
+        state = run.restore(stored["state"])
+        if state.population.effective and not problem.max_error:  # Its stored values are exact.
+            best = run.best(state.population, run_all)
+            check_values(best.values, problem.exact_values(best.points), checkpoint.SAME_VALUE)
+        if not (finished := stored["finished"]) or finished["nsamples"] < run.nsamples:
+            return state, None
+        self._header["finished"] = finished
+        samples = Samples(**finished["outcome"]["samples"])
+        return state, replace(Outcome(**finished["outcome"]), samples=samples)
+
+    def _keep(self, outcome: Outcome, problem: Problem, run: Run) -> None:
+        """Store the samples themselves, so that any later release can read them."""
+        self._header["finished"] = {
+            "nsamples": run.nsamples,
+            "outcome": asdict(outcome),
+            "noise_models": problem.noise_models,
+        }
+
+    def _sample(self, problem: Problem, run: Run, options: Options, run_all: RunAll) -> Outcome:
+        """Step until the run is done or out of calls, with a checkpoint now and then."""
+        limit = call_limit(run.ladder, options)
+        state = self._state
+        assert state is not None
+        written = time.monotonic()
+        with Progress("heterodyne_mcmc", options.nsamples) as report:
+            while state.done < 1 and state.population.calls < limit:
+                self._exit_if_signalled()
+                self._state = state = run.step(state, run_all)
+                note = f"samples; {run.stage(state)}; {state.population.calls} calls"
+                report.reach(int(state.done * options.nsamples), note)
+                if time.monotonic() > written + options.check_point_delta_t:
+                    self.write_current_state()
+                    written = time.monotonic()
+        self.write_current_state()
+        outcome = self_checked(run.finish(state, run_all), problem, run_all)
+        if state.done < 1:
+            stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
+            return replace(outcome, doubts=[stopped, *outcome.doubts])
+        self._keep(outcome, problem, run)
+        return outcome
+
+    def _write_page(self) -> None:
         result = self.result
         record = self.result.meta_data["heterodyne_mcmc"]
         verdict = "converged" if record["converged"] else f"NOT converged ({record['doubts']})"
@@ -303,16 +339,17 @@ class Heterodyne_MCMC(MCMCSampler):
         )
         path = Path(self.outdir, f"{self.label}_diagnostics.png")
         try:
-            save_figure(draw_page(heading, outcome.panels, record["seconds"]), path)
+            assert self._state is not None
+            save_figure(
+                draw_page(heading, self._state, len(result.samples), record["seconds"]), path
+            )
         except (OSError, RuntimeError, ValueError) as error:  # It must not cost the samples.
             logger.warning(f"Could not write {path}: {error}")
 
-    def _fill_result(
-        self, problem: Problem, method: Method, state: RunState, outcome: Outcome
-    ) -> None:
+    def _fill_result(self, problem: Problem, outcome: Outcome) -> None:
         result = self.result
-        noise = self.likelihood.noise_log_likelihood()
-        shift = noise if problem.gives_ratio and not self.use_ratio else 0.0
+        is_shifted = problem.gives_ratio and not self.use_ratio
+        shift = self.likelihood.noise_log_likelihood() if is_shifted else 0.0
         table = pd.DataFrame(
             outcome.samples.points, columns=self.search_parameter_keys, dtype=float
         )
@@ -321,41 +358,31 @@ class Heterodyne_MCMC(MCMCSampler):
         result.log_prior_evaluations = outcome.log_priors
         result.log_evidence = outcome.evidence[0] + shift
         result.log_evidence_err = outcome.evidence[1]
-        result.max_autocorrelation_time = int(np.ceil(outcome.record["autocorrelation_time"]))
-        result.nburn = outcome.burn_in
-        result.num_likelihood_evaluations = state.calls + outcome.calls
+        result.num_likelihood_evaluations = outcome.calls
         result.sampling_time = datetime.timedelta(seconds=self._seconds)
         result.meta_data["heterodyne_mcmc"] = record = outcome.record | {
             "format_version": FORMAT_VERSION,
-            "method": method.name,
-            "seed": state.seed,
             "converged": not outcome.doubts,
             "doubts": "; ".join(outcome.doubts),
-            "not_a_number": state.not_a_number,
             "seconds": {
                 "set_up": problem.set_up_seconds,
                 "likelihood_calls": self._call_seconds,
                 "proposals_and_the_rest": self._seconds - self._call_seconds,
             },
         }
-        for start, (value, error) in zip(("prior", "mixture"), outcome.paths or (), strict=False):
-            record[f"log_evidence_from_{start}"] = [
-                value + (noise if self.use_ratio else shift),
-                error,
-            ]
-        if state.not_a_number:
-            logger.warning(f"ln L was NaN in {state.not_a_number} of {state.calls} calls")
+        if failed := record["not_a_number"]:
+            logger.warning(f"ln L was NaN in {failed} of {outcome.calls} calls")
         if outcome.doubts:
             logger.warning(f"heterodyne_mcmc has NOT converged: {record['doubts']}")
             result.log_evidence_err = float(np.fmax(result.log_evidence_err, UNCONVERGED_ERROR))
-        problem.keep_draws(result, outcome.samples)
-        if np.isfinite(result.log_evidence):
-            # Bilby averages the evidences of merged runs only if they have nested samples.
-            values = result.log_likelihood_evaluations
-            result.nested_samples = table.assign(weights=1 / len(table), log_likelihood=values)
-        if outcome.attach:
-            outcome.attach(result, outcome.samples.origins)
-        record["cautions"] = "; ".join(cautions := problem.cautions(outcome.samples))
+        finished = self._header["finished"]
+        models = finished["noise_models"] if finished else problem.noise_models
+        record["cautions"] = "; ".join(
+            cautions := problem.complete(result, outcome.samples, models)
+        )
         for caution in cautions:
             logger.warning(caution)
+        # Bilby averages the evidences of merged runs only if they have nested samples.
+        values = result.log_likelihood_evaluations
+        result.nested_samples = table.assign(weights=1 / len(table), log_likelihood=values)
         around_post_processing(result, partial(_deliver, result, self._file))

@@ -6,19 +6,15 @@ Bilby's likelihoods, and `adapters.heterodyned` for ours, with what set-up has l
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from bilby.core.prior import PriorDict
 from bilby.core.result import Result
 
 from .._support.types import Booleans, Floats, Integers, Point, Stored
-
-#: By detector, the parameters of its PSD model.
-NoiseValues: TypeAlias = dict[str, Floats]
-#: From points of the cube to points in other modes, and ln of the Hastings factors.
-Jump: TypeAlias = Callable[[Floats, np.random.Generator], tuple[Floats, Floats]]
+from ..parameters.space import Space
 
 
 @dataclass(frozen=True)
@@ -28,21 +24,17 @@ class Samples:
     points: their parameters. values: (points,), the ordinary ln L of each, or its ratio.
     drawn: the same points with all marginalized parameters drawn, if the sampler has done that.
     log_weights: (points,), the likelihood's own ln L less the one by which each was sampled.
-    origins: (points,), an index by which the method knows each.
     products: (points, detectors, 3), the real and imaginary parts of sum(conj(d) h), and (h|h), at
         the drawn points. It has no detectors if those are not known.
     noise: (points, k), each one's ln L under its own PSDs and then their parameters, if drawn.
-    own_noise: whether each was sampled under PSDs of its own.
     """
 
     points: list[Point]
     values: Floats
     drawn: list[Point]
     log_weights: Floats
-    origins: Integers
     products: Floats
     noise: Floats
-    own_noise: bool = False
 
     @classmethod
     def of(cls, points: list[Point], values: Floats, drawn: Sequence[Point] = ()) -> Self:
@@ -52,7 +44,6 @@ class Samples:
             values=values,
             drawn=list(drawn),
             log_weights=np.zeros(count),
-            origins=np.zeros(count, int),
             products=np.zeros((count, 0, 3)),
             noise=np.zeros((count, 0)),
         )
@@ -64,7 +55,6 @@ class Samples:
             np.concatenate([part.values for part in parts]),
             [point for part in parts for point in part.drawn],
             np.concatenate([part.log_weights for part in parts]),
-            np.concatenate([part.origins for part in parts]),
             np.concatenate([part.products for part in parts]),
             np.concatenate([part.noise for part in parts]),
         )
@@ -81,49 +71,9 @@ class Samples:
             values=self.values[chosen],
             drawn=[self.drawn[row] for row in chosen] if self.drawn else [],
             log_weights=self.log_weights[chosen],
-            origins=self.origins[chosen],
             products=self.products[chosen],
             noise=self.noise[chosen],
         )
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What is known of a posterior beforehand. It makes sampling faster, and never biases it.
-
-    extrinsic, calibration: the columns that can change at little cost.
-    near_peak: (points, size), points that spread like the posterior, if any are known.
-    fisher: (size, size), the Fisher matrix in the cube.
-    jump: a move between the known modes, which is as likely as its reverse.
-    aligned: periodic columns whose zero is set by the reference, which differs between machines.
-    """
-
-    extrinsic: list[int] = field(default_factory=list)
-    calibration: list[int] = field(default_factory=list)
-    near_peak: Floats | None = None
-    fisher: Floats | None = None
-    jump: Jump | None = None
-    aligned: list[int] = field(default_factory=list)
-
-
-class Target(Protocol):
-    """A likelihood on the unit cube."""
-
-    @property
-    def periodic(self) -> Booleans:
-        """(size,), whether each side of the cube wraps round."""
-
-    @property
-    def hints(self) -> Hints: ...
-
-    def allowed(self, cube: Floats) -> Booleans:
-        """(points,), whether each is inside the cube and meets the priors' constraints."""
-
-    def log_likelihood(self, cube: Floats) -> Floats:
-        """(points,): -inf where a point is not allowed, and else as the likelihood gives it."""
-
-    def samples(self, cube: Floats, values: Floats, rng: np.random.Generator) -> Samples:
-        """The user's samples for points with these ln L. What was integrated out is drawn."""
 
 
 class Estimates(NamedTuple):
@@ -142,6 +92,21 @@ class Cloud(NamedTuple):
     cube: Floats
     log_weights: Floats
     peak: int = 0
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A `Cloud` by the names of its parameters, so that any level can take it.
+
+    What its points lack is then drawn from the prior.
+    """
+
+    points: list[Point]
+    log_weights: Floats
+    peak: int = 0
+
+    def cloud(self, cube_of: Callable[[Sequence[Point]], Floats]) -> Cloud:
+        return Cloud(cube_of(self.points), self.log_weights, self.peak)
 
 
 class Examples(NamedTuple):
@@ -187,6 +152,10 @@ class Level(Protocol):
     def cost(self) -> float:
         """Of an estimate, in units of the cost of a point's features."""
 
+    @property
+    def batch(self) -> int:
+        """The points in one task. It is fixed, so that the samples do not depend on the pool."""
+
     def features(self, cube: Floats) -> Floats:
         """(points, features): cheap quantities of which ln L is a smooth function."""
 
@@ -205,8 +174,7 @@ class Ladder:
     examples: the points that set-up evaluated, with the first level's features.
     integrated: the names of the parameters that the levels integrate out.
     scatter: about the root mean square of the ln weights that those samples will have.
-    knot_columns: where the integrated calibration knots would lie, if they were among the columns.
-    detectors: how many have their inner products at the end of a row of the last level's draws.
+    is_tempered: whether the points are moved from the start, as fitted proposals would be unsafe.
     """
 
     domain: Domain
@@ -216,35 +184,15 @@ class Ladder:
     examples: Examples | None = None
     integrated: Sequence[str] = ()
     scatter: float = 0.0
-    knot_columns: list[int] = field(default_factory=list)
-    detectors: int = 0
-
-
-class NoiseSampler(Protocol):
-    """The PSDs' half of a Gibbs sampler, whose other half moves in the cube."""
-
-    @property
-    def first_values(self) -> NoiseValues: ...
-
-    def allows(self, values: NoiseValues) -> bool:
-        """Whether they are within the models' priors, which another set-up may have placed."""
-
-    def target(self, values: NoiseValues) -> Target:
-        """The source's likelihood under these PSDs."""
-
-    def draws(self, values: NoiseValues, point: Floats, rng: np.random.Generator) -> NoiseValues:
-        """(draws, parameters) by detector: a chain from `values`, given the source at `point`."""
-
-    def attach(self, result: Result, draws: NoiseValues, index: Integers) -> None:
-        """Store the draws with the result. `index` names each sample's row among them."""
+    is_tempered: bool = False
 
 
 class Problem(Protocol):
-    """A likelihood and its priors, which offer a target to each method that can sample them."""
+    """A likelihood and its priors, as the sampler and its last check need them."""
 
     @property
     def gives_ratio(self) -> bool:
-        """Whether the targets' values are ln L less that of noise alone."""
+        """Whether the levels' values are ln L less that of noise alone."""
 
     @property
     def set_up_seconds(self) -> float:
@@ -252,19 +200,27 @@ class Problem(Protocol):
 
     @property
     def max_error(self) -> float:
-        """The error in ln L that is promised. It is zero if the targets' values are exact."""
+        """The error in ln L that is promised. It is zero if the levels' values are exact."""
 
     @property
     def affordable_checks(self) -> int:
-        """How many samples every run may compare with the exact likelihood, if any need it."""
+        """How many samples to compare with the exact ln L. Only an `Approximation` has any."""
 
     @property
     def known_peak(self) -> float:
         """The highest ordinary ln L that was known beforehand within the priors, or -inf."""
 
     @property
-    def doubts(self) -> list[str]:
+    def doubts(self) -> Sequence[str]:
         """Why no run on this problem can be trusted, if none can."""
+
+    @property
+    def evidence_shift(self) -> tuple[float, float]:
+        """What must be added to the evidence from the samples' weights, and its error."""
+
+    @property
+    def noise_models(self) -> Stored | None:
+        """What gives `Samples.noise` its meaning, if the PSDs are sampled."""
 
     def identity(self) -> Stored:
         """A few values that stand for the data, the model and the priors, for a checkpoint."""
@@ -272,8 +228,24 @@ class Problem(Protocol):
     def exact_values(self, points: Sequence[Point]) -> Floats:
         """ln L at these points, by a way that depends on no grid and no random number."""
 
-    def ordinary_values(self, points: Sequence[Point]) -> Floats:
-        """The ordinary ln L at these points."""
+    def log_priors(self, samples: Samples) -> Floats:
+        """Normalized within the constraints, and -inf for a sample that the priors rule out."""
+
+    def ladder(self, guide: str | None, is_plain: bool) -> Ladder:
+        """The levels. With `is_plain`, it has no extrinsic integral, and is tempered.
+
+        `guide` is an approximant, or "auto" for one only if the user's model is slow.
+        """
+
+    def marginalizing_noise(self) -> "Problem":
+        """The problem with uncertain PSDs. Raises a ValueError if there is none."""
+
+    def complete(self, result: Result, samples: Samples, noise_models: Stored | None) -> list[str]:
+        """Give the result all else that is known of the samples. Returns cautions for the user."""
+
+
+class Approximation(Protocol):
+    """What a problem must have besides, if its levels' values are not exact."""
 
     def exactly(self, samples: Samples) -> Samples:
         """With the exact ln L, and with what that adds to the likelihood's own in their weights."""
@@ -281,36 +253,22 @@ class Problem(Protocol):
     def closely(self, samples: Samples) -> Samples:
         """The same with a ln L that is closer to the exact one, and cheaper, if there is one."""
 
+
+class Alignment(Protocol):
+    """Shifts some parameters round their uniform priors, by functions of the others."""
+
     @property
-    def evidence_shift(self) -> tuple[float, float]:
-        """What must be added to the evidence from those weights, and its error."""
+    def columns(self) -> list[int]: ...
 
-    def log_priors(self, samples: Samples) -> Floats:
-        """Normalized within the constraints, and -inf for a sample that the priors rule out."""
-
-    def cautions(self, samples: Samples) -> list[str]:
-        """What the user should know of a posterior that is right for the priors given."""
-
-    def target(self) -> Target: ...
-
-    def ladder(self, guide: str | None) -> Ladder | None:
-        """None, with the reason logged, if too little can be integrated out.
-
-        `guide` is an approximant, or "auto" for one only if the user's model is slow.
-        """
-
-    def marginalizing_noise(self) -> "Problem":
-        """The problem with uncertain PSDs, for a ladder. Raises a ValueError if there is none."""
-
-    def noise_sampler(self) -> NoiseSampler:
-        """The same for tempering."""
-
-    def keep_draws(self, result: Result, samples: Samples) -> None:
-        """Hand all else that is known of the samples to the result and its post-processing."""
+    def apply(self, point: Point, direction: int = 1) -> Point: ...
 
 
 @runtime_checkable
 class OffersProblem(Protocol):
-    """A likelihood that has its own adapter."""
+    """A likelihood that has its own problem, and knows where its posterior lies."""
 
     def sampling_problem(self, priors: PriorDict) -> Problem | None: ...
+
+    def found_points(self) -> list[Spread]: ...
+
+    def alignment(self, space: Space) -> Alignment | None: ...

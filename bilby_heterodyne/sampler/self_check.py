@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._support.types import Floats
-from .importance.calls import task_rows
+from .importance.calls import RunAll, task_rows
+from .importance.run import Outcome
 from .importance.weights import effective_size, inclusion, most_samples, resample
-from .method import Outcome, RunAll
 from .protocol import Problem, Samples
 from .values import HOPELESS
 
@@ -41,9 +41,9 @@ PEAK_GAP = 12.0
 
 
 def _corrected(samples: Samples, way: str, run_all: RunAll) -> Samples:
-    """By the problem's method of this name."""
+    """By the `Approximation`'s method of this name."""
     parts = (samples.taken(rows) for rows in task_rows(len(samples.points), 8))
-    return Samples.joined(run_all([(0, methodcaller(way, part)) for part in parts]))
+    return Samples.joined(run_all([(-1, methodcaller(way, part)) for part in parts]))
 
 
 def _worst(errors: Floats, count: int) -> float:
@@ -90,22 +90,21 @@ def _compared(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Samp
 
 
 def self_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome:
-    """The outcome, corrected so far as it can be. `run_all` has the problem's `Worker`."""
+    """The outcome, corrected so far as it can be. The problem is the last object of `run_all`."""
     samples = outcome.samples
     count = len(samples.points)
     errors = np.zeros(0)
     doubts = list(problem.doubts)
-    if not samples.own_noise:
-        if (gap := problem.known_peak - max(samples.values.max(), outcome.highest)) > PEAK_GAP:
-            doubts.append(f"a known peak lies {gap:.0f} above its best sample in ln L")
-        if problem.affordable_checks:
-            samples, errors = _compared(samples, problem, run_all)
+    if (gap := problem.known_peak - max(samples.values.max(), outcome.highest)) > PEAK_GAP:
+        doubts.append(f"a known peak lies {gap:.0f} above its best sample in ln L")
+    if problem.affordable_checks:
+        samples, errors = _compared(samples, problem, run_all)
     log_priors = problem.log_priors(samples)
     supported = log_priors != -np.inf
     logs = np.where(supported & np.isfinite(samples.log_weights), samples.log_weights, -np.inf)
     record = {"checked_samples": len(errors), "largest_error": float(abs(errors).max(initial=0))}
 
-    most = min(outcome.most_samples or count, count)
+    most = min(outcome.most_samples, count)
     # Errors that are well within the promise are not worth the loss of a single sample.
     if most == count and supported.all() and abs(logs).max() <= problem.max_error:
         kept = count

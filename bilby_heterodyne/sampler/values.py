@@ -1,4 +1,4 @@
-"""A target's values and prior volume, in the form in which both sampling methods use them."""
+"""A level's values and the prior's volume, in the form in which the engine uses them."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -7,7 +7,6 @@ import numpy as np
 from bilby.core.utils import logger
 
 from .._support.types import Booleans, Floats, Point
-from .protocol import Target
 
 #: Stands for ln L where the model has no waveform, and keeps products with it finite.
 HOPELESS = -1e150
@@ -27,10 +26,6 @@ def report_failure(point: Point, failures: list[Point], what: str = "ln L is NaN
     if not failures:
         failures.append(point)
         logger.warning(f"{what} at {point}. Such points get no weight")
-
-
-def evaluate(target: Target, cube: Floats) -> Floats:
-    return usable(target.log_likelihood(cube))
 
 
 def log_allowed_share(draw_allowed: Callable[[int], Booleans]) -> Estimate:

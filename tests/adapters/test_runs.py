@@ -21,11 +21,11 @@ from problems import (
     values,
 )
 
-from bilby_heterodyne.sampler.importance.method import ImportanceSampling
+from bilby_heterodyne.sampler.importance.run import Run
 
 
 def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
-    likelihood, real = heterodyned(HEAVY, priors=few_priors()), ImportanceSampling.step
+    likelihood, real = heterodyned(HEAVY, priors=few_priors()), Run.step
     whole = sample(likelihood, few_priors(), nsamples=100, label="whole")
     assert whole.meta_data["heterodyne_mcmc"]["method"] == "importance"
 
@@ -35,7 +35,7 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
         return real(self, state, run_all)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(ImportanceSampling, "step", interrupted)
+        patch.setattr(Run, "step", interrupted)
         sample(likelihood, few_priors(), nsamples=100)
     kept = Path("outdir/label_resume.pickle").read_bytes()
     ifos = HEAVY.interferometers()
@@ -81,7 +81,6 @@ def calibrated_run(method, marginalized, nsamples=300):
         nsamples=nsamples,
         method=method,
         label=method,
-        **({"ntemps": 3} if method == "tempering" else {}),
     )
     points = result.posterior[list(priors)][:10].to_dict("records")
     # A run this short has every sample checked, and so gets the exact values.

@@ -75,7 +75,7 @@ def test_a_noise_posterior_is_checked_under_its_own_psds(analysis):
 def test_a_checkpoint_finishes(analysis, label, log):
     result, old = resume(label, *analysis), bilby.read_in_result(str(HERE / "finished_result.hdf5"))
     assert ("INFO", f"Resuming from outdir/{label}_resume.pickle") in log
-    assert set(old.meta_data["heterodyne_mcmc"]) <= set(result.meta_data["heterodyne_mcmc"])
+    assert result.meta_data["heterodyne_mcmc"]["converged"]
     assert result.log_evidence == pytest.approx(old.log_evidence, abs=0.1)
     points = result.posterior[list(analysis[1])][:20].to_dict("records")
     exact = Exact(analysis[0].interferometers, analysis[0].waveform_generator)

@@ -11,9 +11,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from bilby_heterodyne.sampler.importance import weights
+from bilby_heterodyne.sampler.importance.calls import Worker
 from bilby_heterodyne.sampler.importance.emulator import fit_emulator
-from bilby_heterodyne.sampler.importance.method import ImportanceSampling
 from bilby_heterodyne.sampler.importance.proposal import fit_cloud
+from bilby_heterodyne.sampler.importance.run import Run
 from bilby_heterodyne.sampler.importance.trends import fit_trends
 from bilby_heterodyne.sampler.protocol import Cloud, Estimates, Examples, Ladder, Samples
 
@@ -131,6 +132,7 @@ class TwoModes:
     """A level with a noisy estimate of two Gaussians of unequal weight and width. ln Z is 0."""
 
     name = "two modes"
+    batch = 25
 
     def __init__(self, shift=0.0, cost=1.0, informative=True):
         self.modes = [(0.3, 0.3 + shift, 0.025), (0.7, 0.65 + shift, 0.05)]
@@ -157,7 +159,7 @@ def ladder(*levels, clouds=()):
 
 def finished(method, seed):
     def run_all(tasks):
-        return list(map(method.worker, tasks))
+        return list(map(Worker([*method.ladder.levels, method.ladder]), tasks))
 
     state = method.start(seed)
     while state.done < 1:
@@ -177,18 +179,18 @@ LADDERS = {
 
 @pytest.mark.parametrize("name", LADDERS)
 def test_two_modes_whatever_the_levels_before(name):
-    _, outcome = finished(ImportanceSampling(ladder(*LADDERS[name]), 1000), 1)
+    _, outcome = finished(Run(ladder(*LADDERS[name]), 1000), 1)
     x = np.array([point[0] for point in outcome.samples.points])
     assert len(set(x)) >= 1000
     modes = TwoModes().modes
     cdf = lambda v: sum(w * stats.norm(m, s).cdf(v) for w, m, s in modes)  # noqa: E731
     assert stats.kstest(x, cdf).pvalue > 0.001
-    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.4
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.3
     assert not outcome.doubts
 
 
 def test_screening_does_not_hide_a_narrow_mode_that_has_yet_to_be_found():
-    method = ImportanceSampling(ladder(TwoModes(cost=8)), 100)
+    method = Run(ladder(TwoModes(cost=8)), 100)
     # Without that mode, ln Z would be -0.36.
     assert sum(finished(method, seed)[1].evidence[0] < -0.2 for seed in range(10)) <= 1
 
@@ -197,7 +199,7 @@ def test_a_known_peak_that_no_draw_from_the_prior_would_find():
     level = TwoModes()
     level.modes[0] = 0.3, 0.2, 1e-4
     peak = Cloud(np.random.default_rng(0).normal(0.2, 2e-4, (200, 4)), np.zeros(200))
-    _, outcome = finished(ImportanceSampling(ladder(TwoModes(), level, clouds=[peak]), 500), 1)
+    _, outcome = finished(Run(ladder(TwoModes(), level, clouds=[peak]), 500), 1)
     on_peak = np.mean([abs(point[0] - 0.2) < 1e-3 for point in outcome.samples.points])
     assert on_peak == pytest.approx(0.3, abs=0.08)
     assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1]
@@ -211,11 +213,11 @@ def test_many_narrow_peaks_each_keep_their_weight():
         Cloud(rng.normal(place, 2e-3, (200, 4)), np.zeros(200), peak)
         for peak, place in enumerate(places)
     ]
-    _, outcome = finished(ImportanceSampling(ladder(level, clouds=clouds), 700), 1)
+    _, outcome = finished(Run(ladder(level, clouds=clouds), 700), 1)
     x = np.array([point[0] for point in outcome.samples.points])
     counts = np.bincount(abs(x[:, np.newaxis] - places).argmin(axis=1), minlength=14)
     assert stats.chisquare(counts).pvalue > 0.001
-    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.4
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.3
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -227,16 +229,14 @@ def test_a_narrow_peak_that_is_only_roughly_known_is_settled_before_the_run_ends
         Cloud(rng.normal(place, width, (200, 4)), np.zeros(200), peak)
         for peak, (place, width) in enumerate([(0.65, 0.05), (0.2, 0.005)])
     ]
-    _, outcome = finished(ImportanceSampling(ladder(level, clouds=clouds), 500), seed)
+    _, outcome = finished(Run(ladder(level, clouds=clouds), 500), seed)
     on_peak = np.mean([point[0] < 0.3 for point in outcome.samples.points])
     assert on_peak == pytest.approx(0.8, abs=0.07)
-    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.4
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.3
 
 
 def test_fewer_samples_cost_fewer_calls_and_more_no_more_than_their_share():
-    few, usual, many = (
-        finished(ImportanceSampling(ladder(TwoModes()), n), 1)[0].calls for n in (100, 1000, 4000)
-    )
+    few, usual, many = (finished(Run(ladder(TwoModes()), n), 1)[1].calls for n in (100, 1000, 4000))
     assert few < usual
     assert many < 4 * usual
 
@@ -249,31 +249,29 @@ def test_one_huge_weight_does_not_take_over_a_proposal():
 
 
 def test_a_hole_in_one_proposal_does_not_prolong_the_run():
-    class Holed(ImportanceSampling):
+    class Holed(Run):
         def step(self, state, run_all):
             state = super().step(state, run_all)
             if state.done and not holes:
                 last = state.population.rounds[-1]
                 holes.append(last.values.argmax())
                 last.log_proposal[holes[0]] -= 9
-            return replace(state, done=self._progress(state))
+            return replace(state, done=self.progress(state))
 
     holes = []
-    plain, holed = (
-        finished(kind(ladder(TwoModes()), 100), 1)[1] for kind in (ImportanceSampling, Holed)
-    )
+    plain, holed = (finished(kind(ladder(TwoModes()), 100), 1)[1] for kind in (Run, Holed))
     assert holed.record["steps"] <= plain.record["steps"] + 2
-    assert abs(holed.evidence[0]) < 4 * holed.evidence[1] < 0.4
+    assert abs(holed.evidence[0]) < min(4 * holed.evidence[1], 0.25)
 
 
 def test_the_evidences_scatter_is_its_stated_error():
-    method = ImportanceSampling(ladder(TwoModes()), 100)
+    method = Run(ladder(TwoModes()), 100)
     scores = [np.divide(*finished(method, seed)[1].evidence) for seed in range(10)]
     assert 0.001 < stats.chi2(10).cdf(np.sum(np.square(scores))) < 0.999
 
 
 def test_a_run_does_not_end_on_a_huge_weight_that_smoothing_would_hide():
-    method = ImportanceSampling(ladder(TwoModes()), 1000)
+    method = Run(ladder(TwoModes()), 1000)
     state, _ = finished(method, 1)
     last = state.population.rounds[-1]
     # This gives one point a tenth of the weight, which a small mode could hold.
@@ -289,8 +287,8 @@ def test_noise_with_a_heavy_tail_leaves_the_cost_in_proportion_to_the_samples():
             noise = 0.6 * rng.exponential(size=len(cube)) + np.log(0.4)
             return Estimates(self.exact(cube) + noise, cube[:, :0])
 
-    usual, many = (finished(ImportanceSampling(ladder(Spiky()), n), 1)[0] for n in (1000, 6000))
-    assert many.calls < 6 * usual.calls
+    usual, many = (finished(Run(ladder(Spiky()), n), 1)[0] for n in (1000, 6000))
+    assert many.population.calls < 6 * usual.population.calls
 
 
 def test_a_feature_that_has_been_constant_may_change():

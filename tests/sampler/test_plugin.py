@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from bilby_heterodyne.sampler.pools import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
-QUICK = {"nsamples": 100, "ntemps": 3}
+QUICK = {"nsamples": 100}
 
 
 def bell(x, y):
@@ -153,7 +153,7 @@ def test_a_signal_raises_nothing_inside_a_call_and_still_gives_the_exit_code():
         return bell(x, y)
 
     with pytest.raises(SystemExit) as stopped:
-        sample(Function(signalled), square(), nsamples=10**6, ntemps=3, exit_code=77)
+        sample(Function(signalled), square(), nsamples=10**6, exit_code=77)
     assert stopped.value.code == 77
     assert "went on" in calls
     assert len(calls) < 50_000
@@ -173,7 +173,7 @@ def test_a_run_that_is_evicted_in_post_processing_is_kept_under_a_new_seed():
 
 
 def test_other_temperatures_under_one_label_are_a_new_run():
-    first, second = (sample(Function(bell), square(), nsamples=100, ntemps=n) for n in (3, 4))
+    first, second = (sample(Function(bell), square(), nsamples=100, ntemps=n) for n in (3, 9))
     assert not np.isin(second.samples, first.samples).any()
     assert Path("outdir/label_resume.seed_1.pickle").exists()
 
@@ -194,5 +194,5 @@ def test_progress_names_the_stage(log, monkeypatch):
     monkeypatch.setattr("bilby_heterodyne._support.progress.LOG_INTERVAL", 0.0)
     sample(Function(bell), square(), **QUICK)
     lines = [text for _, text in log if text.startswith("heterodyne_mcmc:")]
-    assert "tempering, in round 1" in lines[0]
-    assert len(set(lines)) == len(lines) > 5
+    assert "exploring with your model, at beta" in lines[0]
+    assert len(set(lines)) == len(lines) > 2

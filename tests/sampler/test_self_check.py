@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bilby_heterodyne.sampler.method import Outcome
+from bilby_heterodyne.sampler.importance.run import Outcome
 from bilby_heterodyne.sampler.protocol import Samples
 from bilby_heterodyne.sampler.self_check import self_checked
 
@@ -34,7 +34,7 @@ def checked(
         log_priors=lambda samples: np.where(column(samples) > least, 0.0, -np.inf),
     )
     samples = Samples.of([{"x": x} for x in X], -(X**2) / 2)
-    outcome = Outcome(replace(samples, log_weights=level_tilt * X), (0.0, 0.01), [], {}, None)
+    outcome = Outcome(replace(samples, log_weights=level_tilt * X), (0.0, 0.01), [], {}, 0, len(X))
     problem.exactly = lambda some: some.corrected(
         tilt * column(some) + offset(column(some)) - earlier(some)
     )

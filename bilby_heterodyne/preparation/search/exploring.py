@@ -28,7 +28,7 @@ from ...sampler.importance.engine import advance, enter
 from ...sampler.importance.population import HANDED_BETAS, Population, Round
 from ...sampler.importance.weights import inclusion, resample
 from ...sampler.pools import Workers
-from ...sampler.protocol import Cloud, Domain, Examples, Level
+from ...sampler.protocol import Domain, Examples, Level, Spread
 from ..grid_builder import GridBuilder
 from .bank import MODEL_SHARE, Bank, Candidate, scan
 from .matched_filter import FilterLevel
@@ -51,21 +51,6 @@ UNSUITED = 0.1
 CLOUD_POINTS = 600
 #: The most points that are kept for the sampler's emulator.
 EXAMPLES = 2500
-
-
-@dataclass(frozen=True)
-class Spread:
-    """Weighted points, by the names of their parameters, so that any level can take them.
-
-    What they lack is then drawn from its prior. `peak` numbers the one that they are about.
-    """
-
-    points: list[Point]
-    log_weights: Floats
-    peak: int = 0
-
-    def cloud(self, coordinates: BinaryCoordinates) -> Cloud:
-        return Cloud(coordinates.cube_of(self.points), self.log_weights, self.peak)
 
 
 @dataclass(frozen=True)
@@ -263,7 +248,7 @@ def explore(
         tempered = replace(likelihood, reference=best, nodes=nodes).tempered(power)
         level = make_level(tempered, coordinates, points[:1], 0.9 * power * peak - 15)
         level = replace(level, cost=1.0)  # A search screens no draws, and so needs no features.
-        population = enter(coordinates, [each.cloud(coordinates) for each in spreads], rng)
+        population = enter(coordinates, [each.cloud(coordinates.cube_of) for each in spreads], rng)
         with Workers(Worker([level]), npool, None) as run_all:
             population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
         explored = Explored(level, population)

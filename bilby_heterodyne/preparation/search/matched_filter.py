@@ -125,6 +125,7 @@ class FilterLevel:
     power: float
     name = "the matched filter"
     cost = 1.0
+    batch = 400
 
     def nearest(self, cube: Floats) -> NDArray[np.intp]:
         """(points,), the index of the filter that suits each."""

@@ -18,6 +18,7 @@ from ...extrinsic.integrability import (
 from ...extrinsic.level import make_level, sampled_coordinates
 from ...extrinsic.series import LOG_LIKELIHOOD
 from ...parameters.space import Space
+from ...sampler.protocol import Spread
 from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
 from ..models import Models
@@ -27,7 +28,6 @@ from .exploring import (
     HANDOVER,
     Evaluated,
     Explored,
-    Spread,
     Survey,
     explore,
     joined_evaluations,

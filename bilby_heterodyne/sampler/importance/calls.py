@@ -3,17 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import methodcaller
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..._support.types import Floats
-from ..method import RunAll
 from ..protocol import Estimates, Level
 
-#: Points in one task. It is fixed, so that the samples do not depend on the pool.
+#: Applies a `Worker` to a list of tasks, perhaps in other processes.
+RunAll: TypeAlias = Callable[[Sequence[Any]], list[Any]]
+#: The points in one task: of making samples, and of finding features.
 TASK_POINTS = 25
-#: The same for a task that only finds their features.
 FEATURE_POINTS = 400
 
 
@@ -48,6 +48,10 @@ class SharedLevel:
     def cost(self) -> float:
         return self.level.cost
 
+    @property
+    def batch(self) -> int:
+        return self.level.batch
+
     def _map(self, calls: list[methodcaller]) -> list[Any]:
         return self.run_all([(self.index, call) for call in calls])
 
@@ -59,7 +63,7 @@ class SharedLevel:
         self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
     ) -> Estimates:
         calls = []
-        for rows in task_rows(len(cube)):
+        for rows in task_rows(len(cube), self.batch):
             own = np.random.default_rng(rng.integers(2**62))
             calls.append(methodcaller("estimate", cube[rows], typical[rows], precision, own))
         return Estimates(*(np.concatenate(each) for each in zip(*self._map(calls), strict=True)))

@@ -1,7 +1,8 @@
 """The engine, which moves weighted points through a sequence of ever truer likelihoods.
 
 Set-up's search and the sampler both use it. `enter` begins a level from the points of the one
-before, and each `advance` adds a round of points.
+before, and each `advance` adds a round of draws from a fitted proposal. Where those fail, each
+`move` is a round of sequential Monte Carlo: it resamples the points, and moves them.
 """
 
 import math
@@ -13,13 +14,15 @@ from bilby.core.utils import logger
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from ..._support.types import Floats
+from ..._support.types import Floats, Integers
 from ..protocol import Cloud, Domain, Examples, Level
 from ..values import HOPELESS, usable
 from .emulator import Emulator, fit_emulator
-from .population import START_SHARE, Population, Round, log_proposal
-from .proposal import Proposal, fit_cloud
-from .weights import effective_size, highest_power
+from .evidence import bridge
+from .moves import HALVES, PRECISION, CrossedFits, Kernel, Walkers, walk, watched
+from .population import Population, Round, draw_proposal, log_proposal
+from .proposal import Proposal, fit_cloud, fit_stacked
+from .weights import effective_size, highest_power, resample
 
 #: The calls of a level in a round that only tunes.
 ROUND_CALLS = 450
@@ -43,9 +46,8 @@ FEWEST_FITTED = 12
 #: Part of each proposal is fitted to the likelihood raised to this power, and so follows the
 #: posterior's ridges beyond the points that have been found on them.
 WARMTH = 0.6
-#: Effective points asked of each estimate of ln L, while a level is being found and afterwards.
+#: Effective points asked of each estimate of ln L, while a level is being found.
 ROUGH_PRECISION = 7.0
-PRECISION = 14.0
 #: The share of the prior in a level's start.
 PRIOR_SHARE = 0.1
 #: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below
@@ -60,6 +62,11 @@ WORTH_EMULATING = 2.3
 TRAINING = 120
 #: A run gives up after this many rounds in which no point had a likelihood.
 EMPTY_ROUNDS = 100
+#: Each rise in beta leaves this share of the walkers effective.
+SURVIVAL = 0.5
+#: Walkers move until they have this correlation with their starts: while tuning, and afterwards.
+TUNING_CORRELATION = 0.7
+COUNTED_CORRELATION = 0.2
 
 
 def enter(
@@ -114,10 +121,7 @@ def _draw(
     rng: np.random.Generator,
 ) -> Round:
     """A round of the draws that the priors allow, not yet evaluated."""
-    fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
-    cube = population.start.draw(size - fitted, domain, rng)
-    if fit:
-        cube = np.r_[fit.draw(fitted, domain, rng), cube]
+    cube = draw_proposal(population.start, fit, size, domain, rng)
     log_prior = domain.log_prior(cube)
     allowed = log_prior > -np.inf
     cube = cube[allowed]
@@ -222,3 +226,99 @@ def advance(
         f"{len(values)} calls, {population.effective:.0f} in all, best {values.max():.1f}"
     )
     return population
+
+
+def walkers_at(population: Population, rows: Integers, domain: Domain) -> Walkers:
+    """Copies of these points of the population."""
+    cube, *others = (
+        population.joined(name)[rows] for name in ("cube", "log_start", "values", "drawn")
+    )
+    return Walkers(cube, domain.log_prior(cube), *others)
+
+
+def make_kernel(
+    population: Population, walkers: Walkers, domain: Domain, level: Level, beta: float
+) -> Kernel:
+    """The moves for these walkers, which are spread as the level is at this beta."""
+    typical = float(np.quantile(walkers.values, 0.1))
+    return Kernel(domain, level, population.start, beta, walkers.cube.copy(), typical)
+
+
+def _walkers_beta(population: Population, count: int) -> float:
+    last = population.betas[-1] if population.is_moved else 0.0
+    base, gain = population.path()
+    logs = base + last * gain
+    wanted = SURVIVAL * min(effective_size(logs), count)
+    share = highest_power(logs, (1 - last) * gain, wanted)
+    return 1.0 if share == 1 else last + (1 - last) * share
+
+
+def _resampled(logs: Floats, count: int, rng: np.random.Generator) -> Integers:
+    """The rows of so many walkers, each from the points of its own half."""
+    rows = np.empty(count, dtype=int)
+    for half in HALVES:
+        rows[half] = np.arange(len(logs))[half][resample(softmax(logs[half]) * count / 2, rng)]
+    return rows
+
+
+def move(
+    population: Population,
+    domain: Domain,
+    level: Level,
+    rng: np.random.Generator,
+    count: int,
+    highest: float,
+) -> Population:
+    """The population after one round of so many walkers, at a beta no more than `highest`.
+
+    Beta rises only once the walkers have mixed. They count each time that they mix again at the
+    posterior.
+    """
+    origin = population.origin
+    beta = population.betas[-1] if population.is_moved else 0.0
+    rows = np.arange(-count, 0)
+    if origin is None and beta < 1:
+        beta = min(_walkers_beta(population, count), highest)
+        rows = _resampled(population.log_weights(beta), count, rng)
+    walkers = walkers_at(population, rows, domain)
+    origin = watched(walkers, domain.periodic) if origin is None else origin
+
+    is_ready = population.is_burnt_in
+    cube, logs = population.joined("cube"), population.log_weights(beta)
+    even, odd = (Cloud(cube[half], logs[half]) for half in HALVES)
+    fits = [fit_stacked(*pair, domain, TUNING_EVENNESS, rng) for pair in ((odd, even), (even, odd))]
+    kernel = make_kernel(population, walkers, domain, level, beta)
+    correlation = COUNTED_CORRELATION if is_ready else TUNING_CORRELATION
+    done = walk(CrossedFits(kernel, fits), walkers, origin, correlation, rng)
+
+    counted = is_ready and done.is_mixed and not done.has_drifted
+    log_evidence, error = population.log_evidence(beta), 0.0
+    if counted:
+        log_evidence, error = bridge(done.drawn_gains, done.walker_gains)
+    terms = population.start.log_terms(walkers.cube, domain)
+    log_density = kernel.log_density(walkers) - log_evidence
+    new = Round(
+        fit=None,
+        size=len(rows),
+        counted=float(counted),
+        cube=walkers.cube,
+        peaks=population.start.nearest_peaks(terms),
+        log_prior=walkers.log_prior,
+        log_start=np.logaddexp.reduce(terms, axis=1),
+        log_proposal=log_density,
+        log_total=log_density + math.log(len(rows)),
+        log_passed=np.zeros(len(rows)),
+        features=walkers.cube[:, :0],
+        values=walkers.values,
+        drawn=walkers.drawn,
+        error=error,
+    )
+    logger.debug(f"{level.name}: beta {beta:.3g}, {done.calls} calls, mixed: {done.is_mixed}")
+    return replace(
+        population.with_walkers(new, keep=not done.has_drifted),
+        betas=[*population.betas, beta],
+        origin=None if done.is_mixed else origin,
+        is_burnt_in=is_ready or (beta == 1 and done.is_mixed),
+        calls=population.calls + done.calls,
+        not_a_number=population.not_a_number + done.not_a_number,
+    )

@@ -3,8 +3,12 @@
 import math
 from typing import NamedTuple
 
-from scipy.special import logsumexp
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logsumexp
 
+from ..._support.types import Floats
+from ..values import Estimate
 from .population import Population
 from .weights import effective_size, pareto_tail, truncated
 
@@ -17,7 +21,7 @@ UNSEEN = 0.04
 
 
 class Evidence(NamedTuple):
-    """ln Z and its error, the effective share of the calls behind it, and their Pareto shape."""
+    """ln Z and its error, the effective share of the points behind it, and their Pareto shape."""
 
     value: float
     error: float
@@ -25,8 +29,28 @@ class Evidence(NamedTuple):
     shape: float
 
 
+def bridge(drawn_gains: Floats, walker_gains: Floats) -> Estimate:
+    """ln Z and its error, by bridge sampling (Meng and Wong 1996) between a proposal and walkers.
+
+    The gains are those of a `Walk`. Unlike importance sampling, it allows for the proposal's holes.
+    """
+    shift = math.log(len(walker_gains) / len(drawn_gains))
+
+    def overlaps(value: float) -> tuple[Floats, Floats]:
+        return expit(drawn_gains - value + shift), expit(value - shift - walker_gains)
+
+    def imbalance(value: float) -> float:
+        drawn, walkers = overlaps(value)
+        return drawn.sum() - walkers.sum()
+
+    known = np.r_[walker_gains, max(drawn_gains.max(), walker_gains.min())]
+    value = brentq(imbalance, known.min() - 99, known.max() + 99)
+    variance = sum(each.var() / (len(each) * each.mean() ** 2 + 1e-300) for each in overlaps(value))
+    return float(value), math.sqrt(variance)
+
+
 def evidence(population: Population) -> Evidence:
-    """A run that was stopped before any round counted goes by all the rounds together.
+    """The level's evidence. A run that was stopped before any round counted goes by all the rounds.
 
     One point in a hole of a proposal can outweigh all the others, and only a run many times as long
     would dilute it. So the largest weights are cut down. Later proposals fill the hole, and if
@@ -42,7 +66,7 @@ def evidence(population: Population) -> Evidence:
     variance = max(1 / effective - 1 / sum(each.size for each in rounds), 0)
     if tail.shape > HEAVIEST_TAIL:
         variance *= 2
+    variance += sum(each.error**2 for each in rounds) / len(rounds) ** 2
     missed = max(population.log_evidence(1.0) - value, 0.0)
-    return Evidence(
-        value, math.sqrt(variance + missed**2 + UNSEEN**2), effective / len(logs), tail.shape
-    )
+    error = math.sqrt(variance + missed**2 + UNSEEN**2)
+    return Evidence(value, error, effective / len(logs), tail.shape)

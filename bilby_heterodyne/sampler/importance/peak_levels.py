@@ -31,6 +31,10 @@ class PeakLevels:
     def cost(self) -> float:
         return self._first.cost
 
+    @property
+    def batch(self) -> int:
+        return self._first.batch
+
     def features(self, cube: Floats) -> Floats:
         return self._first.features(cube)
 

@@ -15,6 +15,9 @@ Each point is weighted by the sum of all the rounds' proposals (Cornuet et al. 2
 arXiv:0907.1254), which wastes no call. But later proposals were fitted to the earlier points, which
 makes all those weights some 5 to 10% too low. So the evidence comes from rounds that were marked to
 count before they were drawn, with each point weighted by its own proposal alone.
+
+Where fitted proposals fail, a round resamples the points and moves them instead. Its walkers are
+draws from the tempered density itself, and so that is taken for its proposal.
 """
 
 import math
@@ -26,7 +29,7 @@ from scipy.special import logsumexp, softmax
 
 from ..._support.types import Booleans, Floats, Integers, Stored
 from ..protocol import Cloud, Domain, Examples
-from ..values import HOPELESS
+from ..values import HOPELESS, Estimate
 from .proposal import Proposal, read_proposal
 from .weights import effective_size
 
@@ -49,6 +52,7 @@ class Round:
     log_total: ln of the sum over all the level's rounds of size times density.
     log_passed: ln of the chance that the emulator gave each of being evaluated.
     features, values, drawn: the level's answers.
+    error: that of the evidence, if the points are walkers, whose equal weights cannot show it.
     """
 
     fit: Proposal | None
@@ -64,12 +68,19 @@ class Round:
     features: Floats
     values: Floats
     drawn: Floats
+    error: float = 0.0
 
     @property
     def log_weights(self) -> Floats:
         """By its own proposal alone. They add up to an estimate of the evidence."""
         chances = self.log_proposal + self.log_passed + math.log(self.size)
         return self.values + self.log_prior - chances
+
+    @property
+    def evidence(self) -> Estimate:
+        """ln Z from this round alone, and its error."""
+        variance = max(1 / max(effective_size(self.log_weights), 1.0) - 1 / self.size, 0)
+        return float(logsumexp(self.log_weights)), math.sqrt(variance + self.error**2)
 
     def log_gains(self, beta: float) -> Floats:
         """ln of the weights for that beta by its own proposal, but for the likelihood's factor."""
@@ -79,6 +90,15 @@ class Round:
         arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         parts: Stored = {name: each[rows] for name, each in arrays.items()}
         return replace(self, **parts)
+
+
+def draw_proposal(
+    start: Proposal, fit: Proposal | None, size: int, domain: Domain, rng: np.random.Generator
+) -> Floats:
+    """So many points from a round's proposal."""
+    fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
+    cube = start.draw(size - fitted, domain, rng)
+    return np.r_[fit.draw(fitted, domain, rng), cube] if fit else cube
 
 
 def log_proposal(fit: Proposal | None, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
@@ -94,18 +114,26 @@ class Population:
     """All of one level's rounds.
 
     betas: the beta for which each round's proposal was fitted.
-    earlier: the examples of the levels before. not_a_number: how many calls gave NaN.
+    earlier: the examples of the levels before. calls: those of the level so far.
+    not_a_number: how many of those gave NaN. is_moved: whether the points are walkers.
+    origin: the walkers' scores when they last mixed or were resampled, until they mix again.
+    is_burnt_in: whether they have once mixed at the posterior.
     """
 
     start: Proposal
     rounds: list[Round] = field(default_factory=list)
     betas: list[float] = field(default_factory=list)
     earlier: Examples | None = None
+    calls: int = 0
     not_a_number: int = 0
+    is_moved: bool = False
+    origin: Floats | None = None
+    is_burnt_in: bool = False
 
     @property
-    def calls(self) -> int:
-        return sum(len(each.cube) for each in self.rounds)
+    def counts(self) -> bool:
+        """Whether any round counts in the evidence."""
+        return any(each.counted for each in self.rounds)
 
     def joined(self, name: str) -> Floats:
         """A field of all the rounds."""
@@ -143,9 +171,9 @@ class Population:
         return {peak: effective_size(logs[own]) / SETTLED for peak, own in self.by_peak().items()}
 
     @property
-    def is_settled(self) -> bool:
-        """Whether every peak is."""
-        return min(self.settling().values(), default=0.0) >= 1
+    def least_settled(self) -> float:
+        """The least `settling`. Walkers leave a peak that has no weight, so theirs are settled."""
+        return math.inf if self.is_moved else min(self.settling().values(), default=0.0)
 
     def clouds(self) -> list[Cloud]:
         """Its points for the next level: as the posterior, and warm in case that lacks a mode."""
@@ -186,15 +214,29 @@ class Population:
         def log_share(counted: Round, cube: Floats, log_start: Floats) -> Floats:
             return math.log(counted.size) + log_proposal(counted.fit, cube, log_start, domain)
 
+        calls = self.calls + len(new.cube)
         if not self.rounds:
-            return replace(self, rounds=[new])
+            return replace(self, rounds=[new], calls=calls)
         added = log_share(new, self.joined("cube"), self.joined("log_start"))
         ends = np.cumsum([len(each.cube) for each in self.rounds])
         totals = np.split(np.logaddexp(self.joined("log_total"), added), ends[:-1])
         shares = [log_share(each, new.cube, new.log_start) for each in self.rounds]
         totals.append(np.logaddexp.reduce([new.log_total, *shares]))
         pairs = zip([*self.rounds, new], totals, strict=True)
-        return replace(self, rounds=[replace(each, log_total=total) for each, total in pairs])
+        rounds = [replace(each, log_total=total) for each, total in pairs]
+        return replace(self, rounds=rounds, calls=calls)
+
+    def with_walkers(self, new: Round, keep: bool) -> "Population":
+        """Walkers take the place of all earlier points. With `keep`, walkers that count stay."""
+        kept = [each for each in self.rounds if each.counted and self.is_moved and keep]
+        counted = [each for each in (*kept, new) if each.counted]
+        if not counted:
+            return replace(self, rounds=[new], is_moved=True)
+        scale = logsumexp([math.log(each.size) - each.evidence[0] for each in counted])
+        rounds = [replace(each, log_total=each.values + each.log_prior + scale) for each in counted]
+        # Walkers that have not mixed again have no weight. The next round goes on from them.
+        unmixed = [] if new.counted else [replace(new, log_total=np.full(new.size, np.inf))]
+        return replace(self, rounds=rounds + unmixed)
 
 
 def _read_round(stored: Stored) -> Round:

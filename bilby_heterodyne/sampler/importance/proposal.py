@@ -12,8 +12,8 @@ from scipy.special import ndtr, softmax
 from ..._support.types import Floats, Integers, Stored
 from ..normal import seam_offsets, to_normal
 from ..protocol import Cloud, Domain
-from .gaussians import Gaussians, component_logs, fit_gaussians
-from .trends import Trends, fit_trends, read_trends
+from .gaussians import ITERATIONS, Gaussians, component_logs, fit_gaussians
+from .trends import Trends, fit_trends, learn_trends, read_trends
 from .weights import inclusion, resample
 
 #: Each mixture's share, the factor on its widths, and whether it is of the warm weights. All are
@@ -35,8 +35,14 @@ HOLE_SHARE = 0.08
 HOLE_WIDTH = 0.5
 #: A component needs this many effective points for each of its parameters.
 POINTS_PER_PARAMETER = 1.5
+#: Even for `FEWEST_COMPONENTS` each needs this many, or the fit has holes and its peak loses weight.
+FEWEST_OWNED = 30
 #: The most points that a fit takes.
 MOST_POINTS = 2500
+#: The shares of the copies of each stacked mixture, and the factors on their widths.
+STACKED_WIDTHS = ((0.75, 1.08), (0.25, 1.6))
+#: This much of a stacked fit is divided equally among its mixtures.
+EQUAL_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -134,7 +140,7 @@ def _thinned(log_weights: Floats, rng: np.random.Generator) -> tuple[Integers, F
 
 def _components(weights: Floats, size: int) -> int:
     count = weights.sum() / (POINTS_PER_PARAMETER * (size * (size + 3) / 2 + 10))
-    return int(np.clip(count, min(FEWEST_COMPONENTS, weights.sum() // 12 + 1), MOST_COMPONENTS))
+    return int(np.clip(count, min(FEWEST_COMPONENTS, weights.sum() // FEWEST_OWNED + 1), MOST_COMPONENTS))
 
 
 def fit_cloud(
@@ -165,6 +171,35 @@ def fit_cloud(
     fitted = _joined(parts)
     shares, means, factors = _joined([fitted, _about_holes(x, cloud.log_weights, fitted)])
     return Fit(offset, trends, (shares / shares.sum(), means, factors))
+
+
+def fit_stacked(
+    cloud: Cloud, held_out: Cloud, domain: Domain, evenness: float, rng: np.random.Generator
+) -> Proposal:
+    """Fit mixtures of several sizes, and give them the shares that suit the `held_out` points.
+
+    Some have learnt trends. Those straighten the main mode, but may bend a small one.
+    """
+    offset = seam_offsets(cloud.cube, domain.periodic, inclusion(cloud.log_weights, FEWEST_POINTS))
+    rows, weights = _thinned(cloud.log_weights, rng)
+    x = to_normal(cloud.cube[rows], offset)
+    counts = np.geomspace(1, max(weights.sum() / (x.shape[1] + 2), 1), 4).astype(int)
+    fits = []
+    for trends, own in (learn_trends(x, weights), counts), (Trends([], np.zeros(0)), counts[2:]):
+        straight = trends.removed(x, cloud.cube[rows], domain)
+        for count in own:
+            shares, means, factors = fit_gaussians(straight, weights, count, rng)
+            shares = softmax(evenness * np.log(shares))
+            parts = [(part * shares, means, _widened(factors, by)) for part, by in STACKED_WIDTHS]
+            fits.append(Fit(offset, trends, _joined(parts)))
+    rows, weights = _thinned(held_out.log_weights, rng)
+    logs = np.column_stack([fit.log_density(held_out.cube[rows], domain) for fit in fits])
+    shares = np.ones(len(fits))
+    for _ in range(ITERATIONS):
+        shares = weights @ softmax(logs + np.log(shares + 1e-300), axis=1)
+    # The held-out points of a small mode are too few to win a share for a fit that has it.
+    shares = (1 - EQUAL_SHARE) * shares / shares.sum() + EQUAL_SHARE / len(fits)
+    return Proposal(fits, np.r_[shares, 0.0], np.zeros(len(fits), dtype=int))
 
 
 def _joined(parts: list[Gaussians]) -> Gaussians:

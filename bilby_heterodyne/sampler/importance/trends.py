@@ -24,6 +24,8 @@ FREEDOM = 3.0
 SHRINKAGE = 3.0
 #: A term whose prior has this precision, in units of one point's, is dropped.
 NEGLIGIBLE = 1e6
+#: With more causes than this, the only cubic terms are their cubes.
+FULLY_CUBIC = 4
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Trends:
     """All of a domain's, in its order. `x` is (points, size), in units of a normal prior.
 
     held: (trends,), where their columns stand in the cube for the derived quantities, which must
-        not depend on them.
+        not depend on them. It is empty if the trends were learnt without the domain.
     """
 
     trends: list[Trend]
@@ -75,6 +77,8 @@ class Trends:
 
 
 def _derived(cube: Floats, domain: Domain, held: Floats) -> Floats:
+    if not len(held):
+        return cube[:, :0]
     cube = cube.copy()
     cube[:, [column for column, _ in domain.trends]] = held
     return domain.derived(cube)
@@ -92,8 +96,9 @@ def _terms(standard: Floats, factors: Integers) -> Floats:
 
 
 def _factors(given: int, causes: int) -> Integers:
-    """Of a polynomial that is cubic in the first so many causes, and quadratic in all of them."""
-    cubic = combinations_with_replacement(range(given + 1), 3)
+    """Of a polynomial that is quadratic in all the causes, and cubic in the first so many."""
+    cubic = list(combinations_with_replacement(range(given + 1), 3))
+    cubic = [each for each in cubic if given <= FULLY_CUBIC or each[0] == each[2]]
     quadratic = combinations_with_replacement(range(causes + 1), 2)
     return np.array(sorted({*cubic, *((0, *pair) for pair in quadratic)}))
 
@@ -134,6 +139,25 @@ def fit_trends(x: Floats, cube: Floats, weights: Floats, domain: Domain) -> Tren
     held = np.average(cube[:, columns], axis=0, weights=weights)
     derived = _derived(cube, domain, held)
     return Trends([_fit_trend(x, derived, weights, *each) for each in domain.trends], held)
+
+
+def _unexplained(x: Floats, weights: Floats, column: int) -> float:
+    """The scatter of a column about a polynomial in all the others, by least squares."""
+    others = np.delete(x, column, axis=1)
+    standard = (others - others.mean(axis=0)) / (others.std(axis=0) + 1e-9)
+    terms = _terms(standard, _factors(others.shape[1], others.shape[1]))
+    weighted = terms.T * weights
+    coefficients = np.linalg.solve(
+        weighted @ terms + np.eye(len(weighted)), weighted @ x[:, column]
+    )
+    return float(weights @ (x[:, column] - terms @ coefficients) ** 2)
+
+
+def learn_trends(x: Floats, weights: Floats) -> Trends:
+    """Trends where none are known: each column follows all those that are less well determined."""
+    order = np.argsort([_unexplained(x, weights, column) for column in range(x.shape[1])]).tolist()
+    pairs = [(column, order[place + 1 :]) for place, column in enumerate(order[:-1])]
+    return Trends([_fit_trend(x, x[:, :0], weights, *each) for each in pairs], np.zeros(0))
 
 
 def read_trends(stored: Stored) -> Trends:

@@ -25,7 +25,7 @@ def highest_power(base: Floats, gain: Floats, wanted: float) -> float:
         return effective_size(base + np.exp(log_beta) * gain) - wanted
 
     # The effective size need not fall steadily, since old proposals may have suited a higher beta.
-    ladder = np.linspace(0, -16, 33)
+    ladder = np.linspace(0, -40, 81)
     enough = next((index for index, each in enumerate(ladder) if surplus(each) >= 0), None)
     if not enough:
         return 1.0 if enough == 0 else float(np.exp(ladder[-1]))
@@ -52,6 +52,8 @@ def pareto_tail(log_weights: Floats) -> Tail:
     top = log_weights.max()
     largest = np.exp(log_weights[rows] - top)
     excess = largest[1:] - largest[0]
+    if count and largest[0] > 1 - 1e-4:  # Equal weights have no tail.
+        return Tail(0.0, 0.0, log_weights)
     if count < 10 or not excess[count // 4] > 0:
         return Tail(np.inf, 0.0, log_weights)
     # The posterior mean of Zhang and Stephens (2009), over their grid of the ratio -k / scale.

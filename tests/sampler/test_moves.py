@@ -1,4 +1,4 @@
-"""heterodyne_mcmc through bilby.run_sampler: closed forms, a binary, checkpoints and noise."""
+"""Runs whose points are moved, through bilby.run_sampler: closed forms, binaries, checkpoints."""
 
 import pickle
 import signal
@@ -13,18 +13,12 @@ from scipy import special, stats
 
 from bilby_heterodyne import NoisePosterior
 from bilby_heterodyne.sampler import plugin
-from bilby_heterodyne.sampler.tempering import method
-from bilby_heterodyne.sampler.tempering.evidence import reported
-from bilby_heterodyne.sampler.tempering.statistics import autocorrelation_times
+from bilby_heterodyne.sampler.importance import run
 
 
 def assert_evidence(result, expected):
-    record = result.meta_data["heterodyne_mcmc"]
-    paths = [tuple(record[f"log_evidence_from_{start}"]) for start in ("prior", "mixture")]
-    assert (result.log_evidence, result.log_evidence_err) in paths
-    assert result.log_evidence_err < 0.2
-    for value, error in paths:
-        assert abs(value - expected) < 4 * error + 0.02
+    assert result.meta_data["heterodyne_mcmc"]["converged"]
+    assert abs(result.log_evidence - expected) < 4 * result.log_evidence_err < 0.4
 
 
 def narrow(x, y, z):
@@ -45,20 +39,35 @@ def test_a_gaussian():
     np.testing.assert_allclose(p.log_likelihood, narrow(p.x, p.y, p.z))
 
 
-def test_too_few_temperatures_give_the_evidence_from_the_mixture():
-    result = sample(Function(narrow), narrow_priors(), ntemps=3)
-    assert stats.kstest((result.posterior.x - 1) / 0.01, "norm").pvalue > 0.001
-    assert np.isnan(result.meta_data["heterodyne_mcmc"]["log_evidence_from_prior"][0])
-    assert result.log_evidence == pytest.approx(np.log(2 * np.pi * 0.01 * 0.1 / 400), abs=0.05)
+def test_ntemps_is_the_least_number_of_temperatures():
+    priors = PriorDict({"x": Uniform(-1, 1)})
+    few, many = (sample(Function(lambda x: -(x**2)), priors, ntemps=n) for n in (2, 6))
+    assert len(set(few.meta_data["heterodyne_mcmc"]["betas"])) < 6
+    assert len(set(many.meta_data["heterodyne_mcmc"]["betas"])) >= 6
+    assert_evidence(many, np.log(np.sqrt(np.pi) * special.erf(1) / 2))
 
 
-def test_an_evidence_that_fails_its_check_is_not_reported(log):
-    value, error = reported((534.1, 0.1), (527.0, 0.3))
-    assert value == 527.0
-    assert error > 7.1
-    assert log[-1][0] == "WARNING"
-    assert "differs by +7.10" in log[-1][1]
-    assert reported((527.5, 0.1), (527.0, 0.3)) == (527.5, 0.1)
+def test_a_thin_curved_sheet():
+    def sheet(x, y, z):
+        return -(x**2 + y**2) / 2 - (z - x * y - np.sin(x)) ** 2 / (2 * 0.01**2)
+
+    result = sample(Function(sheet), PriorDict({key: Uniform(-12, 12) for key in "xyz"}))
+    p = result.posterior
+    for standard in (p.x, p.y, (p.z - p.x * p.y - np.sin(p.x)) / 0.01):
+        assert stats.kstest(standard, "norm").pvalue > 0.001
+    assert_evidence(result, np.log((2 * np.pi) ** 1.5 * 0.01 / 24**3))
+
+
+def test_walkers_that_cannot_mix_do_not_converge():
+    """A checkerboard of specks, between which neither a fit nor a jump leads."""
+
+    def specks(x, y):
+        return -1e7 * (np.sin(40 * x**3) ** 2 + np.sin(40 * y**3 + 9 * x) ** 2)
+
+    priors = PriorDict({key: Uniform(0, 3) for key in "xy"})
+    result = sample(Function(specks), priors, max_calls=150_000)
+    assert not result.meta_data["heterodyne_mcmc"]["converged"]
+    assert result.log_evidence_err >= 10
 
 
 @pytest.mark.slow
@@ -78,7 +87,6 @@ def test_thin_modes_far_apart():
     priors["psi"] = Uniform(0, np.pi, boundary="periodic")
     result = sample(Function(thin), PriorDict(priors))
     p = result.posterior
-    assert result.max_autocorrelation_time < 10
     for inside, share in (
         (p.a < 0.5, 0.25),
         (np.cos(p.phase) > 0, 0.5),
@@ -126,28 +134,21 @@ def test_a_periodic_parameter_a_constraint_and_a_hole():
     assert_evidence(result, np.log(special.i0(30) / 4))
 
 
-def test_autocorrelation_time_sees_through_swaps():
-    rng, chain = np.random.default_rng(0), np.zeros((20_000, 16, 1))
-    for step in range(1, len(chain)):
-        chain[step] = rng.permutation(0.9 * chain[step - 1] + rng.normal(size=(16, 1)))
-    assert autocorrelation_times(chain)[0] == pytest.approx(1.9 / 0.1, rel=0.25)
-
-
 def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch, log):
-    whole, real = sample(Function(narrow), narrow_priors(), label="whole"), method.run_segment
+    whole, real = sample(Function(narrow), narrow_priors(), label="whole"), run.move
 
-    def interrupted(state, *arguments):
-        if state.segments == 5:
+    def interrupted(population, *arguments):
+        if len(population.betas) == 5:
             signal.raise_signal(signal.SIGALRM)
-        return real(state, *arguments)
+        return real(population, *arguments)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
-        patch.setattr(method, "run_segment", interrupted)
+        patch.setattr(run, "move", interrupted)
         sample(Function(narrow), narrow_priors(), exit_code=77)
     assert stop.value.code == 77
     (checkpoint,), _ = plugin.Heterodyne_MCMC.get_expected_outputs("outdir", "label")
     stored = pickle.loads(Path(checkpoint).read_bytes())
-    assert (stored["format_version"], stored["state"]["segments"]) == (4, 5)
+    assert (stored["format_version"], stored["state"]["steps"]) == (5, 5)
     np.testing.assert_array_equal(
         sample(Function(narrow), narrow_priors(), npool=2).samples, whole.samples
     )
@@ -168,7 +169,7 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch, l
         {"nsamples": 0},
         {"ntemps": 1},
         {"noise_marginalization": True},
-        {"method": "importance"},
+        {"ntemps": 3, "method": "importance"},
         {"method": "best"},
         {"max_calls": 0},
     ],
@@ -270,7 +271,7 @@ def test_noise_marginalization_mends_a_wrong_psd(extension, method):
         conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
     )  # fmt: skip
     result = bilby.read_in_result(f"outdir/label_result.{extension}")
-    assert np.isnan(result.log_evidence) == (method == "tempering")
+    assert result.log_evidence_err < 0.5
     assert likelihood.log_likelihood(HEAVY.injection) == before
     # The width is about distance / SNR, and would be three times that with the wrong PSD.
     assert result.posterior.luminosity_distance.std() == pytest.approx(1400 / 22, rel=0.35)
@@ -278,3 +279,15 @@ def test_noise_marginalization_mends_a_wrong_psd(extension, method):
     assert len(noise.index) == len(result.posterior)
     assert np.median(noise.psds("H1")[noise.index] / true) == pytest.approx(1, abs=0.1)
     assert len(noise.plot("noise.png").axes) == 2
+
+
+@pytest.mark.slow
+def test_a_joint_likelihood_of_two_detectors_is_their_network():
+    """Its members' set-ups start it, and it must keep both signs of the phase."""
+    priors, ifos = few_priors(free=FREE), HEAVY.interferometers()
+    members = [heterodyned(HEAVY, ifos=[ifo], priors=priors) for ifo in ifos]
+    joint = sample(bilby.core.likelihood.JointLikelihood(*members), priors, use_ratio=False)
+    network = sample(heterodyned(HEAVY, ifos=ifos, priors=priors), priors, label="network")
+    error = np.hypot(joint.log_evidence_err, network.log_evidence_err)
+    assert joint.log_evidence == pytest.approx(network.log_evidence, abs=4 * error)
+    assert np.mean(joint.posterior.phase > np.pi) == pytest.approx(0.5, abs=0.07)

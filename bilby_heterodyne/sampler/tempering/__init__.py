@@ -1,1 +1,0 @@
-"""Parallel tempering, the method for any likelihood and for a sampled PSD."""
