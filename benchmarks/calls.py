@@ -14,11 +14,10 @@ from pycbc_peer import pycbc_relative
 
 from bilby_heterodyne.evaluation.exact import ExactTransient
 from bilby_heterodyne._support.files import save_figure
-from bilby_heterodyne.waveforms.harmonics import mode_groups
+from bilby_heterodyne.waveforms.model import mode_groups
 from bilby_heterodyne.waveforms.lal_parameters import make_reader
 from bilby_heterodyne.waveforms.lal_model import stock_arguments
 from bilby_heterodyne.simulation import Simulation
-from bilby_heterodyne._support.timing import seconds_per_call
 
 #: Each likelihood's setting, and its values. Those in TABULATED go in the table.
 SETTINGS = {
@@ -40,7 +39,7 @@ def floor(case: Simulation, ours: Any, points: list[dict]) -> tuple[Callable, li
         getattr(lalsimulation, case.approximant),
     )
     read = make_reader(frozenset(points[0]), generator.parameter_conversion, tidal, frequency)
-    harmonics = ours._hierarchy.levels[0].grid.harmonic_frequencies
+    harmonics = ours._hierarchy.binnings[0].grid.harmonic_frequencies
     prepared = []
     for binary, _ in map(read, points):
         calls = []
@@ -117,7 +116,7 @@ def measure(
         rows.append(
             {"likelihood": "floor", "setting": "", "tabulated": True, "nodes": rows[0]["nodes"]}
         )
-    times = seconds_per_call(jobs, rounds=25)
+    times = common.seconds_per_call(jobs, rounds=25)
     return [
         row | {"call (us)": 1e6 * each, "over ours": each / times[0]}
         for row, each in zip(rows, times, strict=True)

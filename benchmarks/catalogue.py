@@ -23,7 +23,6 @@ from scipy.stats import ks_2samp
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.files import save_figure
-from bilby_heterodyne._support.timing import seconds_per_call
 
 COMPARED = ["chirp_mass", "mass_ratio", "chi_eff", "luminosity_distance"]
 DYNESTY = {"sampler": "dynesty", "nlive": 250, "sample": "acceptance-walk", "naccept": 6}
@@ -50,7 +49,7 @@ def on_our_likelihood(name: str, event: Path, model: str) -> tuple[pd.DataFrame,
     row |= {"set-up (CPU s)": set_up, "all (CPU s)": cpu_seconds() - began}
     row["sampling (s on the clock)"] = time.perf_counter() - clock
     points = samples[[key for key in priors if key in samples]][:50].to_dict("records")
-    row["a call (ms)"] = 1e3 * seconds_per_call([(common.ratio_of(likelihood), points)])[0]
+    row["a call (ms)"] = 1e3 * common.seconds_per_call([(common.ratio_of(likelihood), points)])[0]
     return derived(samples), row
 
 

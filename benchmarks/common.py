@@ -100,3 +100,17 @@ def _text(cell: Any) -> str:
     if not isinstance(cell, float):
         return str(cell)
     return f"{cell:,.0f}" if 100 <= abs(cell) < 1e9 else f"{cell:.{3 if abs(cell) >= 1 else 2}g}"
+
+
+def seconds_per_call(
+    jobs: Sequence[tuple[Callable[[dict], object], Sequence[dict]]], rounds: int = 5
+) -> np.ndarray:
+    """For each function and its points, the best of interleaved rounds."""
+    times = np.empty((rounds, len(jobs)))
+    for row in times:
+        for column, (function, points) in enumerate(jobs):
+            began = time.perf_counter()
+            for point in points:
+                function(point)
+            row[column] = (time.perf_counter() - began) / len(points)
+    return times.min(axis=0)

@@ -84,14 +84,14 @@ def with_nautilus(likelihood: Any, priors: Any) -> tuple[pd.DataFrame, dict]:
     """On our marginalized likelihood. Leaving out the exploration makes its evidence unbiased."""
     from nautilus import Sampler
 
-    ladder = likelihood.sampling_problem(priors).ladder(None)
-    level = ladder.levels[-1]
-    periodic = ladder.domain.periodic
+    schedule = likelihood.sampling_problem(priors).schedule(None)
+    level = schedule.levels[-1]
+    periodic = schedule.domain.periodic
     rng = np.random.default_rng(1)
 
     def log_likelihood(cube: np.ndarray) -> tuple[np.ndarray, ...]:
         found = level.estimate(cube, np.full(len(cube), -np.inf), 14.0, rng)
-        return np.maximum(found.values, -1e6) + ladder.domain.log_prior(cube), *found.drawn.T
+        return np.maximum(found.values, -1e6) + schedule.domain.log_prior(cube), *found.drawn.T
 
     sampler = Sampler(
         lambda cube: cube,
@@ -106,7 +106,7 @@ def with_nautilus(likelihood: Any, priors: Any) -> tuple[pd.DataFrame, dict]:
     cube, log_weights, _, drawn = sampler.posterior(return_blobs=True)
     rows = rng.choice(len(cube), round(sampler.n_eff), p=softmax(log_weights))
     samples = pd.DataFrame(level.whole_points(cube[rows], np.array(drawn[rows].tolist())))
-    share = ladder.domain.allowed_draws(100_000, rng).mean()
+    share = schedule.domain.allowed_draws(100_000, rng).mean()
     return samples, {
         "calls": sampler.n_like,
         "effective samples": round(sampler.n_eff),

@@ -21,8 +21,8 @@ from events import read_event, with_bilby
 from scipy.special import logsumexp, softmax
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne.sampler.importance.proposal import Proposal, fit_cloud
-from bilby_heterodyne.sampler.protocol import Cloud
+from bilby_heterodyne.smc.proposal import Proposal, fit_particles
+from bilby_heterodyne.smc.protocol import Particles
 
 #: So many of our samples shape the proposal, which has this share of the prior besides.
 SAMPLES = 4000
@@ -60,7 +60,7 @@ def proposed(samples: pd.DataFrame, priors: Any, count: int) -> tuple[list[dict]
         peaks=cube[:0],
         derived=lambda cube: cube[:, :0],
     )
-    fit = fit_cloud(Cloud(cube, np.zeros(len(cube))), domain, 1.0, rng)
+    fit = fit_particles(Particles(cube, np.zeros(len(cube))), domain, 1.0, rng)
     proposal = Proposal([fit], np.array([1 - PRIOR_SHARE, PRIOR_SHARE]))
     cube = proposal.draw(count, domain, rng)
     columns = {key: priors[key].rescale(each) for key, each in zip(keys, cube.T, strict=True)}

@@ -12,11 +12,10 @@ from cases import NEUTRON_STARS as CASE
 from cases import make, unseen_points
 
 from bilby_heterodyne import DynamicSpectrum
-from bilby_heterodyne._support.timing import seconds_per_call
 
 
 def row(name: str, baseline: str, jobs: list, rounds: int = 5) -> dict:
-    ours, theirs = 1e3 * seconds_per_call(jobs, rounds)
+    ours, theirs = 1e3 * common.seconds_per_call(jobs, rounds)
     return {
         "job": name,
         "ours (ms)": ours,

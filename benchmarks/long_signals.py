@@ -13,7 +13,6 @@ from bbhx_peer import bbhx_row
 from events import with_bilby
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne._support.timing import seconds_per_call
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "examples"))
 
@@ -40,7 +39,7 @@ def measure(name: str, simulate, checks: int, find_points=common.walked, peer=No
     jobs, rows = [(common.ratio_of(ours), points)], []
     if peer and (found := peer(ifos, *rest, points[:checks], errors.max())):
         rows, jobs = [found[0]], [*jobs, found[1]]
-    times = seconds_per_call(jobs)
+    times = common.seconds_per_call(jobs)
     own = {"case": name, "bins": summary["frequency_bins"], "SNR": summary["reference_snr"],
            "nodes": summary["nodes"][0], "mean error": errors.mean(), "max error": errors.max(),
            "exact over ours": exact_seconds / checks / times[0], "set-up (s)": seconds,

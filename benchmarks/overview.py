@@ -27,7 +27,6 @@ from populations import add_calibration
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.files import replacing, save_figure
-from bilby_heterodyne._support.timing import seconds_per_call
 
 #: bilby_pipe's defaults for dynesty: the live points, and the accepted steps for each new one.
 NLIVE = 1000
@@ -96,7 +95,9 @@ def bilby_likelihoods(analysis: Analysis, reference: dict) -> list[Any]:
 def quickest_call(analysis: Analysis, points: list[dict]) -> float:
     """In seconds, of any of Bilby's likelihoods, whether or not it is accurate."""
     likelihoods = bilby_likelihoods(analysis, dict(points[0]))
-    return float(min(seconds_per_call([(common.ratio_of(each), points) for each in likelihoods])))
+    return float(
+        min(common.seconds_per_call([(common.ratio_of(each), points) for each in likelihoods]))
+    )
 
 
 def measured(analysis: Analysis, cogwheel_python: str | None) -> dict:

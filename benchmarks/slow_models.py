@@ -9,7 +9,6 @@ import bilby
 import numpy as np
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne._support.timing import seconds_per_call
 from bilby_heterodyne.parameters.space import make_space
 from bilby_heterodyne.simulation import (
     PRECESSING_BINARY,
@@ -61,7 +60,7 @@ def measure(case: Simulation, model: str) -> dict:
     row["max error"] = abs(common.values(ours, near) - common.values(exact, near)).max()
     for name, points in (("near the peak", near[:TIMED]), ("over the prior", prior)):
         jobs = [(common.ratio_of(each), points) for each in (ours, exact)]
-        own, theirs = seconds_per_call(jobs, rounds=2)
+        own, theirs = common.seconds_per_call(jobs, rounds=2)
         row |= {f"exact, {name} (ms)": 1e3 * theirs, f"exact over ours, {name}": theirs / own}
     return row
 

@@ -14,7 +14,6 @@ import common
 from cases import make
 
 from bilby_heterodyne import inject_signal
-from bilby_heterodyne._support.timing import seconds_per_call
 from bilby_heterodyne.simulation import Simulation
 
 RESPONSE = {"earth_rotation": True, "finite_arms": True}
@@ -44,7 +43,7 @@ def measure(minimum_frequency: float, duration: float) -> list[dict]:
     points = common.walked(ours, case.priors(), 100)
     exact = common.exact_likelihood(ifos, case.generator(), RESPONSE)
     expected, seconds = common.timed(partial(common.values, exact, points[:CHECKS]))
-    times = seconds_per_call([(common.ratio_of(each), points[:20]) for each in likelihoods])
+    times = common.seconds_per_call([(common.ratio_of(each), points[:20]) for each in likelihoods])
     for row, likelihood, time in zip(rows, likelihoods, times, strict=True):
         row["max error"] = abs(common.values(likelihood, points[:CHECKS]) - expected).max()
         row |= {"call (us)": 1e6 * time, "exact over this": seconds / CHECKS / time}

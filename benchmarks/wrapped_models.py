@@ -11,7 +11,6 @@ from bilby.gw.source import lal_binary_black_hole, lal_binary_neutron_star
 from cases import LIGHT, NEUTRON_STARS, PRECESSING
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne._support.timing import seconds_per_call
 from bilby_heterodyne.parameters.space import make_space
 from bilby_heterodyne.simulation import Simulation, posterior_walk
 from bilby_heterodyne.waveforms.generators import NO_MULTIBANDING
@@ -76,7 +75,7 @@ def measure(case: Simulation, arguments: dict) -> dict:
     start = case.injection | {"dispersion": 0.0}
     near = posterior_walk(common.ratio_of(ours), space, start, POINTS, steps=20)
     error = abs(common.values(ours, near) - common.values(exact, near)).max()
-    own, theirs = seconds_per_call([(common.ratio_of(each), near) for each in (ours, exact)])
+    own, theirs = common.seconds_per_call([(common.ratio_of(each), near) for each in (ours, exact)])
     return {
         "model": case.approximant,
         "LAL's interpolation turned off": bool(arguments),

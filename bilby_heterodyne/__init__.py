@@ -1,7 +1,7 @@
 """The heterodyned gravitational-wave likelihood of Cornish (2021), as a Bilby plug-in."""
 
+from .analysis.report import AccuracyReport
 from .detectors.injection import inject_signal
-from .diagnostics.report import AccuracyReport
 from .likelihood.transient import HeterodynedGravitationalWaveTransient
 from .noise.dynamic import DynamicSpectrum
 from .noise.posterior import NoisePosterior

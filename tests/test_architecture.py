@@ -37,11 +37,11 @@ def test_imports_run_one_way():
             assert rank[other.split(".")[1]] <= rank[module.split(".")[1]], (module, other)
 
 
-def test_the_sampler_knows_only_the_protocol():
+def test_the_engine_knows_only_the_protocol():
     for module, others in imports().items():
-        if module.split(".")[1] == "sampler":
+        if module.split(".")[1] == "smc":
             assert {other.split(".")[1] for other in others} <= {
-                "sampler",
+                "smc",
                 "parameters",
                 "_support",
             }

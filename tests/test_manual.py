@@ -15,7 +15,7 @@ import pytest
 from problems import HEAVY, ROOT, heterodyned, near_points
 
 from bilby_heterodyne import cli, lisa
-from bilby_heterodyne.diagnostics import report
+from bilby_heterodyne.analysis import report
 from bilby_heterodyne.likelihood import transient
 from bilby_heterodyne.noise import dynamic, posterior
 from bilby_heterodyne.sampler import plugin

@@ -1,6 +1,9 @@
-"""The user's settings, checked by name. An ini delivers them as strings or lists of strings."""
+"""Checks of what the user asks for: options by name, and the memory that a job needs."""
 
 import math
+import os
+import resource
+from pathlib import Path
 
 import numpy as np
 
@@ -48,3 +51,50 @@ def read_flag(name: str, value: object, default: bool) -> bool:
     if isinstance(word, str | int | np.bool_) and str(word).lower() in ("true", "false", "1", "0"):
         return str(word).lower() in ("true", "1")
     raise ValueError(f"{name} must be True or False, not {value!r}")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The request needs more memory than this process may have."""
+
+
+def memory_limit() -> float:
+    """Bytes: the least of physical memory, the container's limit and the process's limit."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(own)
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdecimal():
+            limits.append(int(text))
+    return min(limits)
+
+
+def _require(needed: float, request: str, advice: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise TooLargeError(
+            f"{request} need about {needed / 1e9:.1f} GB of memory, and {limit / 1e9:.1f} GB is "
+            f"the most available. Lower {advice}"
+        )
+
+
+def require_memory_for_samples(nsamples: int, parameters: int) -> None:
+    """Each sample is a dictionary of Python's numbers, and then a row of several tables."""
+    _require(nsamples * (200 + 100 * parameters), f"{nsamples:.3g} samples", "nsamples")
+
+
+def require_memory_for_integral(detectors: int, bins: int, harmonics: int, functions: int) -> None:
+    """For one extrinsic integral on the full grid. `functions` are those of the response."""
+    needed = bins * harmonics * (300 * detectors + 32 * functions)
+    request = f"The extrinsic integral's arrays over {bins:.3g} frequency bins"
+    _require(needed, request, "the duration or the sampling_frequency")
+
+
+def require_memory(
+    duration: float, sampling_frequency: float, detectors: int, harmonics: int = 1, curves: int = 0
+) -> None:
+    """Bilby's own arrays count too. `curves` are those of calibration marginalization."""
+    bins = duration * sampling_frequency / 2
+    needed = bins * (200 + detectors * (130 + 24 * curves) + harmonics * (40 + 16 * detectors))
+    advice = "the duration or the sampling_frequency"
+    advice += ", or number_of_response_curves" if curves else ""
+    _require(needed, f"{bins:.3g} frequency bins in {detectors} detectors", advice)

@@ -12,8 +12,6 @@ from bilby.gw.detector import Interferometer
 from .._support.types import Complexes, Floats, Integers, Modes, Parameters, Signal
 from ..heterodyne.spacing import snapped
 from ..heterodyne.summary_data import WhitenedData
-from ..waveforms.even_grids import FEWEST_BINS, EvenGridModel
-from ..waveforms.harmonics import mode_groups
 from ..waveforms.lal_model import (
     STOCK_MODELS,
     LalModel,
@@ -21,12 +19,17 @@ from ..waveforms.lal_model import (
     stock_arguments,
     stock_traits,
 )
-from ..waveforms.model import Polarizations, WaveformAtNodes, WaveformModel
-from ..waveforms.source_model import SourceModel, is_plain_generator, own_harmonics
+from ..waveforms.model import Polarizations, WaveformAtNodes, WaveformModel, mode_groups
+from ..waveforms.source_model import (
+    FEWEST_BINS,
+    EvenGridModel,
+    SourceModel,
+    is_plain_generator,
+    own_harmonics,
+)
 from ..waveforms.traits import names_approximant, traits_of
 from .dynamic import DynamicResponse
-from .projection import CompiledResponse, is_stock_detector
-from .response import OwnResponse, Response, unshifting
+from .response import CompiledResponse, OwnResponse, Response, is_stock_detector, unshifting
 
 #: Takes the source's parameters and the detectors' view of them, in which the sky position and
 #: time are geocentric. Returns None where the model has no waveform.

@@ -1,34 +1,81 @@
-"""Bilby's exact likelihood, with the distance integral done directly in place of its table."""
+"""Bilby's exact likelihood, with drifting noise too, and how many calls of it we can afford."""
 
 import contextlib
 import copy
+import math
 import zipfile
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
 import numpy as np
 from bilby.core.prior import Prior, Uniform
 from bilby.gw import WaveformGenerator
-from bilby.gw.detector import Interferometer, InterferometerList
+from bilby.gw.detector import Interferometer, InterferometerList, InterferometerStrainData
+from bilby.gw.detector.calibration import Precomputed
 from bilby.gw.likelihood import GravitationalWaveTransient
 from numpy.typing import ArrayLike
 
+from .._support.bilby_hooks import has_stock_methods
 from .._support.files import replacing
-from .._support.overrides import has_stock_methods
 from .._support.types import Complexes, Floats, Modes, Parameters, Point
 from ..detectors.dynamic import DynamicResponse
-from ..detectors.routes import FullRoute
+from ..detectors.response import is_stock_detector
+from ..detectors.routes import FullRoute, count_harmonics
+from ..heterodyne.summary_data import HarmonicDrift
 from ..marginalization.averages import marginalize_each
 from ..marginalization.distance import prior_tree
-from ..noise.updates import Noise
-from ..parameters.frames import Frame
-from ..parameters.quantiles import consistent_prior
-from ..waveforms.deferred import unwrapped
-from .drift import Drift
+from ..noise.data import Noise, with_noise
+from ..noise.dynamic import DriftingNoise
+from ..parameters.guess import Frame
+from ..parameters.priors import consistent_prior
+from ..waveforms.generators import changed_generator, interpolates, unwrapped
+from ..waveforms.guides import is_gwsignal, is_stock_model
+from ..waveforms.lal_model import stock_traits
 
 #: A subclass that replaces one of these wants Bilby's own distance table.
 TABLE_HOOKS = ("_create_lookup_table", "load_lookup_table", "cache_lookup_table")
+
+#: A step's exact calls have at most this many bins, times harmonics, but are no fewer than this.
+MOST_BINS = 3.2e6
+FEWEST_CALLS = 2
+#: A model is tried on no fewer bins than this, if the data have as many.
+TRIAL_BINS = 1 << 15
+DRIFT = ". The usual cause is noise that drifts too quickly for a stationary PSD to stand for it"
+INTERPOLATION = (
+    ". The usual cause is that LAL interpolates this model on the full grid: the waveform "
+    "arguments PhenomXHMThresholdMband=0 and PhenomXPHMThresholdMband=0 turn that off"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """The noise of the detectors that drift. The dictionaries are by name.
+
+    references: the reference's signal, on the full grid.
+    effective: all the detectors, with the PSDs and data that `preparation.drifting` describes.
+    harmonics: the further factors for each harmonic, over the analysed band, if there are several.
+    """
+
+    noises: dict[str, DriftingNoise]
+    references: dict[str, Complexes]
+    effective: InterferometerList
+    harmonics: HarmonicDrift | None
+
+    def steadied(self, name: str, signal: Complexes, is_timed: bool) -> Complexes:
+        """The signal as it would be if the noise were brought to its mean at every time.
+
+        Bilby makes a signal at the start of the data if it marginalizes the time. Unless it
+        `is_timed`, it is therefore moved to the reference's time and back.
+        """
+        if not (noise := self.noises.get(name)):
+            return signal
+        if is_timed:
+            return noise.steadied(signal)
+        overlaps = np.fft.ifft(self.references[name].conj() * signal / noise.mean_psd)
+        shift = np.exp(2j * np.pi * np.arange(len(signal)) * abs(overlaps).argmax() / len(signal))
+        return noise.steadied(signal * shift) * shift.conj()
 
 
 def _distance_integral(
@@ -275,3 +322,56 @@ class ExactTransient(GravitationalWaveTransient):
             if found is None
             else found[0].real - found[1] / 2
         )
+
+
+def unseen_cause(exact: ExactTransient) -> str:
+    """A sentence on the likely cause of an error that a call cannot estimate, if there is one."""
+    if exact.drift:
+        return DRIFT
+    return INTERPOLATION if interpolates(exact.waveform_generator) else ""
+
+
+def affordable_calls(exact: ExactTransient, wanted: int) -> int:
+    """Long data get fewer than `wanted`, unless there is an error that only these calls can see.
+
+    Every call on the nodes estimates its own error. That leaves the exact ones to show that the
+    model is the same at the nodes as on the full grid, which a few points can do.
+    """
+    if unseen_cause(exact):
+        return wanted
+    generator = exact.waveform_generator
+    cost = len(generator.frequency_array) * count_harmonics(generator)
+    return min(wanted, max(int(MOST_BINS / cost), FEWEST_CALLS))
+
+
+def _thinned_detector(ifo: Interferometer, stride: int) -> Interferometer:
+    twin = copy.copy(ifo)
+    twin.strain_data = InterferometerStrainData(ifo.minimum_frequency, ifo.maximum_frequency)
+    twin.strain_data.set_from_zero_noise(
+        ifo.sampling_frequency, ifo.duration / stride, ifo.start_time
+    )
+    return with_noise(twin, ifo.power_spectral_density_array[::stride])
+
+
+def _ignores_bin_width(exact: ExactTransient) -> bool:
+    """Whether the signal at a frequency is sure to be the same for any duration."""
+    generator = exact.waveform_generator
+    ifos = exact.interferometers
+    if not is_stock_model(generator) or is_gwsignal(generator):
+        return False
+    if exact.drift or stock_traits(generator).time_domain or not all(map(is_stock_detector, ifos)):
+        return False
+    return not any(isinstance(ifo.calibration_model, Precomputed) for ifo in ifos)
+
+
+def for_trials(exact: ExactTransient) -> ExactTransient:
+    """A likelihood to try the model on. For long data it has fewer bins, and no strain."""
+    bins = len(exact.waveform_generator.frequency_array) - 1
+    stride = math.gcd(bins, 1 << max((bins // TRIAL_BINS).bit_length() - 1, 0))
+    if stride == 1 or not _ignores_bin_width(exact):
+        return exact
+    generator = exact.waveform_generator
+    generator = changed_generator(generator, generator.waveform_arguments)
+    generator.duration /= stride
+    ifos = [_thinned_detector(ifo, stride) for ifo in exact.interferometers]
+    return exact.with_interferometers(ifos).with_generator(generator)

@@ -11,14 +11,63 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from .._support.types import Complexes, Floats, Integers, Parameters, Point
+from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Point
+from ..detectors.routes import SparseRoute, has_fixed_cost
+from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.averages import marginalize_times
-from ..marginalization.marginalized import Marginalization
-from ..waveforms.model import Polarizations
-from .budget import Budget
-from .level import ONE_TIME, GridLevel, Level
-from .signals import GridSignals
-from .sums import inner_products
+from ..marginalization.marginalized import Curves, Marginalization, with_curves
+from ..parameters.guess import Frame
+from ..waveforms.model import Polarizations, waveform_cache
+from .binning import ONE_TIME, Binning, Level
+from .call import Budget, inner_products
+
+
+class GridSignals:
+    """For each grid, the functions that give the waveform and the strain at its nodes.
+
+    curves: those of calibration marginalization, applied to points that have a `recalib_index`.
+    memory: how many points' waveforms to keep, for later points that differ only extrinsically.
+    """
+
+    def __init__(
+        self,
+        route: SparseRoute,
+        grids: Sequence[FrequencyGrid],
+        frame: Frame,
+        curves: Curves | None,
+        memory: int = 1,
+    ) -> None:
+        self.route = route
+        self.grids = list(grids)
+        self.frame = frame
+        self.curves = curves
+        self.memory = memory
+        self.cache = waveform_cache(memory * len(grids))
+        nodes = [grid.harmonic_frequencies for grid in grids]
+        self.waveforms = [route.model.at(each, self.cache) for each in nodes]
+        self.responses = [with_curves(route.response.at(each), curves, each) for each in nodes]
+        self.geometry = None if curves else route.response.plain_geometry()
+        # A costly call is no cheaper on two nodes, and on all of them it is remembered.
+        self._trial = self.waveforms[0]
+        if not has_fixed_cost(route):
+            self._trial = route.model.at([each[:2] for each in nodes[0]])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # LAL's objects cannot be pickled, and take microseconds to make again.
+        return GridSignals, (self.route, self.grids, self.frame, self.curves, self.memory)
+
+    def on(self, grids: Sequence[FrequencyGrid]) -> "GridSignals":
+        return GridSignals(self.route, grids, self.frame, self.curves, self.memory)
+
+    def remembering(self, memory: int) -> "GridSignals":
+        return GridSignals(self.route, self.grids, self.frame, self.curves, memory)
+
+    def has_waveform(self, parameters: Parameters) -> bool:
+        """A cheap test. Where it fails, the user's generator will raise its own error."""
+        try:
+            return self._trial(parameters) is not None
+        except (KeyError, *DOMAIN_ERRORS):
+            return False
 
 
 class Unanswered(enum.Enum):
@@ -29,7 +78,7 @@ class Unanswered(enum.Enum):
     UNRESOLVED = "even the finest grid does not resolve the waveform"
 
 
-#: ln L, the index of the level that gave it, and the arguments of that level's sums.
+#: ln L, the index of the binning that gave it, and the arguments of that binning's sums.
 Answer: TypeAlias = tuple[float, int, Polarizations, Parameters, float, Floats, float]
 
 
@@ -42,7 +91,7 @@ class Terms:
     distance: that at which the waveform was made, if distance is marginalized, or else 1.
     """
 
-    level: GridLevel
+    binning: Binning
     marginalization: Marginalization
     slow: Complexes
     rows: Integers
@@ -51,7 +100,7 @@ class Terms:
 
     def inner_products(self, detectors: slice = slice(None)) -> tuple[Complexes, Floats]:
         """(d|h), (curves, times), and (h|h), (curves,), summed over `detectors`."""
-        weights = self.level.weights(self.marginalization, detectors)
+        weights = self.binning.weights(self.marginalization, detectors)
         count = len(self.time_weights)
         return inner_products(self.slow[detectors], self.rows[detectors], count, *weights)
 
@@ -61,7 +110,7 @@ class Terms:
         tree = self.marginalization.tree
         products = self.inner_products(detectors)
         values, _ = marginalize_times(*products, self.time_weights, phase, tree, self.distance)
-        return values + self.level.residual[detectors].sum()
+        return values + self.binning.residual[detectors].sum()
 
 
 class GridHierarchy:
@@ -69,13 +118,13 @@ class GridHierarchy:
 
     typical: the reference and other points of the posterior, with nothing marginalized. The
         highest ln L among them is the peak of any other marginalization's budget.
-    outer: each makes some finer levels, once a call has passed through all those before.
+    outer: each makes some finer binnings, once a call has passed through all those before.
     """
 
     def __init__(
         self,
         signals: GridSignals,
-        levels: Sequence[Level],
+        binnings: Sequence[Level],
         marginalization: Marginalization,
         budget: Budget,
         typical: Sequence[Point] = (),
@@ -85,44 +134,44 @@ class GridHierarchy:
         self.budget = budget
         self.typical = list(typical)
         self.outer = list(outer)
-        #: Calls of `log_likelihood_ratio` answered by each level, and last by none.
-        self.usage = [0] * (len(levels) + 1)
-        self._take(signals, levels)
+        #: Calls of `log_likelihood_ratio` answered by each binning, and last by none.
+        self.usage = [0] * (len(binnings) + 1)
+        self._take(signals, binnings)
         self._view = None if signals.frame.is_geocentric else signals.frame.view
         self._anywhere = budget.anywhere
         self._scaled = bool(len(marginalization.tree))
         self._partial: dict[tuple[str, ...], GridHierarchy | None] = {}
 
-    def _take(self, signals: GridSignals, levels: Sequence[Level]) -> None:
+    def _take(self, signals: GridSignals, binnings: Sequence[Level]) -> None:
         self.signals = signals
-        self.levels = list(levels)
+        self.binnings = list(binnings)
         self._steps = []
-        for index, level in enumerate(levels):
-            sums = level.sums(self.marginalization, signals.responses[index], signals.geometry)
+        for index, binning in enumerate(binnings):
+            sums = binning.sums(self.marginalization, signals.responses[index], signals.geometry)
             self._steps.append((index, signals.waveforms[index], sums))
 
     def _extend(self) -> None:
         added = self.outer.pop(0)()
         self.usage = self.usage[:-1] + [0] * len(added) + self.usage[-1:]
-        levels = [*self.levels, *added]
-        self._take(self.signals.on([level.grid for level in levels]), levels)
+        binnings = [*self.binnings, *added]
+        self._take(self.signals.on([binning.grid for binning in binnings]), binnings)
 
     def complete(self) -> None:
-        """Make all the finer levels now."""
+        """Make all the finer binnings now."""
         while self.outer:
             self._extend()
 
     def near(self, share: float = 1.0) -> "GridHierarchy":
         """For points of the posterior, which may have this share of the usual error.
 
-        So few of them need a third level that none is made.
+        So few of them need a third binning that none is made.
         """
-        outer = self.outer[: len(self.levels) == 1]
+        outer = self.outer[: len(self.binnings) == 1]
         parts = self.marginalization, self.budget.times(share), self.typical, outer
-        return GridHierarchy(self.signals, self.levels[:2], *parts)
+        return GridHierarchy(self.signals, self.binnings[:2], *parts)
 
     def __reduce__(self) -> tuple[object, ...]:
-        parts = self.signals, self.levels, self.marginalization, self.budget, self.typical
+        parts = self.signals, self.binnings, self.marginalization, self.budget, self.typical
         return GridHierarchy, (*parts, self.outer)
 
     def evaluate(
@@ -175,9 +224,9 @@ class GridHierarchy:
         _, index, polarizations, view, delay, time_weights, distance = answer
         strain, arrival = self.signals.responses[index](polarizations, view)
         arrival += delay
-        level = self.levels[index].ready(strain, arrival, len(time_weights))
-        slow, rows, _ = level.grid.slow_terms((strain, arrival), len(time_weights))
-        return Terms(level, self.marginalization, slow, rows, time_weights, distance)
+        binning = self.binnings[index].ready(strain, arrival, len(time_weights))
+        slow, rows, _ = binning.grid.slow_terms((strain, arrival), len(time_weights))
+        return Terms(binning, self.marginalization, slow, rows, time_weights, distance)
 
     def marginalizing(
         self, marginalization: Marginalization, signals: GridSignals | None = None
@@ -185,13 +234,13 @@ class GridHierarchy:
         """The same grids for another marginalization, or None if they cannot tabulate its times."""
         signals = signals or self.signals
         unlimited = Budget(None, 0.0)
-        first = GridHierarchy(signals, self.levels[:1], marginalization, unlimited)
+        first = GridHierarchy(signals, self.binnings[:1], marginalization, unlimited)
         answers = [first.evaluate(marginalization.as_sampled(point)) for point in self.typical]
         if not (values := [answer[0] for answer in answers if isinstance(answer, tuple)]):
             return None
         budget = replace(self.budget, peak=max(values))
         return GridHierarchy(
-            signals, self.levels, marginalization, budget, self.typical, self.outer
+            signals, self.binnings, marginalization, budget, self.typical, self.outer
         )
 
     def partial_terms(
@@ -212,7 +261,7 @@ class GridHierarchy:
         if isinstance(terms := self.partial_terms(parameters, seen, kept), Unanswered):
             return terms
         # Inner products cannot carry the residual, so it must be small where they give ln L.
-        if kept and abs(terms.level.residual.sum()) > (self.budget.max_error or math.inf) / 3:
+        if kept and abs(terms.binning.residual.sum()) > (self.budget.max_error or math.inf) / 3:
             return Unanswered.UNRESOLVED
         d_inner_h, h_inner_h = terms.inner_products(slice(detector, detector + 1))
         return d_inner_h[0, 0], h_inner_h[0]

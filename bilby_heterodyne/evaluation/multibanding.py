@@ -20,8 +20,7 @@ from ..noise.data import whiten
 from ..waveforms.generators import changed_generator, interpolates
 from ..waveforms.lal_model import LalModel, stock_traits
 from ..waveforms.model import WaveformAtNodes
-from .evaluator import Evaluator
-from .full_signal import FullSignal
+from .evaluator import Evaluator, FullSignal
 from .hierarchy import GridHierarchy, Terms
 
 
@@ -54,7 +53,7 @@ class MultibandedQuadrupole:
 
     def _weak_modes(self, point: Parameters, view: Parameters, terms: Terms) -> Complexes:
         signals = self._hierarchy.signals
-        grid = terms.level.grid
+        grid = terms.binning.grid
         if grid.size not in self._waveforms:
             self._waveforms[grid.size] = self.model.at(grid.harmonic_frequencies[:1])
         index = [each.size for each in signals.grids].index(grid.size)
@@ -102,7 +101,7 @@ def multibanded_quadrupole(evaluator: Evaluator) -> MultibandedQuadrupole | None
     label, modes = next(iter(model.groups.items()))
     if not (strongest := [mode for mode in modes if mode[0] == 2]):
         return None
-    band = band_of(plain.hierarchy.levels[0].grid.carriers.frequencies)
+    band = band_of(plain.hierarchy.binnings[0].grid.carriers.frequencies)
     return MultibandedQuadrupole(
         FullSignal(plain),
         changed_generator(generator, generator.waveform_arguments | {"mode_array": strongest}),

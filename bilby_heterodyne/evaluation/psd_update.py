@@ -1,6 +1,6 @@
 """A new PSD for finished grids: the same nodes and carriers, with new summary data.
 
-A table over time is costly, and a sampler may change the PSD thousands of times. So each level
+A table over time is costly, and a sampler may change the PSD thousands of times. So each binning
 is weighted when a point first reaches it, and its rows are filled when they are first asked for.
 """
 
@@ -15,12 +15,11 @@ from ..detectors.response import Response
 from ..heterodyne.carriers import make_carriers
 from ..heterodyne.frequency_grid import Carriers, FrequencyGrid
 from ..heterodyne.summary_data import SummaryData, WhitenedData, h_h_weights_of, time_weights
-from ..marginalization.marginalized import Marginalization
-from ..marginalization.times import TimeWindow
-from ..noise.updates import Noise
-from .budget import Budget
+from ..marginalization.marginalized import Marginalization, TimeWindow
+from ..noise.data import Noise
+from .binning import Binning, Level, LevelSums, after_response, last_bin_weights
+from .call import Budget
 from .hierarchy import GridHierarchy
-from .level import GridLevel, Level, LevelSums, after_response, last_bin_weights
 
 #: Rows this near the reference are filled singly, and all others together. A row is always
 #: filled in the same way, so that a value does not depend on the calls that came before it.
@@ -29,9 +28,9 @@ CENTRE = 2
 
 @dataclass(frozen=True)
 class UpdatedLevel:
-    """The level `base`, as set-up made it, under the PSDs with which `data` is whitened."""
+    """The binning `base`, as set-up made it, under the PSDs with which `data` is whitened."""
 
-    base: GridLevel
+    base: Binning
     data: WhitenedData
     carriers: Carriers
     times: TimeWindow | None
@@ -45,33 +44,33 @@ class UpdatedLevel:
         return self.base.residual
 
     @cached_property
-    def _weighted(self) -> tuple[GridLevel, Booleans]:
-        """The level, and which of its (detectors, rows) are filled."""
+    def _weighted(self) -> tuple[Binning, Booleans]:
+        """The binning, and which of its (detectors, rows) are filled."""
         grid = self.grid
         empty = np.empty_like(self.base.summary.d_h_weights)
         summary = SummaryData(grid, empty, *h_h_weights_of(grid, self.data))
         last_bin = last_bin_weights(grid, self.data, self.times)
-        level = replace(self.base, data=self.data, summary=summary, last_bin=last_bin)
-        return level, np.zeros(empty.shape[:2], bool)
+        binning = replace(self.base, data=self.data, summary=summary, last_bin=last_bin)
+        return binning, np.zeros(empty.shape[:2], bool)
 
-    def ready(self, strain: Complexes, arrival: Floats, count: int) -> GridLevel:
-        level, filled = self._weighted
-        _, firsts, inside = level.grid.slow_terms((strain, arrival), count)
+    def ready(self, strain: Complexes, arrival: Floats, count: int) -> Binning:
+        binning, filled = self._weighted
+        _, firsts, inside = binning.grid.slow_terms((strain, arrival), count)
         for detector, first in enumerate(firsts.tolist() if inside else []):
             if count > 1 or not filled[detector, first]:
                 self._fill(detector, first, count)
-        return level
+        return binning
 
     def _fill(self, detector: int, first: int, count: int) -> None:
-        level = self._weighted[0]
+        binning = self._weighted[0]
         filled = self._weighted[1][detector]
-        shifts = level.grid.rows.shifts
-        central = abs(np.arange(len(shifts)) + level.grid.rows.first) <= CENTRE
+        shifts = binning.grid.rows.shifts
+        central = abs(np.arange(len(shifts)) + binning.grid.rows.first) <= CENTRE
         for row in first + np.flatnonzero(~filled[first : first + count]):
             if not filled[row]:
                 rows = np.flatnonzero(~central) if not central[row] else np.array([row])
-                weights = time_weights(level.grid, self.data, shifts[rows], [detector])
-                level.summary.d_h_weights[detector, rows] = weights[0]
+                weights = time_weights(binning.grid, self.data, shifts[rows], [detector])
+                binning.summary.d_h_weights[detector, rows] = weights[0]
                 filled[rows] = True
 
     def sums(
@@ -93,25 +92,25 @@ def under_noise(
 ) -> GridHierarchy | None:
     """None if the noise reaches frequencies of the `waveform` that the grids do not cover."""
     hierarchy.complete()
-    old = hierarchy.levels[0].grid.carriers
+    old = hierarchy.binnings[0].grid.carriers
     marginalization = hierarchy.marginalization
     if noise.sees_beyond(old.frequencies, waveform):
         return None
     data = noise.whitened(old.frequencies)
     carriers = make_carriers(old.strain, old.arrival, data)
-    bases = [each.base if isinstance(each, UpdatedLevel) else each for each in hierarchy.levels]
-    levels = [
-        UpdatedLevel(cast(GridLevel, each), data, carriers, marginalization.times) for each in bases
+    bases = [each.base if isinstance(each, UpdatedLevel) else each for each in hierarchy.binnings]
+    binnings = [
+        UpdatedLevel(cast(Binning, each), data, carriers, marginalization.times) for each in bases
     ]
 
-    def at_reference(level: Level) -> float:
+    def at_reference(binning: Level) -> float:
         plain = GridHierarchy(
-            hierarchy.signals, [level], marginalization.keeping(), Budget(None, 0)
+            hierarchy.signals, [binning], marginalization.keeping(), Budget(None, 0)
         )
         answer = plain.evaluate(hierarchy.typical[0])
         return answer[0] if isinstance(answer, tuple) else 0.0
 
     # The error budget is measured from the peak, which the reference tracks.
-    rise = at_reference(levels[0]) - at_reference(hierarchy.levels[0])
+    rise = at_reference(binnings[0]) - at_reference(hierarchy.binnings[0])
     budget = replace(hierarchy.budget, peak=hierarchy.budget.peak + rise)
-    return GridHierarchy(hierarchy.signals, levels, marginalization, budget, hierarchy.typical)
+    return GridHierarchy(hierarchy.signals, binnings, marginalization, budget, hierarchy.typical)

@@ -18,11 +18,9 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import qr
 
 from .._support.types import Complexes, Floats, Parameters
-from ..detectors.antenna import project_dynamically, site_row
-from ..detectors.dynamic import DynamicResponse
+from ..detectors.dynamic import DynamicResponse, project_dynamically, site_row
 from ..heterodyne.frequency_grid import FrequencyGrid
-from ..waveforms.full_harmonics import QUADRUPOLE
-from ..waveforms.time_to_merger import LOWEST_FREQUENCY, quadrupole_roots, read_inspiral
+from ..waveforms.harmonic_times import LOWEST_FREQUENCY, QUADRUPOLE, quadrupole_roots, read_inspiral
 from .geometry import Network
 
 #: The SVD is of the response at so many frequencies of each harmonic, from so many directions.

@@ -11,7 +11,7 @@ from bilby.gw import WaveformGenerator
 from numpy.typing import NDArray
 from scipy import fft
 
-from .._support.memory import require_memory_for_integral
+from .._support.options import require_memory_for_integral
 from .._support.types import Complexes, Floats, Integers, Parameters
 from ..heterodyne.spacing import band_of
 from ..heterodyne.summary_data import WhitenedData
@@ -19,10 +19,10 @@ from ..heterodyne.sums import TURN, shifted
 from ..waveforms.coprecessing import ORDERS
 from ..waveforms.time_domain import ModeWaveform
 from .basis import ResponseBasis
-from .calibration import Residuals
+from .calibration_draws import Residuals
+from .geometry import PHASE
 from .integral import ExtrinsicEstimate
 from .series import Series, frequency_moments, sharpening, tempered_series, time_step
-from .tables import PHASE
 
 #: A harmonic of the modes is left out if its own SNR is below this.
 NEGLIGIBLE_SNR = 0.003

@@ -13,14 +13,41 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.compiling import compiled, separate
-from .._support.types import Floats
-from .freedom import extrinsic_freedom
-from .geometry import ARRIVAL, Network, locate
-from .integrand import DRAWN_AMPLITUDE, DRAWN_PHASE, DRAWN_SIGN
-from .kernels import no_kernels
+from .._support.types import Complexes, Floats, Integers
+from .geometry import ARRIVAL, LOG_AMPLITUDE, PHASE, PSI, Chart, Network, locate
+from .integrand import (
+    AMPLITUDE_DEGREES,
+    DRAWN_AMPLITUDE,
+    DRAWN_PHASE,
+    DRAWN_SIGN,
+    UNIFORMS,
+    fourier_terms,
+    integrand,
+)
+from .kernels import (
+    Kernels,
+    displacements,
+    draw_near,
+    extrinsic_freedom,
+    fisher_factors,
+    kernel_density,
+    no_kernels,
+    nudged,
+)
 from .series import Series, inner_products
-from .stages import Integral, Stage, adapted_kernels, draw_stage, prepare, summarize
-from .tables import LOG_AMPLITUDE, PHASE, PSI
+from .timing import Timing, draw_timed, highest_log_likelihood, plan, snr_series, timed_density
+
+#: The centres of the kernels are drawn from this many effective points for each.
+EFFECTIVE_PER_CENTRE = 0.35
+#: The shares of the prior and of the timing proposal beside the kernels. They bound the weights.
+PRIOR_SHARE = 1 / 32
+TIMING_SHARE = 3 / 16
+#: Centres are moved uphill first if their weights had to be flattened by a power below this.
+FAR = 0.25
+#: The step of the finite differences for that, in widths of a kernel, and the shares of Newton's
+#: step that are then tried.
+PROBE = 0.3
+STEP_SHARES = (0.0, 0.35, 1.0)
 
 #: Points in the first stage, in each later trial stage, and at least and at most in the last.
 FIRST_POINTS = 128
@@ -42,6 +69,178 @@ HOPELESS_DROP = 4.0
 #: Harmonics that add in phase can lift ln L above `highest_log_likelihood`, by up to 8% in trials.
 #: A likely binary that is taken for hopeless gives the caller a rare and huge weight.
 CEILING_MARGIN = 1.15
+
+
+class Integral(NamedTuple):
+    """What all the stages for one binary share. `ceiling` is its `highest_log_likelihood`."""
+
+    series: Series
+    network: Network
+    chart: Chart
+    timing: Timing
+    terms: Complexes
+    ceiling: float
+
+
+class Stage(NamedTuple):
+    """Points of the cube, ln of their weights, their best ln L, and `integrand`'s draws."""
+
+    cube: Floats
+    log_weights: Floats
+    peaks: Floats
+    draws: Floats
+
+
+@separate
+def prepare(series: Series, network: Network) -> Integral:
+    squares = snr_series(series)
+    chart, timing = plan(series, squares, network)
+    ceiling = highest_log_likelihood(series, squares)
+    terms = fourier_terms(series.h_inner_h, series.orders)
+    return Integral(series, network, chart, timing, terms, ceiling)
+
+
+@separate
+def summarize(log_weights: Floats, power: float) -> tuple[float, float, Floats]:
+    """For the weights to a power: ln of their mean, their effective number, and their CDF."""
+    top = -1e300
+    for value in log_weights:
+        top = value if value > top else top
+    total = 0.0
+    squares = 1e-300
+    cdf = np.empty(len(log_weights))
+    for n, value in enumerate(log_weights):
+        weight = math.exp(power * (value - top)) if power * (value - top) > -30 else 0.0
+        total += weight
+        squares += weight * weight
+        cdf[n] = total
+    return power * top + math.log(total / len(cdf)), total * total / squares, cdf
+
+
+@separate
+def _evaluate(
+    integral: Integral, cube: Floats, uniform: Floats, student: Floats
+) -> tuple[Floats, Floats, Floats]:
+    series, network, chart, _, terms, _ = integral
+    responses, density, _ = locate(cube, network, chart, False)
+    return integrand(responses, density, series, terms, network, uniform, student)
+
+
+@compiled
+def _uniform(rng: np.random.Generator, rows: int, columns: int) -> Floats:
+    """Numba takes far longer to compile the generator's own arrays."""
+    values = np.empty((rows, columns))
+    for row in range(rows):
+        for column in range(columns):
+            values[row, column] = rng.random()
+    return values
+
+
+@separate
+def draw_stage(integral: Integral, count: int, kernels: Kernels, rng: np.random.Generator) -> Stage:
+    """Points from the prior, from the timing proposal, and from the kernels if there are any."""
+    plain = math.ceil(count * PRIOR_SHARE)
+    timed = math.ceil(count * TIMING_SHARE) if len(kernels.shares) else count - plain
+    near = count - plain - timed
+    cube = _uniform(rng, count, 4)
+    draw_timed(cube[plain : plain + timed], integral.chart, integral.timing)
+    draw_near(cube[plain + timed :], kernels, rng)
+    by_timing = timed_density(cube, integral.chart, integral.timing)
+    by_kernels = kernel_density(cube, kernels)
+    student = np.empty(count)
+    for n in range(count):
+        student[n] = rng.standard_t(AMPLITUDE_DEGREES)
+    logs, peaks, draws = _evaluate(integral, cube, _uniform(rng, count, UNIFORMS), student)
+    for n in range(count):
+        logs[n] -= math.log((plain + timed * by_timing[n] + near * by_kernels[n]) / count)
+    return Stage(cube, logs, peaks, draws)
+
+
+@compiled
+def _choose_centres(
+    log_weights: Floats, most: int, offset: float
+) -> tuple[Integers, Floats, float]:
+    """Rows drawn by their flattened weights, each one's share, and the power that flattened."""
+    power = 1.0
+    _, effective, cdf = summarize(log_weights, power)
+    while effective < EFFECTIVE_PER_CENTRE * most and power > 1e-4:
+        power *= 0.6
+        _, effective, cdf = summarize(log_weights, power)
+    rows = np.empty(most, np.int64)
+    shares = np.zeros(most)
+    count = row = 0
+    for n in range(most):
+        while cdf[row] < (n + offset) / most * cdf[-1]:
+            row += 1
+        if not count or rows[count - 1] != row:
+            rows[count] = row
+            count += 1
+        shares[count - 1] += 1 / most
+    return rows[:count], shares[:count], power
+
+
+@separate
+def _tried(
+    integral: Integral, centres: Floats, factors: Floats, steps: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The points at (centres, trials, 4) `steps`, in widths of the kernels, their best ln L, and
+    their draws. Each has one row for every trial of every centre."""
+    trials = steps.shape[1]
+    count = len(centres) * trials
+    owners = np.arange(count) // trials
+    points = displacements(factors, owners, steps.reshape(count, 4))
+    for n in range(count):
+        for side in range(4):
+            points[n, side] += centres[owners[n], side]
+    _, peaks, draws = _evaluate(integral, points, np.full((count, UNIFORMS), 0.5), np.zeros(count))
+    return points, peaks, draws
+
+
+@compiled
+def _climb(integral: Integral, centres: Floats, amplitudes: Floats, factors: Floats) -> None:
+    """Move each centre by one step of Newton's method, in place, and its amplitude with it."""
+    probes = np.zeros((len(centres), 5, 4))
+    for side in range(4):
+        probes[:, side + 1, side] = PROBE
+    peaks = _tried(integral, centres, factors, probes)[1]
+    trials = len(STEP_SHARES)
+    steps = np.zeros((len(centres), trials, 4))
+    for n in range(len(centres)):
+        for side in range(4):
+            slope = (peaks[5 * n + side + 1] - peaks[5 * n]) / PROBE + PROBE / 2
+            for trial in range(trials if math.isfinite(slope) else 0):
+                steps[n, trial, side] = slope * STEP_SHARES[trial]
+    points, peaks, draws = _tried(integral, centres, factors, steps)
+    for n in range(len(centres)):
+        best = trials * n + peaks[trials * n : trials * (n + 1)].argmax()
+        amplitudes[n] = draws[best, DRAWN_AMPLITUDE]
+        for side in range(4):
+            centres[n, side] = points[best, side]
+
+
+@separate
+def adapted_kernels(
+    integral: Integral, stage: Stage, most: int, climbing: bool, rng: np.random.Generator
+) -> Kernels:
+    """At most so many kernels about the stage's best points, which may be moved uphill first."""
+    rows, shares, power = _choose_centres(stage.log_weights, most, rng.random())
+    centres = np.empty((len(rows), 4))
+    amplitudes = np.empty(len(rows))
+    for n, row in enumerate(rows):
+        amplitudes[n] = stage.draws[row, DRAWN_AMPLITUDE]
+        for side in range(4):
+            centres[n, side] = stage.cube[row, side]
+    bounds = integral.network.bounds
+    free_phase = bounds[PHASE, 1] > bounds[PHASE, 0]
+    free_distance = bounds[LOG_AMPLITUDE, 1] > bounds[LOG_AMPLITUDE, 0]
+    climbs = 2 if climbing and power < FAR else 0
+    while True:
+        responses = locate(nudged(centres), integral.network, integral.chart, False)[0]
+        factors = fisher_factors(responses, amplitudes, integral.series, free_phase, free_distance)
+        if not climbs:
+            return Kernels(centres.T.copy(), factors, shares)
+        _climb(integral, centres, amplitudes, factors)
+        climbs -= 1
 
 
 class ExtrinsicEstimate(NamedTuple):

@@ -16,10 +16,10 @@ from ..heterodyne.summary_data import WhitenedData, h_h_weights_of, time_weights
 from ..heterodyne.sums import error_norm, fitted_delay, shifted
 from ..waveforms.model import WaveformAtNodes
 from .basis import ResponseBasis
-from .calibration import Residuals
+from .calibration_draws import Residuals
+from .geometry import PHASE
 from .integral import ExtrinsicEstimate
 from .series import REACH, Series, frequency_moments, sharpening, spline_weights, tempered_series
-from .tables import PHASE
 
 #: Seconds by which a template's best time may differ from the reference's at no loss of speed.
 DELAY_MARGIN = 0.05

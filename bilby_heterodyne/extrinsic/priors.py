@@ -10,12 +10,11 @@ from bilby.core.prior import Prior, Sine, Uniform
 from bilby.gw.detector import InterferometerList
 
 from .._support.types import Floats, Parameters, Point
-from ..detectors.antenna import site_row
+from ..detectors.dynamic import site_row
 from ..heterodyne.sums import TURN
-from ..parameters.frames import Frame, direction
+from ..parameters.guess import Frame, direction
 from ..parameters.space import Space
-from .geometry import Network
-from .tables import (
+from .geometry import (
     CELLS,
     LOG_AMPLITUDE,
     LONGITUDE,
@@ -24,6 +23,7 @@ from .tables import (
     PSI,
     TIME,
     TRIAL_LEVELS,
+    Network,
     follows,
     tabulate,
 )

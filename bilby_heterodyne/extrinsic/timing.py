@@ -13,9 +13,18 @@ from numpy.typing import NDArray
 from .._support.compiling import compiled
 from .._support.types import Complexes, Floats
 from ..heterodyne.sums import TURN, phasor
-from .geometry import POSITION, Chart, Network
+from .geometry import (
+    LONGITUDE,
+    POLAR,
+    POSITION,
+    TIME,
+    Chart,
+    Network,
+    cell_density,
+    cumulative,
+    quantile,
+)
 from .series import REACH, Series, interpolated, orthogonal_parts, spline_weights
-from .tables import LONGITUDE, POLAR, TIME, cell_density, cumulative, quantile
 
 #: The SNR series are flattened by this power, since the network may prefer other times.
 SOFTENING = 0.7

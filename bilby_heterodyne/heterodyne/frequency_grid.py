@@ -1,5 +1,6 @@
-"""Where a grid's nodes lie, and what turns a waveform there into slow terms. Cheap to make."""
+"""Where a grid's nodes lie, how it is refined, and what turns a waveform there into slow terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from .._support.types import Complexes, Floats, Integers, Signal
 from . import sums
-from .bands import Bands, error_stencils, make_bands
-from .legendre import recursion_coefficients
-from .moments import add_polynomials
+from .legendre import Bands, add_polynomials, error_stencils, make_bands, recursion_coefficients
 from .spacing import split_bands
+
+#: Each round splits the bands that hold this share of the remaining error.
+SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -180,3 +182,38 @@ def make_grid(
 ) -> FrequencyGrid:
     bands = tuple(make_bands(each, order, samples, origin) for each in edges)
     return FrequencyGrid(carriers, bands, rows, origin)
+
+
+def refine(
+    grid: FrequencyGrid,
+    excess: Callable[[FrequencyGrid, Integers], Floats],
+    probes: int,
+    max_nodes: int,
+    coverage: float = 1.0,
+) -> FrequencyGrid:
+    """Refine until the share `coverage` of the probes is resolved, or `max_nodes` is reached.
+
+    `excess` gives (rows, bands) squared errors for some rows of the probes, each in units of what
+    its probe is allowed. A probe that has once been resolved is not tried again.
+    """
+    rows = np.arange(probes)
+    spared = probes - int(np.ceil(coverage * probes))
+    while (room := (max_nodes - grid.size) // (grid.bands[0].members.shape[1] - 1)) > 0:
+        errors = excess(grid, rows)
+        total = errors.sum(axis=1)
+        failing = np.argsort(total)[: max(len(rows) - spared, 0)]
+        failing = failing[total[failing] > 1]
+        if not len(failing):
+            break
+        rows = rows[total > 1]
+        score = (errors[failing] / total[failing, np.newaxis]).sum(axis=0)
+        worst = np.argsort(-score, kind="stable")
+        count = np.searchsorted(np.cumsum(score[worst]), SHARE * score.sum()) + 1
+        chosen = np.zeros(len(score), dtype=bool)
+        chosen[worst[: min(int(count), room)]] = True
+        by_harmonic = np.split(chosen, np.cumsum([len(each) - 1 for each in grid.edges])[:-1])
+        edges = list(map(split_bands, grid.edges, by_harmonic))
+        if sum(map(len, edges)) == sum(map(len, grid.edges)):
+            break
+        grid = grid.with_edges(edges)
+    return grid

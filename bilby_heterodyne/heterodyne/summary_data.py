@@ -10,10 +10,8 @@ from scipy.sparse import csr_array
 
 from .._support.types import Complexes, Floats, Integers
 from . import sums
-from .bands import Bands
 from .frequency_grid import FrequencyGrid
-from .legendre import recursion_coefficients
-from .moments import pair_moments, time_moments
+from .legendre import Bands, pair_moments, recursion_coefficients, time_moments
 from .spacing import band_of, pilot_bins
 
 

@@ -1,4 +1,4 @@
-"""The Bilby likelihood, and its adapter to the samplers' protocol."""
+"""The likelihood as Bilby and bilby_pipe see it."""
 
 from .transient import HeterodynedGravitationalWaveTransient
 

@@ -20,9 +20,9 @@ from bilby.core.utils import logger
 from bilby.gw import likelihood as stock
 
 from .._support.types import Point, Stored
-from ..sampler.choice import Options, plan_run, read_options
+from ..sampler.options import Options, plan_run, read_options
 from ..sampler.plugin import Heterodyne_MCMC
-from ..sampler.protocol import Problem
+from ..smc.protocol import Problem
 
 #: The attribute of `fiducial_parameters` in which the findings travel through the data dump.
 CARRIER = "heterodyne_findings"

@@ -20,43 +20,45 @@ from bilby.gw.detector import Interferometer, InterferometerList
 
 from .._support.options import read_flag, read_integer, unwrap
 from .._support.types import Complexes, Floats, Parameters, Point, Stored
-from ..adapters.heterodyned import HeterodynedProblem
-from ..adapters.kept_draws import KeptDraws
-from ..adapters.time_phase import reparameterize
+from ..analysis.accuracy import check_accuracy
+from ..analysis.plain_level import reparameterize
+from ..analysis.post_processing import (
+    KeptDraws,
+    kept_products,
+    kept_values,
+    node_products,
+    node_values,
+)
+from ..analysis.problem import HeterodynedProblem
+from ..analysis.report import AccuracyReport
 from ..detectors.calibration import calibrated_for
 from ..detectors.injection import injected_again
-from ..diagnostics.checking import check_accuracy
-from ..diagnostics.report import AccuracyReport
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
-from ..extrinsic.likelihood import ExtrinsicLikelihood
-from ..extrinsic.precise import completed, precise_draw, precise_value
+from ..extrinsic.likelihood import ExtrinsicLikelihood, completed, precise_draw, precise_value
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess
 from ..parameters.space import Space
 from ..preparation.drifting import read_spectra
-from ..preparation.inputs import check_size, full_grid_generator
 from ..preparation.search_priors import MissingParameterError
-from ..preparation.second_check import second_check
-from ..preparation.set_up import Request, set_up, skipped_set_up
+from ..preparation.set_up import Request, second_check, set_up, skipped_set_up
 from ..preparation.settings import (
     DEFAULT_CHI_SQUARED,
     DEFAULT_MAX_ERROR,
     DEFAULT_ORDER,
     DEFAULT_SEED,
     DEFAULT_TOLERANCE,
+    check_size,
+    full_grid_generator,
     read_settings,
 )
-from ..sampler.protocol import Alignment, Problem, Spread
-from ..waveforms.deferred import DeferringGenerator, unmade_parameters, unwrapped
-from .changes import Watch
+from ..smc.protocol import Alignment, NamedParticles, Problem
+from ..waveforms.generators import DeferringGenerator, unmade_parameters, unwrapped
+from .changes import HOOKS, Overrides, Watch, restoring
 from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags, under_new_noise
 from .pipe_job import calling_job, carrying
-from .post_processing import kept_products, kept_values, node_products, node_values
-from .restoring import restoring
-from .subclasses import HOOKS, Overrides
 
 #: Assigning another value to one of these after set-up outdates the grids.
 SETTINGS = {
@@ -382,7 +384,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     def frequency_nodes(self) -> Floats:
         """The frequencies at which a call near the peak evaluates the waveform, ascending."""
         if hierarchy := self._grids():
-            return np.unique(hierarchy.levels[0].grid.frequencies)
+            return np.unique(hierarchy.binnings[0].grid.frequencies)
         ifos = self.interferometers
         return ifos[0].frequency_array[np.any([ifo.frequency_mask for ifo in ifos], axis=0)]
 
@@ -391,7 +393,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         """How many calls in this process each grid has answered, and the exact likelihood."""
         if not self._hierarchy:
             return {}
-        names = [f"{level.grid.size} nodes" for level in self._hierarchy.levels]
+        names = [f"{each.grid.size} nodes" for each in self._hierarchy.binnings]
         return dict(zip([*names, "exact"], self._hierarchy.usage, strict=True))
 
     @property
@@ -491,9 +493,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             evaluator, approximate, self._setup, priors, self._with_draws, self._extrinsic
         )
 
-    def found_points(self) -> list[Spread]:
+    def found_particles(self) -> list[NamedParticles]:
         """For `heterodyne_mcmc`, and not part of the public interface."""
-        return self._setup.sampled_spreads
+        return self._setup.sampled_particles
 
     def alignment(self, space: Space) -> Alignment | None:
         """For `heterodyne_mcmc`, and not part of the public interface."""

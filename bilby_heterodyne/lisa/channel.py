@@ -1,4 +1,4 @@
-"""LISA's TDI channels as Bilby interferometers."""
+"""LISA's TDI channels as Bilby interferometers, with lisabeta's ecliptic coordinates."""
 
 import itertools
 import math
@@ -9,11 +9,23 @@ import numpy as np
 from bilby.gw.detector import InterferometerList
 from lisabeta.lisa import lisatools, pyLISAnoise
 
-from .._support.memory import require_memory
+from .._support.options import require_memory
 from .._support.types import Complexes, Floats, Parameters, Point
-from .ecliptic import OBLIQUITY, to_ecliptic
+
+OBLIQUITY = math.radians(23.4392911)
 
 CHANNELS = ("A", "E", "T")
+
+
+def to_ecliptic(ra: float, dec: float, tilt: float = OBLIQUITY) -> tuple[float, float]:
+    """The ecliptic longitude and latitude. The opposite `tilt` goes the other way."""
+    x = math.cos(dec) * math.cos(ra)
+    y = math.cos(dec) * math.sin(ra)
+    z = math.sin(dec)
+    cosine = math.cos(tilt)
+    sine = math.sin(tilt)
+    y, z = cosine * y + sine * z, cosine * z - sine * y
+    return math.atan2(y, x), math.atan2(z, math.hypot(x, y))
 
 
 class Channel(bilby.gw.detector.Interferometer):

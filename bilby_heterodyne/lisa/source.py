@@ -12,8 +12,7 @@ from lisabeta import pyconstants
 from lisabeta.lisa import lisa, lisatools
 
 from .._support.types import Complexes, Floats, Parameters, Point
-from .channel import CHANNELS
-from .ecliptic import to_ecliptic
+from .channel import CHANNELS, to_ecliptic
 
 MODES = {"|m|=2": [(2, 2), (3, 2)], "|m|=3": [(3, 3)], "|m|=1": [(2, 1)], "|m|=4": [(4, 4)]}
 HIGHEST_MASS_FREQUENCY = 0.2999

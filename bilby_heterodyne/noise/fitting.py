@@ -13,8 +13,7 @@ from scipy.stats import kstest
 
 from .._support.types import Booleans, Complexes, Floats
 from .data import sensitive_bins
-from .line_jumps import ABSENT
-from .spline_lines import SplineLines
+from .spline_lines import ABSENT, SplineLines
 
 #: Knots lie this far apart in ln f, or this many bins if that is wider.
 KNOT_SPACING = 0.15

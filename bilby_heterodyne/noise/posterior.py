@@ -12,8 +12,8 @@ import pandas as pd
 from bilby.core.result import Result
 from bilby.core.utils import logger
 
+from .._support.bilby_hooks import around_post_processing
 from .._support.files import new_figure, save_figure
-from .._support.post_processing import around_post_processing
 from .._support.types import Floats, Integers, Stored
 from .fitting import NoiseModels
 from .spline_lines import SplineLines

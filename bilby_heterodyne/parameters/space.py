@@ -18,10 +18,9 @@ from bilby.core.prior import (
 from numpy.typing import ArrayLike
 from scipy.linalg import hadamard
 
-from .._support.overrides import has_stock_methods
+from .._support.bilby_hooks import has_stock_methods
 from .._support.types import Booleans, Floats, Parameters, Point
-from .quantiles import consistent_prior
-from .sky_map import SkyMap, read_sky_map
+from .priors import SkyMap, consistent_prior, read_sky_map
 
 #: Angles that wrap when their prior has this width, whether or not it is marked periodic.
 PERIODS = {"psi": np.pi} | dict.fromkeys(

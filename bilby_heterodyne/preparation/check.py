@@ -10,16 +10,13 @@ import numpy as np
 from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
 from ..detectors.routes import SparseRoute, has_fixed_cost, is_slow
-from ..evaluation.affordable import affordable_calls, unseen_cause
-from ..evaluation.budget import Budget, allowed_error
-from ..evaluation.exact import ExactTransient
-from ..evaluation.hierarchy import GridHierarchy
-from ..evaluation.level import Anchor, GridLevel, anchored, make_level
-from ..evaluation.signals import GridSignals
+from ..evaluation.binning import Anchor, Binning, anchored, make_binning
+from ..evaluation.call import Budget, allowed_error
+from ..evaluation.exact import ExactTransient, affordable_calls, unseen_cause
+from ..evaluation.hierarchy import GridHierarchy, GridSignals
 from ..heterodyne.frequency_grid import FrequencyGrid
-from ..marginalization.calibration import signal_with_curves
-from ..marginalization.marginalized import NOTHING_MARGINALIZED
-from ..parameters.frames import Frame
+from ..marginalization.marginalized import NOTHING_MARGINALIZED, signal_with_curves
+from ..parameters.guess import Frame
 from .nodes import Placement
 
 #: The exact likelihood is called on about this many bins, times harmonics, in all. That is at no
@@ -63,8 +60,8 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class OuterLevels:
-    """Levels beyond the first, which are made when a call first needs them.
+class OuterBinnings:
+    """Binnings beyond the first, which are made when a call first needs them.
 
     far: whether they are those for the prior. Otherwise it is the one for the posterior's tail.
     """
@@ -75,14 +72,14 @@ class OuterLevels:
     far: bool
 
     @cached_property
-    def _levels(self) -> list[GridLevel]:
+    def _binnings(self) -> list[Binning]:
         grids = [self.first.halved()]
         if self.far:
             grids = self.placement.outer_grids(grids[0], self.placement.settings.max_error or 0.0)
-        return [_level(self.placement, grid, self.anchors) for grid in grids]
+        return [_binning(self.placement, grid, self.anchors) for grid in grids]
 
-    def __call__(self) -> list[GridLevel]:
-        return self._levels
+    def __call__(self) -> list[Binning]:
+        return self._binnings
 
 
 def _route(placement: Placement) -> SparseRoute:
@@ -90,15 +87,15 @@ def _route(placement: Placement) -> SparseRoute:
     return placement.builder.route
 
 
-def _anchored(placement: Placement, level: GridLevel, anchors: Sequence[Anchor]) -> GridLevel:
-    nodes = level.grid.harmonic_frequencies
+def _anchored(placement: Placement, binning: Binning, anchors: Sequence[Anchor]) -> Binning:
+    nodes = binning.grid.harmonic_frequencies
     signal_at = signal_with_curves(_route(placement), placement.builder.curves, nodes)
-    return anchored(level, signal_at, anchors)
+    return anchored(binning, signal_at, anchors)
 
 
-def _level(placement: Placement, grid: FrequencyGrid, anchors: Sequence[Anchor]) -> GridLevel:
-    level = make_level(grid, placement.builder.data, placement.marginalization)
-    return _anchored(placement, level, anchors)
+def _binning(placement: Placement, grid: FrequencyGrid, anchors: Sequence[Anchor]) -> Binning:
+    binning = make_binning(grid, placement.builder.data, placement.marginalization)
+    return _anchored(placement, binning, anchors)
 
 
 def _errors(hierarchy: GridHierarchy, points: Sequence[Point], exact: Sequence[float]) -> Floats:
@@ -129,14 +126,14 @@ class Checks:
     def peak(self) -> float:
         return max(self.placement.findings.peak, self.values.max(initial=-np.inf))
 
-    def hierarchy(self, level: GridLevel, max_error: float | None) -> GridHierarchy:
-        """Of this level alone, with nothing marginalized."""
+    def hierarchy(self, binning: Binning, max_error: float | None) -> GridHierarchy:
+        """Of this binning alone, with nothing marginalized."""
         placement = self.placement
         frame = Frame.of(self.exact)
-        signals = GridSignals(_route(placement), [level.grid], frame, placement.builder.curves)
+        signals = GridSignals(_route(placement), [binning.grid], frame, placement.builder.curves)
         typical = [each.point for each in [self.reference, *self.anchors[:16]]]
         budget = Budget(max_error, self.peak)
-        return GridHierarchy(signals, [level], NOTHING_MARGINALIZED, budget, typical)
+        return GridHierarchy(signals, [binning], NOTHING_MARGINALIZED, budget, typical)
 
     def errors(self, hierarchy: GridHierarchy) -> Floats:
         return _errors(hierarchy, [each.point for each in self.anchors], self.values.tolist())
@@ -147,9 +144,9 @@ class Checks:
         drops = 0 * self.values if guided else self.peak - self.values
         return np.array([allowed_error(drop, max_error) for drop in drops])
 
-    def shares(self, level: GridLevel, max_error: float) -> Floats:
-        """The level's errors, as shares of what is allowed."""
-        return np.nan_to_num(self.errors(self.hierarchy(level, None))) / self.allowed(max_error)
+    def shares(self, binning: Binning, max_error: float) -> Floats:
+        """The binning's errors, as shares of what is allowed."""
+        return np.nan_to_num(self.errors(self.hierarchy(binning, None))) / self.allowed(max_error)
 
 
 def make_checks(placement: Placement, exact: ExactTransient, is_final: bool) -> Checks:
@@ -171,32 +168,32 @@ def _shortfall(shares: Floats) -> float:
     return float(max(abs(shares).max() / WORST_SHARE, abs(shares).mean() / MEAN_SHARE))
 
 
-def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[GridLevel, list[Anchor]]:
-    """The first level, refined for as long as that helps, and the anchors of its residual."""
+def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[Binning, list[Anchor]]:
+    """The first binning, refined for as long as that helps, and the anchors of its residual."""
     placement = checks.placement
     max_error = placement.settings.max_error
     anchors = [checks.reference]
-    level = _level(placement, grid, anchors)
+    binning = _binning(placement, grid, anchors)
     if max_error is None or not checks.anchors:
-        return level, anchors
-    if abs(checks.shares(level, max_error).mean()) > MEAN_SHARE / 2:
+        return binning, anchors
+    if abs(checks.shares(binning, max_error).mean()) > MEAN_SHARE / 2:
         # The reference's own error is not typical of the posterior's, so take more points.
         anchors += [checks.anchors[row] for row in np.argsort(-checks.values)[::2]]
-        level = _anchored(placement, level, anchors)
+        binning = _anchored(placement, binning, anchors)
     for attempt in range(0 if checks.is_final else ROUNDS):
-        shares = checks.shares(level, max_error)
+        shares = checks.shares(binning, max_error)
         if _shortfall(shares) <= 1:
             break
         # An error that halving the bands does not shrink is LAL's own, between its two interfaces.
-        halved = _level(placement, level.grid.halved(), anchors)
+        halved = _binning(placement, binning.grid.halved(), anchors)
         if _shortfall(checks.shares(halved, max_error)) > 0.75 * _shortfall(shares):
             break
-        finer = placement.posterior_grid(level.grid, max_error / 3 ** (attempt + 1))
-        level = _level(placement, finer, anchors) if finer.size > level.grid.size else halved
+        finer = placement.posterior_grid(binning.grid, max_error / 3 ** (attempt + 1))
+        binning = _binning(placement, finer, anchors) if finer.size > binning.grid.size else halved
         # The probes may all lack what one check point has, and then only halving can reach it.
-        if attempt == ROUNDS - 1 and abs(checks.shares(level, max_error)).max() > 1:
-            level = halved
-    return level, anchors
+        if attempt == ROUNDS - 1 and abs(checks.shares(binning, max_error)).max() > 1:
+            binning = halved
+    return binning, anchors
 
 
 def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy | None, list[str]]:
@@ -225,12 +222,14 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
     """Weight the grid, refine it if the check points ask for that, and judge it."""
     placement = checks.placement
     max_error = placement.settings.max_error
-    level, anchors = _refined(checks, grid)
-    errors = abs(checks.errors(checks.hierarchy(level, None)))
-    grids = checks.hierarchy(level, max_error)
+    binning, anchors = _refined(checks, grid)
+    errors = abs(checks.errors(checks.hierarchy(binning, None)))
+    grids = checks.hierarchy(binning, max_error)
     lost = np.isnan(checks.errors(grids))
     if max_error is not None and not checks.is_final:
-        grids.outer = [OuterLevels(placement, level.grid, anchors, far) for far in (False, True)]
+        grids.outer = [
+            OuterBinnings(placement, binning.grid, anchors, far) for far in (False, True)
+        ]
         if lost.mean() > 0.5:
             errors = abs(checks.errors(grids))
             lost = np.isnan(errors)
@@ -238,7 +237,7 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
     errors = np.where(lost, 0.0, errors)
     if lost.mean() > 0.5:
         unresolved = (
-            f"{grids.levels[-1].grid.size} nodes leave {lost.mean():.0%} of the posterior "
+            f"{grids.binnings[-1].grid.size} nodes leave {lost.mean():.0%} of the posterior "
             "unresolved. Check that the signal fits in the data, and that the reference is near "
             "the peak"
         )
@@ -251,7 +250,7 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
         is_narrow = worst > NARROW_MARGIN or bool(has_tail)
         return Verdict(errors, obstacles, hierarchy, hierarchy, is_narrow)
     missed = (
-        f"refinement could not reach max_error={max_error:g}: with {level.grid.size} nodes "
+        f"refinement could not reach max_error={max_error:g}: with {binning.grid.size} nodes "
         f"the error in ln L is still up to {errors.max():.2g}. To accept that error, raise "
         f"max_error{cause}"
     )

@@ -19,10 +19,8 @@ from bilby.gw.detector import Interferometer, InterferometerList
 from numpy.typing import NDArray
 
 from .._support.types import Complexes, Floats, Point
-from ..evaluation.drift import Drift
-from ..evaluation.evaluator import Evaluator
-from ..evaluation.exact import ExactTransient
-from ..evaluation.full_signal import FullSignal
+from ..evaluation.evaluator import Evaluator, FullSignal
+from ..evaluation.exact import Drift, ExactTransient
 from ..heterodyne.spacing import band_of
 from ..heterodyne.summary_data import HarmonicDrift, WhitenedData
 from ..heterodyne.sums import shifted

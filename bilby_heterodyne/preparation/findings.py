@@ -12,19 +12,19 @@ import numpy as np
 from .._support.types import Floats, Point, Stored
 from ..detectors.routes import FullRoute
 from ..evaluation.exact import ExactTransient
-from ..sampler.protocol import Spread
+from ..smc.protocol import NamedParticles
 from ..waveforms.guides import is_stock_model
 from .grid_builder import GridBuilder
-from .models import Models
+from .route_choice import Models
 from .search.exploring import Evaluated
 from .search.objective import working_objective
-from .search.probes import fisher_probes
-from .search.separation import peak_numbers
+from .search.rivals import peak_numbers
 from .search.signal import exact_value, find_signal, surroundings
+from .search.walk import fisher_probes
 from .search_priors import SearchPriors
 from .settings import Settings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 #: The exact ln L at the reference, on another machine, is the same to this.
 SAME_VALUE = 1e-3
 
@@ -48,7 +48,7 @@ class Findings:
     probes: list[Point] = field(default_factory=list)
     pilot_points: list[Point] = field(default_factory=list)
     drops: Floats = field(default_factory=lambda: np.zeros(0))
-    spreads: list[Spread] = field(default_factory=list)
+    named_sets: list[NamedParticles] = field(default_factory=list)
     coverage: float = 1.0
     evaluated: Evaluated | None = None
     doubt: str = ""
@@ -88,13 +88,13 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
     if not isinstance(models.builder.route, FullRoute):
         probes = list(fisher_probes(objective, probes[0], fisher, settings.chi_squared))
     numbers = peak_numbers(models.builder, found.peaks)
-    spreads = [replace(each, peak=numbers[each.peak]) for each in found.spreads]
+    named_sets = [replace(each, peak=numbers[each.peak]) for each in found.named_sets]
     for peak, number in zip(found.peaks, numbers, strict=True) if space.keys else []:
         # A peak with other masses needs a grid of its own. A mirror image does not.
         own = objective
         if abs(own.value(space.vector(peak)) - exact_value(models.exact, peak)) > 1:
             own = working_objective(builder, space, space.vector(peak)[np.newaxis])
-        spreads += [replace(each, peak=number) for each in surroundings(own, peak, rng)]
+        named_sets += [replace(each, peak=number) for each in surroundings(own, peak, rng)]
     return Findings(
         problem=problem,
         reference=reference,
@@ -105,7 +105,7 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
         probes=list(map(space.point, probes)),
         pilot_points=found.pilot,
         drops=found.drops,
-        spreads=spreads,
+        named_sets=named_sets,
         coverage=found.coverage,
         evaluated=found.evaluated,
         doubt=found.doubt,
@@ -123,7 +123,7 @@ def fitting_findings(
     ):
         return None
     parts: Stored = stored | {
-        "spreads": [Spread(**each) for each in stored["spreads"]],
+        "named_sets": [NamedParticles(**each) for each in stored["named_sets"]],
         "evaluated": stored["evaluated"] and Evaluated(**stored["evaluated"]),
     }
     del parts["format_version"]

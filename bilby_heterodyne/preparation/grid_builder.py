@@ -18,11 +18,10 @@ from .._support.types import (
 )
 from ..detectors.routes import FullRoute, Route, SparseRoute, needs_even_grids
 from ..heterodyne.carriers import make_carriers, polar_form, smooth_carrier
-from ..heterodyne.frequency_grid import Carriers, FrequencyGrid, TimeRows, make_grid
-from ..heterodyne.refinement import refine
+from ..heterodyne.frequency_grid import Carriers, FrequencyGrid, TimeRows, make_grid, refine
 from ..heterodyne.summary_data import WhitenedData
 from ..heterodyne.sums import with_aliasing
-from ..marginalization.calibration import Curves, signal_with_curves
+from ..marginalization.marginalized import Curves, signal_with_curves
 from ..parameters.space import Space
 
 SignalOfPoint: TypeAlias = Callable[[Parameters], Signal | None]

@@ -11,14 +11,13 @@ from bilby.core.utils import logger
 from bilby.gw import WaveformGenerator
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Modes, Parameters
-from ..detectors.antenna import site_row
-from ..detectors.dynamic import UNSCALED, DynamicResponse
+from ..detectors.dynamic import UNSCALED, DynamicResponse, site_row
 from ..detectors.injection import injected_response
-from ..detectors.projection import EARTH_ROTATION, has_stock_response
+from ..detectors.response import EARTH_ROTATION, has_stock_response
 from ..detectors.routes import is_slow
 from ..evaluation.exact import ExactTransient
 from ..heterodyne.summary_data import WhitenedData
-from ..waveforms.time_to_merger import quadrupole_roots
+from ..waveforms.harmonic_times import quadrupole_roots
 from .findings import Findings
 from .grid_builder import GridBuilder
 from .settings import DEFAULT_MAX_ERROR, Settings

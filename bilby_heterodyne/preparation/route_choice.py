@@ -1,16 +1,18 @@
-"""The first step of set-up: trying the model, and choosing how to reach the strain at the nodes."""
+"""The first step of set-up: trying the model and its stand-ins, and choosing a route for each."""
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._support.types import DOMAIN_ERRORS, Modes, Parameters, Point
-from ..detectors.response import site_light_time
+from .._support.types import DOMAIN_ERRORS, Floats, Modes, Parameters, Point
+from ..detectors.response import CompiledResponse, site_light_time
 from ..detectors.routes import (
     AGREEMENT,
     FullRoute,
     Route,
+    SparseRoute,
     choose_route,
     count_harmonics,
     is_one_call,
@@ -18,19 +20,22 @@ from ..detectors.routes import (
     route_for,
     waveform_range,
 )
-from ..evaluation.affordable import affordable_calls, for_trials
-from ..evaluation.exact import ExactTransient
+from ..evaluation.exact import ExactTransient, affordable_calls, for_trials
+from ..extrinsic.integrability import NotIntegrableError
 from ..heterodyne.summary_data import WhitenedData
-from ..marginalization.marginalized import Marginalization
+from ..marginalization.marginalized import NOTHING_MARGINALIZED, Marginalization
 from ..noise.data import analysed_band, whiten
-from ..parameters.frames import Frame
-from ..waveforms.costly import break_even
+from ..parameters.guess import Frame, unknown_keys
+from ..parameters.space import Space
 from ..waveforms.generators import uninterpolated
-from ..waveforms.guides import is_stock_model
-from ..waveforms.lal_model import stock_traits
-from .extrinsic_keys import find_extrinsic_keys
+from ..waveforms.guides import SEARCH_MODEL, choose_guide, guide_generator, is_stock_model
+from ..waveforms.lal_calls import break_even
+from ..waveforms.lal_model import LalModel, stock_traits
 from .grid_builder import ExtrinsicKeys, GridBuilder
 from .search_priors import SearchPriors
+
+#: A parameter has a role if that role explains all but this fraction of its effect.
+UNEXPLAINED = 0.3
 
 #: The share of the usual search that is made with a LAL model whose every call is costly.
 COSTLY_EFFORT = 0.4
@@ -45,6 +50,51 @@ ONE_CALL_STEP = 4e-3
 CORNERS = 4
 #: A guess is moved by this share of each prior's width, if it must be.
 BESIDE = 1e-9
+
+
+def _misfits(builder: GridBuilder, space: Space, point: Point, key: str) -> Floats:
+    """How badly the derivative by `key` fits that by a time, by a phase and by a distance."""
+    data = builder.data
+    pilot = data.pilot(200)
+    nodes = data.frequencies[pilot]
+    count = len(builder.route.harmonics)
+    frequencies = np.tile(nodes, count)
+    weights = np.tile(data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), count)
+    moved = point[key] + 1e-5 * space.width[space.keys.index(key)]
+    signals = list(map(builder.sampler([nodes] * count), [point, point | {key: moved}]))
+    if signals[0] is None or signals[1] is None:
+        return np.full(3, np.inf)
+    delay = np.exp(-2j * np.pi * np.outer(signals[1][1] - signals[0][1], frequencies))
+    strain = weights * signals[0][0]
+    derivative = (weights * signals[1][0] * delay - strain) / (moved - point[key])
+
+    def misfit(expected: np.ndarray) -> float:
+        return float(np.linalg.norm(derivative - expected) / (np.linalg.norm(expected) + 1e-300))
+
+    turning = min(misfit(1j * winding * strain) for winding in (-2, -1, 1, 2))
+    scaling = misfit(-strain / point[key]) if point[key] > 0 else np.inf
+    return np.array([misfit(-2j * np.pi * frequencies * strain), turning, scaling])
+
+
+def find_extrinsic_keys(
+    builder: GridBuilder,
+    space: Space,
+    points: Sequence[Point],
+    time_key: str,
+) -> ExtrinsicKeys:
+    """`points` have waveforms. Only names that Bilby does not know are tried."""
+    names = [(time_key, "geocent_time"), ("delta_phase", "phase"), ("luminosity_distance",)]
+    found = [next((key for key in keys if key in space.keys), None) for keys in names]
+    unknown = unknown_keys(space.keys)
+    if None in found and unknown:
+        misfits = np.array(
+            [np.max([_misfits(builder, space, p, key) for p in points], axis=0) for key in unknown]
+        )
+        misfits[~space.periodic[space.indices(unknown)], 1] = np.inf
+        for role, column in enumerate(misfits.T):
+            if found[role] is None and column.min() < UNEXPLAINED:
+                found[role] = unknown[int(column.argmin())]
+    return ExtrinsicKeys(*found)
 
 
 class NoWaveformError(ValueError):
@@ -196,3 +246,65 @@ def guess_on_route(builder: GridBuilder, search_priors: SearchPriors) -> Point |
         if any(builder.with_waveforms([point | each]) for point in drawn):
             return each
     return None
+
+
+def make_guide(
+    exact: ExactTransient, search_priors: SearchPriors, approximant: str | None
+) -> tuple[ExactTransient, GridBuilder]:
+    """The exact likelihood and the builder for a guide, which by default the priors suggest."""
+    generator = exact.waveform_generator
+    if not (suggested := choose_guide(generator, search_priors.space)):
+        raise NotIntegrableError("the parameters are not those of a compact binary")
+    name = approximant or suggested
+    guided = exact.without_overrides().stationary().with_generator(guide_generator(generator, name))
+    rng = np.random.default_rng(0)
+    try:
+        builder, reasons = make_builder(guided, NOTHING_MARGINALIZED, search_priors, rng)
+    except NoWaveformError:
+        raise NotIntegrableError(f"{name} has no waveform for these priors") from None
+    if not isinstance(builder.route, SparseRoute):
+        raise NotIntegrableError(f"{name} is no quicker: {'; '.join(reasons)}")
+    if is_one_call(builder.route):
+        raise NotIntegrableError(f"{name} is a slow model itself")
+    return guided, builder
+
+
+@dataclass(frozen=True)
+class Models:
+    """From the truest to the cheapest. None of the exact likelihoods marginalizes anything.
+
+    exact, builder: the user's own.
+    explorer: the same two for the model that explores, which is a guide if the user's is slow.
+    searcher: the builder for the matched filter's model.
+    """
+
+    search_priors: SearchPriors
+    exact: ExactTransient
+    builder: GridBuilder
+    explorer: tuple[ExactTransient, GridBuilder]
+    searcher: GridBuilder
+
+    @property
+    def is_guided(self) -> bool:
+        return self.explorer[1] is not self.builder
+
+
+def choose_models(exact: ExactTransient, builder: GridBuilder, priors: SearchPriors) -> Models:
+    exact = exact.unmarginalized()
+    builder = replace(builder, curves=None)
+    explorer = exact, builder
+    if is_slow(builder.route) and priors.has_priors:
+        with contextlib.suppress(NotIntegrableError):
+            explorer = make_guide(exact, priors, None)
+    searcher = explorer[1]
+    if isinstance(route := searcher.route, SparseRoute):
+        model = route.model.dominant()
+        generator = explorer[0].waveform_generator
+        if is_stock_model(generator):
+            model = LalModel(guide_generator(generator, SEARCH_MODEL), {}, True, aligned=True)
+        # The filter holds the sky at one place, where a dynamic response would be no nearer.
+        response = (
+            CompiledResponse(exact.interferometers) if exact.dynamic_response else route.response
+        )
+        searcher = replace(searcher, route=SparseRoute(model, response))
+    return Models(priors, exact, builder, explorer, searcher)

@@ -7,11 +7,9 @@ from bilby.core.prior import Constraint, PriorDict
 
 from .._support.types import DOMAIN_ERRORS, Point
 from ..detectors.calibration import calibration_keys
-from ..evaluation.affordable import for_trials
-from ..evaluation.exact import ExactTransient
+from ..evaluation.exact import ExactTransient, for_trials
 from ..marginalization.marginalized import Marginalization
-from ..parameters.frames import Frame
-from ..parameters.guess import stand_in_prior, translate_guess
+from ..parameters.guess import Frame, stand_in_prior, translate_guess
 from ..parameters.space import Space, make_space
 
 

@@ -1,4 +1,9 @@
-"""The steps of set-up, in order: find the signal, place the nodes, and check them."""
+"""The steps of set-up, in order: find the signal, place the nodes, and check them.
+
+LAL's interpolation, which no call can see, errs most on the thin ridges at the top of a peak, where
+few of set-up's check points lie. Our sampler tests its own samples, so only a plain call waits for
+this check.
+"""
 
 import time
 from dataclasses import dataclass, replace
@@ -7,28 +12,37 @@ import numpy as np
 from bilby.core.prior import PriorDict
 from bilby.core.utils import logger
 
-from .._support.progress import Progress
+from .._support.progress import Progress, progress
 from .._support.types import Point, Stored
 from ..detectors.routes import FullRoute, count_harmonics, is_one_call
+from ..evaluation.call import POSTERIOR_DEPTH, allowed_error
 from ..evaluation.evaluator import Evaluator
-from ..evaluation.exact import ExactTransient
+from ..evaluation.exact import ExactTransient, unseen_cause
 from ..marginalization.marginalized import Marginalization, read_marginalization
 from ..parameters.space import make_space
-from ..sampler.protocol import Spread
-from .beats import NO_GAIN, beat_grid
+from ..smc.protocol import NamedParticles
 from .check import Verdict, check_grid, make_checks
 from .drifting import Drifts, whitened_along_reference, whitened_for_search
 from .findings import Findings, describe_problem, fitting_findings, search_findings
 from .grid_builder import ExtrinsicKeys
-from .models import Models, choose_models
-from .nodes import Placement
+from .nodes import NO_GAIN, Placement, beat_grid
 from .response_checks import check_injection, check_response
-from .route_choice import guess_on_route, make_builder
+from .route_choice import Models, choose_models, guess_on_route, make_builder
+from .search.objective import working_objective
+from .search.signal import exact_value, surroundings
+from .search.walk import wander
 from .search_priors import SearchPriors, read_search_priors
 from .settings import Settings
 from .summary import SetupSummary, summarize
 
 FULL_GRID_ONLY = "the model gives the reference's waveform only on the full grid"
+
+#: It has this many times set-up's check points, from a walk of so many walkers and steps.
+POINTS = 5
+WALKERS = 32
+STEPS = 40
+#: No error may pass this share of what is allowed.
+MARGIN = 0.8
 
 
 @dataclass(frozen=True)
@@ -74,11 +88,11 @@ class SetupResult:
         return self.findings.pilot_points
 
     @property
-    def sampled_spreads(self) -> list[Spread]:
+    def sampled_particles(self) -> list[NamedParticles]:
         """The search's points, as a sampler would hold them under the user's marginalizations."""
         as_sampled = self.marginalization.as_sampled
-        spreads = self.findings.spreads
-        return [replace(each, points=list(map(as_sampled, each.points))) for each in spreads]
+        named_sets = self.findings.named_sets
+        return [replace(each, points=list(map(as_sampled, each.points))) for each in named_sets]
 
     def announce(self) -> str | None:
         """Log the outcome. A warning that does not concern our own sampler is returned instead."""
@@ -189,3 +203,36 @@ def skipped_set_up(exact: ExactTransient, request: Request, reason: str) -> Setu
     return SetupResult(
         summary, priors, read_marginalization(exact), keys, Findings({}, request.guess)
     )
+
+
+def second_check(setup: SetupResult, evaluator: Evaluator) -> str | None:
+    """Why the evaluator's grids must not answer a call, if they must not."""
+    placement = setup.placement
+    plain = evaluator.plain()
+    if not (placement and setup.verdict and plain.hierarchy and plain.hierarchy.budget.max_error):
+        return None
+    budget = plain.hierarchy.budget
+    max_error = plain.hierarchy.budget.max_error
+    space = setup.search_priors.space
+    rng = placement.rng(5)
+    known = [setup.reference] * (WALKERS // 2) + setup.pilot_points[: WALKERS // 2]
+    starts = space.confine(np.array(list(map(space.vector, known))))
+    objective = working_objective(placement.builder, space, starts)
+    chain, _ = wander(objective, starts, 1.0, STEPS, rng)
+    vectors = rng.permutation(np.unique(np.concatenate(chain[STEPS // 4 :]), axis=0))
+    points = list(map(space.point, vectors[: POINTS * len(setup.verdict.errors)]))
+    for spread in surroundings(objective, setup.reference, rng) if space.keys else []:
+        points += spread.points
+    for point in progress(placement.with_calibration(points, rng), "Checking the grid again"):
+        answer = plain.hierarchy.evaluate(point)
+        if not isinstance(answer, tuple) or answer[0] < budget.peak - 2 * POSTERIOR_DEPTH:
+            continue
+        exact = exact_value(plain.exact, point)
+        error = abs(answer[0] - exact)
+        if error > MARGIN * allowed_error(budget.peak - exact, max_error):
+            return (
+                f"the error in ln L reaches {error:.2g}, which leaves no margin to "
+                f"max_error={max_error:g}. To accept that, raise max_error"
+                + unseen_cause(plain.exact)
+            )
+    return None

@@ -108,7 +108,7 @@ def summarize(
         route=builder.route.name,
         route_description=builder.route.description,
         harmonics=list(builder.route.harmonics),
-        nodes=[verdict.hierarchy.levels[0].grid.size],
+        nodes=[verdict.hierarchy.binnings[0].grid.size],
         checked_points=len(verdict.errors),
         mean_error=float(verdict.errors.sum() / max(len(verdict.errors), 1)),
         max_error=float(verdict.errors.max(initial=0.0)),

@@ -1,1 +1,1 @@
-"""`heterodyne_mcmc`, our sampler. It sees a problem only through `protocol`."""
+"""`heterodyne_mcmc`, the engine as one of Bilby's samplers, with its options and checkpoints."""

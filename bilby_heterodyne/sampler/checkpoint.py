@@ -16,14 +16,13 @@ from bilby.core.utils import logger
 
 from .._support.files import replacing
 from .._support.types import Floats, Stored
-from .protocol import Problem
-from .values import usable
+from ..analysis.any_likelihood import SAME_VALUE
+from ..smc.protocol import Problem
+from ..smc.weights import usable
 
 FORMAT = "heterodyne_mcmc checkpoint"
 FORMAT_VERSION = 5
 ADVICE = "Move it away, or pass resume=False, to start again"
-#: The exact likelihood gives a stored ln L again to rounding. This allows for another LAL.
-SAME_VALUE = 0.02
 
 
 class OtherProblemError(ValueError):

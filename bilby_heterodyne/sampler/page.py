@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .._support.files import new_figure
-from .importance.run import State
+from ..smc.run import State
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -17,15 +17,18 @@ from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import MCMCSampler
 from bilby.core.utils import logger, random
 
+from .._support.bilby_hooks import around_post_processing
 from .._support.files import save_figure, set_aside
-from .._support.memory import require_memory_for_samples
-from .._support.options import read_integer
-from .._support.post_processing import around_post_processing
+from .._support.options import read_integer, require_memory_for_samples
 from .._support.progress import Progress
 from .._support.types import Stored
-from ..adapters.migration import Migration, migrated_header
+from ..analysis.any_likelihood import SAME_VALUE, make_problem, offers_problem
+from ..analysis.last_check import last_checked
+from ..smc.levels import RunAll, Worker
+from ..smc.pools import STOP_SIGNALS, UserPool, Workers, pool_size
+from ..smc.protocol import Problem, Samples
+from ..smc.run import Outcome, Run, State
 from . import checkpoint
-from .any_likelihood import make_problem, offers_problem
 from .checkpoint import (
     ADVICE,
     CheckpointFile,
@@ -34,15 +37,9 @@ from .checkpoint import (
     check_values,
     read_checkpoint,
 )
-from .choice import Options, call_limit, plan_run, read_options
-from .importance.calls import RunAll, Worker
-from .importance.run import Outcome, Run, State
+from .migration import Migration, migrated_header
+from .options import Options, call_limit, is_drawn_anew, job_seed, plan_run, read_options
 from .page import draw_page
-from .pools import UserPool, Workers, pool_size
-from .processes import STOP_SIGNALS
-from .protocol import Problem, Samples
-from .seeds import is_drawn_anew, job_seed
-from .self_check import self_checked
 
 FORMAT_VERSION = 2
 #: The least error of ln Z that a run reports if it has not converged: enough to void any claim.
@@ -230,7 +227,7 @@ class Heterodyne_MCMC(MCMCSampler):
         try:
             stored = self._stored_run(problem, options)
             problem, run = plan_run(problem, options)
-            worker = Worker([*run.ladder.levels, run.ladder, problem])
+            worker = Worker([*run.schedule.levels, run.schedule, problem])
             self._workers = Workers(worker, npool, self._users_pool, self._exit_if_signalled)
             with self._workers as run_all:
                 self._state, outcome = self._begin(stored, problem, run, run_all)
@@ -290,7 +287,7 @@ class Heterodyne_MCMC(MCMCSampler):
         state = run.restore(stored["state"])
         if state.population.effective and not problem.max_error:  # Its stored values are exact.
             best = run.best(state.population, run_all)
-            check_values(best.values, problem.exact_values(best.points), checkpoint.SAME_VALUE)
+            check_values(best.values, problem.exact_values(best.points), SAME_VALUE)
         if not (finished := stored["finished"]) or finished["nsamples"] < run.nsamples:
             return state, None
         self._header["finished"] = finished
@@ -307,7 +304,7 @@ class Heterodyne_MCMC(MCMCSampler):
 
     def _sample(self, problem: Problem, run: Run, options: Options, run_all: RunAll) -> Outcome:
         """Step until the run is done or out of calls, with a checkpoint now and then."""
-        limit = call_limit(run.ladder, options)
+        limit = call_limit(run.schedule, options)
         state = self._state
         assert state is not None
         written = time.monotonic()
@@ -321,7 +318,7 @@ class Heterodyne_MCMC(MCMCSampler):
                     self.write_current_state()
                     written = time.monotonic()
         self.write_current_state()
-        outcome = self_checked(run.finish(state, run_all), problem, run_all)
+        outcome = last_checked(run.finish(state, run_all), problem, run_all)
         if state.done < 1:
             stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
             return replace(outcome, doubts=[stopped, *outcome.doubts])

@@ -9,8 +9,8 @@ from bilby.gw.waveform_generator import GWSignalWaveformGenerator
 
 from .._support.types import Stored
 from ..parameters.space import Space
-from .harmonics import mode_groups
 from .lal_model import STOCK_MODELS, stock_arguments, stock_traits
+from .model import mode_groups
 from .source_model import SPIN_KEYS, is_plain_generator
 from .traits import traits_of
 

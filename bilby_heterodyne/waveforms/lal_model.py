@@ -13,13 +13,18 @@ from bilby.gw import WaveformGenerator
 from bilby.gw import source as bilby_source
 
 from .._support.types import DOMAIN_ERRORS, Floats, Parameters, Stored
-from .harmonics import ModeGroups, mode_groups
 from .lal_calls import DISTANCE, ORDERS, Call, harmonic_calls, sequence_call, whole_call
 from .lal_parameters import Binary, Reader, make_reader
-from .model import Polarizations, WaveformAtNodes, WaveformCache, waveform_cache
-from .spin_taylor import Angles, full_grid_angles, rough_angles
+from .model import (
+    ModeGroups,
+    Polarizations,
+    WaveformAtNodes,
+    WaveformCache,
+    mode_groups,
+    waveform_cache,
+)
+from .spin_taylor import Angles, full_grid_angles, rough_angles, twisted_call
 from .traits import Traits, traits_of
-from .twisting import twisted_call
 
 #: The stock models, and the approximant that each takes when none is named.
 STOCK_MODELS = {

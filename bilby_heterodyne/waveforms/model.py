@@ -1,4 +1,4 @@
-"""The protocol of a waveform model, and the cache that all its grids share.
+"""The protocol of a waveform model, its harmonics, and the cache that all its grids share.
 
 A harmonic is the part of a waveform whose phase is one multiple of the orbital phase. The ratio
 of two waveforms varies slowly only harmonic by harmonic, so each has its own nodes.
@@ -12,12 +12,29 @@ from typing import Protocol, TypeAlias, TypeVar
 import lal
 
 from .._support.types import Complexes, Floats, Parameters, Stored
+from .traits import traits_of
+
+#: By each harmonic's label, its (l, m) modes.
+ModeGroups: TypeAlias = dict[str, list[tuple[int, int]]]
 
 #: Each polarization over the nodes of all harmonics, and the factor that each is to take.
 Polarizations: TypeAlias = tuple[dict[str, Complexes], dict[str, complex]]
 #: Gives all harmonics of one binary, or None where the model has no waveform.
 WaveformAtNodes: TypeAlias = Callable[[Parameters], Polarizations | None]
 Waveform = TypeVar("Waveform")
+
+
+def mode_groups(arguments: Stored) -> ModeGroups:
+    """The `mode_array` of each harmonic, strongest first. Empty for a model with one harmonic.
+
+    A precessing model's modes are those of the co-precessing frame.
+    """
+    modes = list(traits_of(arguments).modes)
+    if modes and arguments.get("mode_array") is not None:
+        modes = [(int(float(ell)), int(float(m))) for ell, m in arguments["mode_array"]]
+    orders = sorted({abs(m) for _, m in modes}, key=lambda m: (m != 2, m != 3, m))
+    groups = {f"|m|={order}": [mode for mode in modes if abs(mode[1]) == order] for order in orders}
+    return groups if len(groups) > 1 else {}
 
 
 class WaveformCache(Protocol):

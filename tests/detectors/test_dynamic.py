@@ -16,10 +16,9 @@ from problems import HEAVY, SPINS, Exact, few_priors, heterodyned, prior_points,
 from turning import BOTH, WRAPPED, injected, patterns, projected_by_lal, time_before_merger
 
 from bilby_heterodyne import DynamicSpectrum, inject_signal
-from bilby_heterodyne.detectors.antenna import arm_transfer
-from bilby_heterodyne.detectors.dynamic import DynamicResponse
+from bilby_heterodyne.detectors.dynamic import DynamicResponse, arm_transfer
 from bilby_heterodyne.detectors.injection import injected_again
-from bilby_heterodyne.waveforms.time_to_merger import (
+from bilby_heterodyne.waveforms.harmonic_times import (
     quadrupole_roots,
     read_inspiral,
     time_to_merger,

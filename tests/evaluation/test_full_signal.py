@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from problems import HEAVY, SPINS, heterodyned, near_points
 
-from bilby_heterodyne.evaluation.full_signal import FullSignal
+from bilby_heterodyne.evaluation.evaluator import FullSignal
 
 
 def test_the_nodes_give_the_signal_in_every_bin():

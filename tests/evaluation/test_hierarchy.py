@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from problems import HEAVY, Exact, assert_agrees, heterodyned, near_points, prior_points, values
 
-from bilby_heterodyne.evaluation.level import Anchor, anchored
+from bilby_heterodyne.evaluation.binning import Anchor, anchored
 
 
 def test_a_value_depends_on_nothing_but_the_point(heavy):
@@ -48,10 +48,10 @@ def test_the_finer_grids_are_the_same_whenever_they_are_made():
 
 def test_one_anchor_with_a_large_error_does_not_shift_every_value(heavy):
     evaluator = heavy.sampling_problem(HEAVY.priors()).evaluator
-    level = evaluator.hierarchy.levels[0]
-    signal_at = evaluator.hierarchy.signals.route.at(level.grid.harmonic_frequencies)
+    binning = evaluator.hierarchy.binnings[0]
+    signal_at = evaluator.hierarchy.signals.route.at(binning.grid.harmonic_frequencies)
     points = near_points(heavy)[:9]
     exact = [evaluator.exact.detector_values(point) for point in points]
     exact[0] += 1.0
     anchors = list(map(Anchor, points, points, exact))
-    assert abs(anchored(level, signal_at, anchors).residual).max() < 0.02
+    assert abs(anchored(binning, signal_at, anchors).residual).max() < 0.02

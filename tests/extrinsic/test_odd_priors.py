@@ -12,7 +12,7 @@ from problems import FEW, HEAVY, Exact, few_priors, heterodyned, sample, values
 from scipy import stats
 from scipy.special import logsumexp
 
-from bilby_heterodyne.extrinsic.calibration import calibration_draw
+from bilby_heterodyne.extrinsic.calibration_draws import calibration_draw
 from bilby_heterodyne.parameters.space import make_space
 
 SKY = (*FEW, "ra", "dec")

@@ -8,11 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bilby_heterodyne.heterodyne import sums
-from bilby_heterodyne.heterodyne.bands import make_bands
 from bilby_heterodyne.heterodyne.carriers import make_carriers, polar_form, smooth_carrier
-from bilby_heterodyne.heterodyne.frequency_grid import TimeRows, make_grid
-from bilby_heterodyne.heterodyne.legendre import discrete_legendre
-from bilby_heterodyne.heterodyne.refinement import refine
+from bilby_heterodyne.heterodyne.frequency_grid import TimeRows, make_grid, refine
+from bilby_heterodyne.heterodyne.legendre import discrete_legendre, make_bands
 from bilby_heterodyne.heterodyne.spacing import envelope, linear_spacing
 from bilby_heterodyne.heterodyne.summary_data import WhitenedData, make_summary_data
 

@@ -13,8 +13,7 @@ from bilby_heterodyne import HeterodynedGravitationalWaveTransient, lisa
 from bilby_heterodyne.evaluation.exact import ExactTransient
 from bilby_heterodyne.marginalization.marginalized import NOTHING_MARGINALIZED
 from bilby_heterodyne.preparation.route_choice import make_builder
-from bilby_heterodyne.preparation.search.climb import climb
-from bilby_heterodyne.preparation.search.objective import working_objective
+from bilby_heterodyne.preparation.search.objective import climb, working_objective
 from bilby_heterodyne.preparation.search.walk import Peaks, finished_climbs
 from bilby_heterodyne.preparation.search_priors import read_search_priors
 

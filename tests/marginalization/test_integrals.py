@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import i0e, logsumexp
 
-from bilby_heterodyne.marginalization import draws
+from bilby_heterodyne.marginalization import averages as draws
 from bilby_heterodyne.marginalization.averages import NO_TREE, marginalize, marginalize_times
 from bilby_heterodyne.marginalization.distance import prior_tree, scaled_bessel
 

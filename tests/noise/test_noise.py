@@ -26,8 +26,7 @@ from scipy.special import logsumexp
 
 from bilby_heterodyne import DynamicSpectrum
 from bilby_heterodyne.noise.fitting import fit_noise, tukey_factor
-from bilby_heterodyne.noise.line_jumps import ABSENT, EXPECTED_LINES, jump
-from bilby_heterodyne.noise.spline_lines import SplineLines
+from bilby_heterodyne.noise.spline_lines import ABSENT, EXPECTED_LINES, SplineLines, jump
 
 
 def with_psds(ifos, psds):
@@ -263,9 +262,9 @@ def test_drifting_noise_against_the_time_domain_answer(case):
 def test_drifting_noise_keeps_the_extrinsic_integral_and_the_harmonics():
     (ifos, spectra), priors = drifting(LIGHT), few_priors(LIGHT)
     likelihood = heterodyned(LIGHT, ifos=ifos, priors=priors, dynamic_spectra=spectra)
-    ladder = likelihood.sampling_problem(priors).ladder("auto")
-    level, rng = ladder.levels[-1], np.random.default_rng(0)
-    cube = ladder.domain.cube_of([LIGHT.injection] * 8)
+    schedule = likelihood.sampling_problem(priors).schedule("auto")
+    level, rng = schedule.levels[-1], np.random.default_rng(0)
+    cube = schedule.domain.cube_of([LIGHT.injection] * 8)
     drawn = level.estimate(cube, np.full(8, -np.inf), 10.0, rng).drawn
     expected = time_domain_values(ifos, LIGHT.generator(), level.whole_points(cube, drawn))
     np.testing.assert_allclose(level.drawn_values(drawn), expected, atol=0.2)

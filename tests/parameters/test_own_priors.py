@@ -20,7 +20,7 @@ from problems import FEW, HEAVY, Function, few_priors, heterodyned, sample
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from bilby_heterodyne.parameters.quantiles import consistent_prior
+from bilby_heterodyne.parameters.priors import consistent_prior
 from bilby_heterodyne.parameters.space import make_space
 
 TIME = HEAVY.injection["geocent_time"]

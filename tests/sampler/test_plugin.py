@@ -17,7 +17,7 @@ from problems import Function, sample
 from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bilby_heterodyne.sampler.pools import Workers
+from bilby_heterodyne.smc.pools import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 QUICK = {"nsamples": 100}

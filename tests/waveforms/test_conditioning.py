@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bilby_heterodyne.waveforms.conditioning import Conditioning, conditioned
+from bilby_heterodyne.waveforms.time_domain import Conditioning, conditioned
 
 
 def by_lal(strain, step, how):

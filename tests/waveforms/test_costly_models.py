@@ -23,7 +23,8 @@ from problems import (
     values,
 )
 
-from bilby_heterodyne.waveforms import costly, harmonics
+from bilby_heterodyne.waveforms import lal_calls as costly
+from bilby_heterodyne.waveforms import model as harmonics
 from bilby_heterodyne.waveforms.lal_model import LalModel, stock_traits
 
 UNEQUAL = {"chirp_mass": 26.0, "mass_ratio": 0.3, "luminosity_distance": 800.0, "theta_jn": 1.0}

@@ -23,12 +23,11 @@ from problems import (
     values,
 )
 
-from bilby_heterodyne.heterodyne.bands import make_bands
-from bilby_heterodyne.heterodyne.legendre import discrete_legendre
+from bilby_heterodyne.heterodyne.legendre import discrete_legendre, make_bands
 from bilby_heterodyne.heterodyne.spacing import roundest
 from bilby_heterodyne.simulation import Simulation
-from bilby_heterodyne.waveforms.even_grids import covering_grids
 from bilby_heterodyne.waveforms.generators import NO_MULTIBANDING
+from bilby_heterodyne.waveforms.source_model import covering_grids
 
 HLV = ("H1", "L1", "V1")
 SOURCE = {"chirp_mass": 10.0, "mass_ratio": 0.4, "luminosity_distance": 700.0} | SPINS

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bilby_heterodyne.waveforms.spin_evolution import evolved_spinors
+from bilby_heterodyne.waveforms.templates import evolved_spinors
 
 TOTAL_MASS = 25.0
 SECONDS = np.pi * TOTAL_MASS * lal.MTSUN_SI

@@ -83,7 +83,7 @@ def test_the_modes_of_a_gwsignal_model():
 
 def last_level(priors):
     likelihood = heterodyned(CASE, priors=priors)
-    return likelihood, likelihood.sampling_problem(priors).ladder("auto").levels[-1]
+    return likelihood, likelihood.sampling_problem(priors).schedule("auto").levels[-1]
 
 
 def test_coprecessing_harmonics_suit_a_prior_that_favours_some_views():

@@ -22,8 +22,8 @@ from problems import (
     values,
 )
 
-from bilby_heterodyne.waveforms.harmonics import mode_groups
 from bilby_heterodyne.waveforms.lal_model import LalModel
+from bilby_heterodyne.waveforms.model import mode_groups
 
 SOURCE = {"chirp_mass": 26.0, "mass_ratio": 0.2, "luminosity_distance": 700.0, "theta_jn": 1.2}
 CASE = replace(HEAVY, approximant="IMRPhenomXPHM", source=SOURCE | SPINS, sampling_frequency=1024)
@@ -128,7 +128,7 @@ def spin_taylor_problem(**options):
 @pytest.mark.slow
 def test_a_run_has_bilbys_values():
     likelihood, exact, priors = spin_taylor_problem()
-    assert likelihood.sampling_problem(priors).ladder(None).levels[-1].phases is None
+    assert likelihood.sampling_problem(priors).schedule(None).levels[-1].phases is None
     posterior = sample(likelihood, priors, nsamples=100).posterior
     points = posterior[list(priors)].to_dict("records")
     np.testing.assert_allclose(posterior.log_likelihood, values(exact, points), atol=0.1)

@@ -13,25 +13,24 @@ from scipy.special import softmax
 
 from ..._support.progress import Progress
 from ..._support.types import Booleans, Floats, Integers, Point
-from ...detectors.projection import is_stock_detector
+from ...detectors.response import is_stock_detector
 from ...detectors.routes import SparseRoute
-from ...evaluation.budget import Budget
+from ...evaluation.call import Budget
 from ...evaluation.exact import ExactTransient
+from ...extrinsic.geometry import TIME
 from ...extrinsic.integrability import NotIntegrableError, make_extrinsic_likelihood
 from ...extrinsic.level import ExtrinsicLevel, make_level, sampled_coordinates
 from ...extrinsic.likelihood import Nodes
-from ...extrinsic.tables import TIME
 from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.space import Space
-from ...sampler.importance.calls import SharedLevel, Worker
-from ...sampler.importance.engine import advance, enter
-from ...sampler.importance.population import HANDED_BETAS, Population, Round
-from ...sampler.importance.weights import inclusion, resample
-from ...sampler.pools import Workers
-from ...sampler.protocol import Domain, Examples, Level, Spread
+from ...smc.levels import SharedLevel, Worker
+from ...smc.pools import Workers
+from ...smc.population import HANDED_BETAS, Population, Round
+from ...smc.protocol import Domain, Examples, Level, NamedParticles
+from ...smc.rounds import advance, enter
+from ...smc.weights import inclusion, resample
 from ..grid_builder import GridBuilder
-from .bank import MODEL_SHARE, Bank, Candidate, scan
-from .matched_filter import FilterLevel
+from .bank import MODEL_SHARE, Bank, Candidate, FilterLevel, scan
 
 #: What the matched filter leaves free in each detector, if that is one of Bilby's own.
 PROJECTED = ("ra", "dec", "zenith", "azimuth", "psi", "phase", "delta_phase")
@@ -47,7 +46,7 @@ ROUGH_ERROR = 0.3
 MOST_NODES = 800
 #: A grid does not suit a signal in which it errs by this share of the norm.
 UNSUITED = 0.1
-#: The points of a cloud that are kept for the next level.
+#: The points of a set of particles that are kept for the next level.
 CLOUD_POINTS = 600
 #: The most points that are kept for the sampler's emulator.
 EXAMPLES = 2500
@@ -64,15 +63,17 @@ class Evaluated:
         return Examples(level.features(level.coordinates.cube_of(self.points)), self.values)
 
 
-def _spreads(population: Population, points_at: Callable[[Integers], list[Point]]) -> list[Spread]:
+def _named_sets(
+    population: Population, points_at: Callable[[Integers], list[Point]]
+) -> list[NamedParticles]:
     """`points_at` gives the points in some rows of the population."""
-    spreads = []
+    named_sets = []
     for beta in HANDED_BETAS[:2]:  # The hottest is about where this level began.
         logs = population.log_weights(beta)
         chances = inclusion(logs, CLOUD_POINTS)
         rows = resample(chances, np.random.default_rng(0))
-        spreads.append(Spread(points_at(rows), logs[rows] - np.log(chances[rows])))
-    return spreads
+        named_sets.append(NamedParticles(points_at(rows), logs[rows] - np.log(chances[rows])))
+    return named_sets
 
 
 def _temper(
@@ -98,7 +99,7 @@ class Survey:
     best: list[Point]
     snr: float
     log_volume: float
-    spreads: list[Spread]
+    named_sets: list[NamedParticles]
 
     @property
     def ceiling(self) -> float:
@@ -147,7 +148,7 @@ def survey(
         return [{key: point[key] for key in coordinates.space.keys} for point in points]
 
     log_volume = population.log_evidence(1.0) - values.max()
-    return Survey(level, best, snr, log_volume, _spreads(population, fitted))
+    return Survey(level, best, snr, log_volume, _named_sets(population, fitted))
 
 
 def rough_nodes(builder: GridBuilder, space: Space, points: list[Point], accuracy: float) -> Nodes:
@@ -195,8 +196,8 @@ class Explored:
     def log_evidence(self) -> float:
         return self.population.log_evidence(1.0)
 
-    def spreads(self) -> list[Spread]:
-        return _spreads(self.population, self.points)
+    def named_sets(self) -> list[NamedParticles]:
+        return _named_sets(self.population, self.points)
 
     def pilot(self, count: int, rng: np.random.Generator) -> tuple[list[Point], Floats]:
         """Distinct points that reach a little beyond the posterior, and their ln L."""
@@ -232,13 +233,13 @@ def explore(
     """With the extrinsic parameters integrated out. It may raise a `NotIntegrableError`."""
     peak = max(found.snr**2 / 2, HANDOVER)
     levels = max(math.ceil(math.log(peak / HANDOVER, STRIDE)), 1)
-    spreads = found.spreads
+    named_sets = found.named_sets
     best = found.best[0]
     likelihood = None
     powers = np.geomspace(HANDOVER / peak, 1, levels + 1)[1:].tolist()
     for step, power in enumerate([*powers, 1.0]):
         # A grid about the peak so far, which is as good as this level needs.
-        points = [best, *(best | each for each in spreads[0].points)] if spreads else [best]
+        points = [best, *(best | each for each in named_sets[0].points)] if named_sets else [best]
         nodes = rough_nodes(builder, space, points, ROUGH_ERROR / math.sqrt(2 * power * peak))
         if likelihood is None:
             likelihood = make_extrinsic_likelihood(exact, nodes, space, points, True, found.snr)
@@ -248,11 +249,13 @@ def explore(
         tempered = replace(likelihood, reference=best, nodes=nodes).tempered(power)
         level = make_level(tempered, coordinates, points[:1], 0.9 * power * peak - 15)
         level = replace(level, cost=1.0)  # A search screens no draws, and so needs no features.
-        population = enter(coordinates, [each.cloud(coordinates.cube_of) for each in spreads], rng)
+        population = enter(
+            coordinates, [each.in_cube(coordinates.cube_of) for each in named_sets], rng
+        )
         with Workers(Worker([level]), npool, None) as run_all:
             population = _temper(population, coordinates, SharedLevel(level, 0, run_all), 400, rng)
         explored = Explored(level, population)
-        spreads = explored.spreads()
+        named_sets = explored.named_sets()
         best = explored.typical
         # The last level is repeated if its points have moved to a peak that its grid does not suit.
         errors, snr = builder.errors(nodes.grid, [best])

@@ -17,10 +17,17 @@ from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.guess import unknown_keys
 from ...parameters.space import Space
 from ..grid_builder import GridBuilder
-from .bank import CANDIDATES, FIRST_BATCH, MATCH, MOST_TEMPLATES, draws, fill
-from .climb import climb
-from .matched_filter import MatchedFilter, make_filter
-from .objective import working_objective
+from .bank import (
+    CANDIDATES,
+    FIRST_BATCH,
+    MATCH,
+    MOST_TEMPLATES,
+    MatchedFilter,
+    draws,
+    fill,
+    make_filter,
+)
+from .objective import climb, working_objective
 from .walk import snr_series
 
 #: A draw is covered if its best template loses less than this in ln L, or else half as much as the

@@ -18,12 +18,11 @@ from ...extrinsic.integrability import (
 from ...extrinsic.level import make_level, sampled_coordinates
 from ...extrinsic.series import LOG_LIKELIHOOD
 from ...parameters.space import Space
-from ...sampler.protocol import Spread
+from ...smc.protocol import NamedParticles
 from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
-from ..models import Models
+from ..route_choice import Models
 from .bank import COVERAGE
-from .climb import climb
 from .exploring import (
     HANDOVER,
     Evaluated,
@@ -33,10 +32,9 @@ from .exploring import (
     joined_evaluations,
     search_bank,
 )
-from .objective import Objective, working_objective
+from .objective import Objective, climb, working_objective
 from .own_parameters import own_keys, search_own_parameters
-from .rivals import MOST_RIVALS, Peak, find_peaks
-from .separation import on_other_peaks, peak_numbers
+from .rivals import MOST_RIVALS, Peak, find_peaks, on_other_peaks, peak_numbers
 from .walk import SHARPNESS, climbed_peaks, walked
 
 #: The points that spread like the posterior, of which the grids' probes and checks are made.
@@ -64,7 +62,7 @@ class Found:
 
     peaks: the greatest first. pilot: points that spread like its posterior, but are not samples.
     drops: how far below the peak each of those lies in ln L.
-    spreads: weighted points for the sampler to start from, each with the index of one of `peaks`.
+    named_sets: particles for the sampler to start from, each with the index of one of `peaks`.
     doubt: why a peak that matters may be missing, if one may be.
     coverage: see `Bank`. evaluated: the points from which the sampler's emulator first learns.
     """
@@ -72,7 +70,7 @@ class Found:
     peaks: list[Point]
     pilot: list[Point]
     drops: Floats
-    spreads: list[Spread]
+    named_sets: list[NamedParticles]
     coverage: float = 1.0
     evaluated: Evaluated | None = None
     doubt: str = ""
@@ -120,9 +118,9 @@ def _with_own_parameters(
     values = [exact_value(models.exact, each) for each in [found.peaks[0], *own.peaks[:1]]]
     if values[-1] <= values[0]:
         return found
-    spreads = [replace(each, peak=each.peak + 1) for each in found.spreads]
+    named_sets = [replace(each, peak=each.peak + 1) for each in found.named_sets]
     others = [each for each in found.peaks if each is not own.peaks[0]]
-    return replace(found, peaks=[own.peaks[0], *others], spreads=spreads)
+    return replace(found, peaks=[own.peaks[0], *others], named_sets=named_sets)
 
 
 def _with_walk(
@@ -185,7 +183,9 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         peaks=[_top(models, space, each) for each in [starts, *([point] for point in others)]],
         pilot=pilot,
         drops=values.max() + 1 - values[: len(pilot)],
-        spreads=[replace(s, peak=n) for n, p in enumerate(peaks) for s in p.details.spreads()],
+        named_sets=[
+            replace(s, peak=n) for n, p in enumerate(peaks) for s in p.details.named_sets()
+        ],
         coverage=bank.coverage,
         evaluated=joined_evaluations([each.details for each in peaks]),
         doubt=TOO_MANY_PEAKS if is_cut_short else "",
@@ -241,7 +241,7 @@ def _by_climbing(
     if isinstance(models.builder.route, FullRoute):  # There will be no grids to probe.
         return found
     found = _with_walk(models.builder, space, found, views, rng)
-    return replace(found, spreads=[Spread(found.pilot, np.zeros(len(found.pilot)))])
+    return replace(found, named_sets=[NamedParticles(found.pilot, np.zeros(len(found.pilot)))])
 
 
 def search(models: Models, space: Space, npool: int, rng: np.random.Generator) -> Found:
@@ -285,7 +285,9 @@ def find_signal(
     return guess, replace(found, peaks=peaks)
 
 
-def surroundings(objective: Objective, peak: Point, rng: np.random.Generator) -> list[Spread]:
+def surroundings(
+    objective: Objective, peak: Point, rng: np.random.Generator
+) -> list[NamedParticles]:
     """Draws from the Gaussian that the Fisher matrix gives about a peak, within the priors."""
     space = objective.space
     centre = space.confine(space.vector(peak))
@@ -296,4 +298,4 @@ def surroundings(objective: Objective, peak: Point, rng: np.random.Generator) ->
     vectors = vectors[space.log_prior(vectors) > -np.inf][:200]
     if len(vectors) <= 20:
         return []
-    return [Spread(list(map(space.point, vectors)), np.zeros(len(vectors)))]
+    return [NamedParticles(list(map(space.point, vectors)), np.zeros(len(vectors)))]

@@ -1,1 +1,0 @@
-"""Our likelihood as the problem of a sampler: its levels, its tempering target and its noise."""

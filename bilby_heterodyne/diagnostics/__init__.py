@@ -1,1 +1,0 @@
-"""The accuracy report, which compares a result with the exact likelihood."""

@@ -1,1 +1,0 @@
-"""Adaptive importance sampling, the method for a likelihood with few parameters left."""

@@ -1,0 +1,312 @@
+"""The weighted points of one level, round by round, and the evidence that they give.
+
+A level is entered with a proposal, its `start`, that was fitted to the level before. Its points are
+weighted for the density
+
+    start ** (1 - beta) * (prior * likelihood) ** beta
+
+and beta rises from 0 to 1 as fast as the weights allow. If the level before was a good one, that
+takes a single step. If the start is the prior, it is ordinary tempering.
+
+The start also divides the cube among the peaks that are known. Each peak is fitted by itself, and
+keeps a share of every proposal, so that a narrow one cannot die out for want of draws.
+
+Each point is weighted by the sum of all the rounds' proposals (Cornuet et al. 2012,
+arXiv:0907.1254), which wastes no call. But later proposals were fitted to the earlier points, which
+makes all those weights some 5 to 10% too low. So the evidence comes from rounds that were marked to
+count before they were drawn, with each point weighted by its own proposal alone.
+
+Where fitted proposals fail, a round resamples the points and moves them instead. Its walkers are
+draws from the tempered density itself, and so that is taken for its proposal.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logsumexp, softmax
+
+from .._support.types import Booleans, Floats, Integers, Stored
+from .proposal import Proposal, read_proposal
+from .protocol import Domain, Examples, Particles
+from .weights import HOPELESS, Estimate, effective_size, pareto_tail, truncated
+
+#: The share of each later round's draws that still comes from the level's start.
+START_SHARE = 0.12
+#: A level hands on its points weighted for each of these betas.
+HANDED_BETAS = (1.0, 0.3, 0.06)
+#: A peak's evidence is known, and the peak is settled, once it has this many effective points.
+SETTLED = 15.0
+
+#: Weights whose tail has a Pareto shape above this understate their own variance.
+HEAVIEST_TAIL = 0.7
+#: No point may give more than this share of the evidence.
+LARGEST_SHARE = 0.04
+#: The error in ln Z from ridges so thin that a run meets none of them, as seen between seeds.
+UNSEEN = 0.04
+
+
+@dataclass(frozen=True)
+class Round:
+    """The draws from one proposal that were allowed and evaluated.
+
+    fit: the proposal, but for the start's share. None if it is the start alone.
+    size: how many were drawn. counted: its weight in the evidence, which is 0 if it only tunes.
+    peaks: (points,), the peak that each belongs to, by the start's `nearest_peaks`.
+    log_prior, log_start, log_proposal: (points,), densities in the cube.
+    log_total: ln of the sum over all the level's rounds of size times density.
+    log_passed: ln of the chance that the emulator gave each of being evaluated.
+    features, values, drawn: the level's answers.
+    error: that of the evidence, if the points are walkers, whose equal weights cannot show it.
+    """
+
+    fit: Proposal | None
+    size: int
+    counted: float
+    cube: Floats
+    peaks: Integers
+    log_prior: Floats
+    log_start: Floats
+    log_proposal: Floats
+    log_total: Floats
+    log_passed: Floats
+    features: Floats
+    values: Floats
+    drawn: Floats
+    error: float = 0.0
+
+    @property
+    def log_weights(self) -> Floats:
+        """By its own proposal alone. They add up to an estimate of the evidence."""
+        chances = self.log_proposal + self.log_passed + math.log(self.size)
+        return self.values + self.log_prior - chances
+
+    @property
+    def evidence(self) -> Estimate:
+        """ln Z from this round alone, and its error."""
+        variance = max(1 / max(effective_size(self.log_weights), 1.0) - 1 / self.size, 0)
+        return float(logsumexp(self.log_weights)), math.sqrt(variance + self.error**2)
+
+    def log_gains(self, beta: float) -> Floats:
+        """ln of the weights for that beta by its own proposal, but for the likelihood's factor."""
+        return beta * self.log_prior + (1 - beta) * self.log_start - self.log_proposal
+
+    def taken(self, rows: Booleans) -> Self:
+        arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        parts: Stored = {name: each[rows] for name, each in arrays.items()}
+        return replace(self, **parts)
+
+
+def draw_proposal(
+    start: Proposal, fit: Proposal | None, size: int, domain: Domain, rng: np.random.Generator
+) -> Floats:
+    """So many points from a round's proposal."""
+    fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
+    cube = start.draw(size - fitted, domain, rng)
+    return np.r_[fit.draw(fitted, domain, rng), cube] if fit else cube
+
+
+def log_proposal(fit: Proposal | None, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
+    """The density of a round's proposal."""
+    if fit is None:
+        return log_start
+    own = math.log1p(-START_SHARE) + fit.log_density(cube, domain)
+    return np.logaddexp(own, math.log(START_SHARE) + log_start)
+
+
+@dataclass(frozen=True)
+class Population:
+    """All of one level's rounds.
+
+    betas: the beta for which each round's proposal was fitted.
+    earlier: the examples of the levels before. calls: those of the level so far.
+    not_a_number: how many of those gave NaN. is_moved: whether the points are walkers.
+    origin: the walkers' scores when they last mixed or were resampled, until they mix again.
+    is_burnt_in: whether they have once mixed at the posterior.
+    """
+
+    start: Proposal
+    rounds: list[Round] = field(default_factory=list)
+    betas: list[float] = field(default_factory=list)
+    earlier: Examples | None = None
+    calls: int = 0
+    not_a_number: int = 0
+    is_moved: bool = False
+    origin: Floats | None = None
+    is_burnt_in: bool = False
+
+    @property
+    def counts(self) -> bool:
+        """Whether any round counts in the evidence."""
+        return any(each.counted for each in self.rounds)
+
+    def joined(self, name: str) -> Floats:
+        """A field of all the rounds."""
+        return np.concatenate([getattr(each, name) for each in self.rounds])
+
+    def path(self) -> tuple[Floats, Floats]:
+        """Each point's ln weight at beta = 0, and what it gains by beta = 1."""
+        values = self.joined("values")
+        start = self.joined("log_start")
+        base = start - self.joined("log_total") - self.joined("log_passed")
+        return np.where(values > HOPELESS, base, -np.inf), values + self.joined("log_prior") - start
+
+    def log_weights(self, beta: float = 1.0) -> Floats:
+        if not self.rounds:
+            return np.zeros(0)
+        base, gain = self.path()
+        return base + beta * gain
+
+    @property
+    def effective(self) -> float:
+        """The effective number of points of the level's own posterior."""
+        return effective_size(self.log_weights())
+
+    def by_peak(self) -> dict[int, Booleans]:
+        """The points of each peak. One that has no point with a likelihood is left out."""
+        if not self.rounds:
+            return {}
+        peaks = self.joined("peaks")
+        found = np.unique(peaks[self.joined("values") > HOPELESS])
+        return {peak: peaks == peak for peak in found.tolist()}
+
+    def settling(self) -> dict[int, float]:
+        """For each peak, its effective points as a share of those that settle it."""
+        logs = self.log_weights()
+        return {peak: effective_size(logs[own]) / SETTLED for peak, own in self.by_peak().items()}
+
+    @property
+    def least_settled(self) -> float:
+        """The least `settling`. Walkers leave a peak that has no weight, so theirs are settled."""
+        return math.inf if self.is_moved else min(self.settling().values(), default=0.0)
+
+    def particle_sets(self) -> list[Particles]:
+        """Its points for the next level: as the posterior, and warm in case that lacks a mode."""
+        cube = self.joined("cube")
+        return [
+            Particles(cube[own], self.log_weights(beta)[own], peak)
+            for beta in HANDED_BETAS
+            for peak, own in self.by_peak().items()
+        ]
+
+    def examples(self, beta: float = 1.0) -> Examples:
+        """Its own points, with ln L times beta."""
+        values = self.joined("values")
+        typical = softmax(self.log_weights(beta)) @ values
+        return Examples(self.joined("features"), beta * (values - typical))
+
+    def handed_on(self) -> Examples | None:
+        """For the next level's emulator: its own examples, if it has features, and the earlier."""
+        own = self.examples() if self.rounds[0].features.size else None
+        if not (own and self.earlier):
+            return own or self.earlier
+        return Examples(*map(np.concatenate, zip(self.earlier, own, strict=True)))
+
+    def counted_log_weights(self) -> Floats:
+        """Of the points that give the evidence, to which they add up."""
+        counted = [each for each in self.rounds if each.counted]
+        total = sum(each.counted for each in counted)
+        logs = [each.log_weights + math.log(each.counted / total) for each in counted]
+        return np.concatenate([np.zeros(0), *logs])
+
+    def log_evidence(self, beta: float) -> float:
+        """A rough value, from all the rounds."""
+        return float(logsumexp(self.log_weights(beta)))
+
+    def with_round(self, new: Round, domain: Domain) -> "Population":
+        """Each point's `log_total` then counts the new proposal, and the new points' all others."""
+
+        def log_share(counted: Round, cube: Floats, log_start: Floats) -> Floats:
+            return math.log(counted.size) + log_proposal(counted.fit, cube, log_start, domain)
+
+        calls = self.calls + len(new.cube)
+        if not self.rounds:
+            return replace(self, rounds=[new], calls=calls)
+        added = log_share(new, self.joined("cube"), self.joined("log_start"))
+        ends = np.cumsum([len(each.cube) for each in self.rounds])
+        totals = np.split(np.logaddexp(self.joined("log_total"), added), ends[:-1])
+        shares = [log_share(each, new.cube, new.log_start) for each in self.rounds]
+        totals.append(np.logaddexp.reduce([new.log_total, *shares]))
+        pairs = zip([*self.rounds, new], totals, strict=True)
+        rounds = [replace(each, log_total=total) for each, total in pairs]
+        return replace(self, rounds=rounds, calls=calls)
+
+    def with_walkers(self, new: Round, keep: bool) -> "Population":
+        """Walkers take the place of all earlier points. With `keep`, walkers that count stay."""
+        kept = [each for each in self.rounds if each.counted and self.is_moved and keep]
+        counted = [each for each in (*kept, new) if each.counted]
+        if not counted:
+            return replace(self, rounds=[new], is_moved=True)
+        scale = logsumexp([math.log(each.size) - each.evidence[0] for each in counted])
+        rounds = [replace(each, log_total=each.values + each.log_prior + scale) for each in counted]
+        # Walkers that have not mixed again have no weight. The next round goes on from them.
+        unmixed = [] if new.counted else [replace(new, log_total=np.full(new.size, np.inf))]
+        return replace(self, rounds=rounds + unmixed)
+
+
+def _read_round(stored: Stored) -> Round:
+    parts: Stored = {"fit": stored["fit"] and read_proposal(stored["fit"])}
+    return Round(**stored | parts)
+
+
+def read_population(stored: Stored) -> Population:
+    """From what `asdict` made of one."""
+    parts: Stored = {
+        "start": read_proposal(stored["start"]),
+        "rounds": list(map(_read_round, stored["rounds"])),
+    }
+    return Population(**stored | parts)
+
+
+class Evidence(NamedTuple):
+    """ln Z and its error, the effective share of the points behind it, and their Pareto shape."""
+
+    value: float
+    error: float
+    efficiency: float
+    shape: float
+
+
+def bridge(drawn_gains: Floats, walker_gains: Floats) -> Estimate:
+    """ln Z and its error, by bridge sampling (Meng and Wong 1996) between a proposal and walkers.
+
+    The gains are those of a `Walk`. Unlike importance sampling, it allows for the proposal's holes.
+    """
+    shift = math.log(len(walker_gains) / len(drawn_gains))
+
+    def overlaps(value: float) -> tuple[Floats, Floats]:
+        return expit(drawn_gains - value + shift), expit(value - shift - walker_gains)
+
+    def imbalance(value: float) -> float:
+        drawn, walkers = overlaps(value)
+        return drawn.sum() - walkers.sum()
+
+    known = np.r_[walker_gains, max(drawn_gains.max(), walker_gains.min())]
+    value = brentq(imbalance, known.min() - 99, known.max() + 99)
+    variance = sum(each.var() / (len(each) * each.mean() ** 2 + 1e-300) for each in overlaps(value))
+    return float(value), math.sqrt(variance)
+
+
+def evidence(population: Population) -> Evidence:
+    """The level's evidence. A run that was stopped before any round counted goes by all the rounds.
+
+    One point in a hole of a proposal can outweigh all the others, and only a run many times as long
+    would dilute it. So the largest weights are cut down. Later proposals fill the hole, and if
+    that shows it to hold real weight, the error grows to cover it.
+    """
+    counted = [each for each in population.rounds if each.counted]
+    rounds = counted or population.rounds
+    logs = population.counted_log_weights() if counted else population.log_weights()
+    tail = pareto_tail(logs)
+    kept = truncated(tail.log_weights, LARGEST_SHARE)
+    value = float(logsumexp(kept))
+    effective = max(effective_size(kept), 1.0)
+    variance = max(1 / effective - 1 / sum(each.size for each in rounds), 0)
+    if tail.shape > HEAVIEST_TAIL:
+        variance *= 2
+    variance += sum(each.error**2 for each in rounds) / len(rounds) ** 2
+    missed = max(population.log_evidence(1.0) - value, 0.0)
+    error = math.sqrt(variance + missed**2 + UNSEEN**2)
+    return Evidence(value, error, effective / len(logs), tail.shape)
