@@ -6,7 +6,7 @@ its range, it keeps every volume, and so it is exact however rough the alignment
 """
 
 import cmath
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -34,6 +34,7 @@ from ..parameters.space import Space
 from ..preparation.set_up import SetupResult
 from ..smc.protocol import Particles, Samples, Schedule
 from ..smc.rounds import FEWEST_FITTED
+from ..waveforms.symmetries import is_symmetry, scales_with_distance
 from .any_likelihood import PlainLevel, plain_level
 
 #: So far below the peak in ln L, a point has no weight whatever the first grid's error.
@@ -209,48 +210,36 @@ class PlainSamples:
         return Samples.of(points, values, wholes)
 
 
-def _only_scales(
-    hierarchy: GridHierarchy,
-    setup: SetupResult,
-    key: str,
-    change: Callable[[float], tuple[float, complex]],
-) -> bool:
-    """Whether moving `key` as `change` says multiplies the signal by the factor that it says."""
-    space = setup.search_priors.space
-    signals = hierarchy.signals
-    signal_at = signals.route.at(signals.grids[0].harmonic_frequencies)
-    drawn = map(space.point, space.draw(np.random.default_rng(0), 8))
-    for point in [*setup.pilot_points[:4], *drawn]:
-        value, factor = change(point[key])
-        pair = [signal_at(each, signals.frame.view(each)) for each in (point, point | {key: value})]
-        if pair[0] is not None:
-            expected = factor * pair[0][0]
-            if pair[1] is None or abs(pair[1][0] - expected).max() > 1e-8 * abs(expected).max():
-                return False
-    return True
-
-
 def _exactly_marginalizable(
     hierarchy: GridHierarchy | None, setup: SetupResult, space: Space, handedness: int
 ) -> dict[str, Prior]:
     """The priors of phase and distance, where integrating them out changes no result."""
-    found: dict[str, Prior] = {}
     if not hierarchy or space.constrains("source", "redshift", "distance", "phase"):
-        return found
-    for key in ("phase", "luminosity_distance"):
-        is_free = space.is_independent(key) and key in setup.search_priors.space.keys
-        if not is_free or space.in_constraints(key) or space.is_mapped(key):
-            continue
-        prior = space.priors[key]
-        scales = partial(_only_scales, hierarchy, setup, key)
+        return {}
+    signals = hierarchy.signals
+    signal_at = signals.route.at(signals.grids[0].harmonic_frequencies)
+    searched = setup.search_priors.space
+    drawn = map(searched.point, searched.draw(np.random.default_rng(0), 8))
+    points = [*setup.pilot_points[:4], *drawn]
+
+    def trial(point: Parameters) -> Complexes | None:
+        signal = signal_at(point, signals.frame.view(point))
+        return None if signal is None else signal[0]
+
+    def is_exact(key: str, prior: Prior) -> bool:
         bounds = [prior.minimum, prior.maximum]
-        if key == "phase":
-            whole = type(prior) is Uniform and np.allclose(bounds, [0, 2 * np.pi])
-            usable = whole and scales(lambda old: (old + 0.7, np.exp(1.4j * handedness)))
-        else:
-            usable = bool(np.isfinite(bounds).all()) and scales(lambda old: (1.5 * old, 1 / 1.5))
-        if usable:
-            found[key] = prior
+        if key == "luminosity_distance":
+            return bool(np.isfinite(bounds).all()) and scales_with_distance(trial, points)
+        is_whole = type(prior) is Uniform and np.allclose(bounds, [0, 2 * np.pi])
+        turned = [{key: each[key] + 0.7} for each in points]
+        return is_whole and is_symmetry(trial, points, turned, cmath.exp(1.4j * handedness))
+
+    found = {}
+    for key in ("phase", "luminosity_distance"):
+        is_free = space.is_independent(key) and key in searched.keys
+        is_tied = space.in_constraints(key) or space.is_mapped(key)
+        if is_free and not is_tied and is_exact(key, space.priors[key]):
+            found[key] = space.priors[key]
     return found if len(found) < len(space.keys) else {}
 
 
@@ -262,7 +251,7 @@ def plain_samples(
     Phase and distance are integrated out, and time and phase aligned, where that is exact.
     """
     integrated = _exactly_marginalizable(users.hierarchy, setup, space, handedness)
-    own = users.also_marginalizing(integrated, 1)
+    own = users.also_marginalizing(integrated)
     stand_ins = read_marginalization(own.exact).stand_ins
     space = space.holding({key: stand_ins[key] for key in integrated})
     level = plain_level(

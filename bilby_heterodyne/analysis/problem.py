@@ -16,7 +16,6 @@ from bilby.core.utils import logger
 from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
 from ..evaluation.evaluator import Evaluator, FullSignal
 from ..evaluation.exact import FEWEST_CALLS, affordable_calls
-from ..evaluation.multibanding import MultibandedQuadrupole, multibanded_quadrupole
 from ..extrinsic.integrability import NotIntegrableError
 from ..extrinsic.likelihood import ExtrinsicLikelihood, completed, precise_value
 from ..noise.fitting import fit_models
@@ -33,7 +32,7 @@ from .any_likelihood import (
     plain_schedule,
 )
 from .levels import make_schedule
-from .noise_level import NoiseLevel, attach_noise, make_noise_level
+from .noise_weights import NoiseWeights, attach_noise, make_noise_weights
 from .plain_level import make_plain_schedule
 from .post_processing import KeptDraws, keep_draws
 
@@ -52,8 +51,6 @@ CHECK_BINS = 4e5
 FEWEST_CHECKS = 12
 #: The grids may use this share of `max_error` at a sample. The rest is left for LAL's own error.
 GRID_SHARE = 0.5
-#: For each grid. The usual thousand samples need about this many.
-KEPT_WAVEFORMS = 1300
 
 
 def railing(space: Space, points: Sequence[Point]) -> list[str]:
@@ -83,7 +80,7 @@ class HeterodynedProblem:
     approximate: the same, or with grids that miss `max_error`. The last check corrects for those.
     with_draws: gives a copy of that likelihood which post-processes with the draws given.
     extrinsic: that likelihood's own marginalization over the extrinsic parameters, if any.
-    noise: the last level, if the PSDs are uncertain. The evaluators then have its mean PSDs.
+    noise: the samples' weights, if the PSDs are uncertain. The evaluators then have its mean PSDs.
     """
 
     evaluator: Evaluator
@@ -92,7 +89,7 @@ class HeterodynedProblem:
     priors: PriorDict
     with_draws: Callable[[KeptDraws], Likelihood]
     extrinsic: ExtrinsicLikelihood | None
-    noise: NoiseLevel | None = None
+    noise: NoiseWeights | None = None
     gives_ratio = True
 
     @property
@@ -195,22 +192,8 @@ class HeterodynedProblem:
 
     @cached_property
     def _plain(self) -> Evaluator:
-        """For whole samples. It keeps their waveforms, which `more_exactly` may need again."""
-        return self.approximate.near(GRID_SHARE).plain().also_marginalizing({}, KEPT_WAVEFORMS)
-
-    @cached_property
-    def _multibanded(self) -> MultibandedQuadrupole | None:
-        return multibanded_quadrupole(self._plain)
-
-    def more_exactly(self, samples: Samples) -> Samples:
-        marginalization = self.setup.marginalization
-        if marginalization.phase or not (samples.products.size and self._multibanded):
-            return samples
-        errors = np.zeros(len(samples.points))
-        for row, whole in enumerate(samples.drawn):
-            if (products := self._multibanded.products(whole)) is not None:
-                errors[row] = marginalization.value(products, whole) - samples.values[row]
-        return samples.corrected(errors)
+        """The likelihood of whole samples, with nothing marginalized."""
+        return self.approximate.near(GRID_SHARE).plain()
 
     def log_priors(self, samples: Samples) -> Floats:
         logs = log_priors(self.priors, self.space, samples.points)
@@ -251,7 +234,9 @@ class HeterodynedProblem:
             raise ValueError("noise_marginalization cannot be used with dynamic_spectra")
         exact = self.evaluator.exact
         signal = FullSignal(Evaluator(exact, None))(self.setup.reference)
-        noise = make_noise_level(fit_models(exact.interferometers, signal), self.approximate.near())
+        noise = make_noise_weights(
+            fit_models(exact.interferometers, signal), self.approximate.near()
+        )
         approximate = self.approximate.near().with_psds(noise.mean_psds)
         return replace(self, evaluator=approximate, approximate=approximate, noise=noise)
 

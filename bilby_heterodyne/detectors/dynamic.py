@@ -203,6 +203,11 @@ class DynamicResponse:
                 f"and the generator's parameter_conversion gives no {error.args[0]}"
             ) from None
 
+    @property
+    def sites(self) -> Floats:
+        """(detectors, 10), each a `site_row`."""
+        return np.array(list(map(site_row, self.interferometers)))
+
     def angles(self, roots: Floats, parameters: Parameters) -> Floats:
         """The radians that the Earth turns between these `quadrupole_roots` and the merger."""
         if not self.earth_rotation:
@@ -246,7 +251,7 @@ class DynamicResponse:
         nodes = np.concatenate(frequencies)
         orders = self.orders_of(len(frequencies))
         roots = np.concatenate(list(map(quadrupole_roots, frequencies, orders)))
-        sites = np.array(list(map(site_row, ifos)))
+        sites = self.sites
         recalibrate = recalibration(ifos, nodes)
         own_models = [row for row, ifo in enumerate(ifos) if not has_stock_calibration(ifo)]
 

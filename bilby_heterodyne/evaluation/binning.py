@@ -166,7 +166,7 @@ def make_binning(
     )
 
 
-class Level(Protocol):
+class AnyBinning(Protocol):
     """What the hierarchy asks of a binning. After a change of PSD, it is filled on demand."""
 
     @property

@@ -139,13 +139,11 @@ class Evaluator:
         hierarchy = self.hierarchy and under_noise(self.hierarchy, noise, band)
         return Evaluator(self.exact.with_noise(noise), hierarchy)
 
-    def also_marginalizing(self, priors: Mapping[str, Prior], memory: int) -> "Evaluator":
-        """Marginalized over these priors too, and keeping the last `memory` points' waveforms."""
+    def also_marginalizing(self, priors: Mapping[str, Prior]) -> "Evaluator":
+        """The likelihood marginalized over these priors too."""
         exact = self.exact.also_marginalizing(priors)
-        if self.hierarchy is None:
-            return Evaluator(exact, None)
-        signals = self.hierarchy.signals.remembering(memory)
-        return Evaluator(exact, self.hierarchy.marginalizing(read_marginalization(exact), signals))
+        hierarchy = self.hierarchy and self.hierarchy.marginalizing(read_marginalization(exact))
+        return Evaluator(exact, hierarchy)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ..marginalization.averages import marginalize_times
 from ..marginalization.marginalized import Curves, Marginalization, with_curves
 from ..parameters.guess import Frame
 from ..waveforms.model import Polarizations, waveform_cache
-from .binning import ONE_TIME, Binning, Level
+from .binning import ONE_TIME, AnyBinning, Binning
 from .call import Budget, inner_products
 
 
@@ -26,7 +26,6 @@ class GridSignals:
     """For each grid, the functions that give the waveform and the strain at its nodes.
 
     curves: those of calibration marginalization, applied to points that have a `recalib_index`.
-    memory: how many points' waveforms to keep, for later points that differ only extrinsically.
     """
 
     def __init__(
@@ -35,14 +34,12 @@ class GridSignals:
         grids: Sequence[FrequencyGrid],
         frame: Frame,
         curves: Curves | None,
-        memory: int = 1,
     ) -> None:
         self.route = route
         self.grids = list(grids)
         self.frame = frame
         self.curves = curves
-        self.memory = memory
-        self.cache = waveform_cache(memory * len(grids))
+        self.cache = waveform_cache(len(grids))
         nodes = [grid.harmonic_frequencies for grid in grids]
         self.waveforms = [route.model.at(each, self.cache) for each in nodes]
         self.responses = [with_curves(route.response.at(each), curves, each) for each in nodes]
@@ -54,13 +51,10 @@ class GridSignals:
 
     def __reduce__(self) -> tuple[object, ...]:
         # LAL's objects cannot be pickled, and take microseconds to make again.
-        return GridSignals, (self.route, self.grids, self.frame, self.curves, self.memory)
+        return GridSignals, (self.route, self.grids, self.frame, self.curves)
 
     def on(self, grids: Sequence[FrequencyGrid]) -> "GridSignals":
-        return GridSignals(self.route, grids, self.frame, self.curves, self.memory)
-
-    def remembering(self, memory: int) -> "GridSignals":
-        return GridSignals(self.route, self.grids, self.frame, self.curves, memory)
+        return GridSignals(self.route, grids, self.frame, self.curves)
 
     def has_waveform(self, parameters: Parameters) -> bool:
         """A cheap test. Where it fails, the user's generator will raise its own error."""
@@ -124,11 +118,11 @@ class GridHierarchy:
     def __init__(
         self,
         signals: GridSignals,
-        binnings: Sequence[Level],
+        binnings: Sequence[AnyBinning],
         marginalization: Marginalization,
         budget: Budget,
         typical: Sequence[Point] = (),
-        outer: Sequence[Callable[[], Sequence[Level]]] = (),
+        outer: Sequence[Callable[[], Sequence[AnyBinning]]] = (),
     ) -> None:
         self.marginalization = marginalization
         self.budget = budget
@@ -142,7 +136,7 @@ class GridHierarchy:
         self._scaled = bool(len(marginalization.tree))
         self._partial: dict[tuple[str, ...], GridHierarchy | None] = {}
 
-    def _take(self, signals: GridSignals, binnings: Sequence[Level]) -> None:
+    def _take(self, signals: GridSignals, binnings: Sequence[AnyBinning]) -> None:
         self.signals = signals
         self.binnings = list(binnings)
         self._steps = []
@@ -228,11 +222,9 @@ class GridHierarchy:
         slow, rows, _ = binning.grid.slow_terms((strain, arrival), len(time_weights))
         return Terms(binning, self.marginalization, slow, rows, time_weights, distance)
 
-    def marginalizing(
-        self, marginalization: Marginalization, signals: GridSignals | None = None
-    ) -> "GridHierarchy | None":
+    def marginalizing(self, marginalization: Marginalization) -> "GridHierarchy | None":
         """The same grids for another marginalization, or None if they cannot tabulate its times."""
-        signals = signals or self.signals
+        signals = self.signals
         unlimited = Budget(None, 0.0)
         first = GridHierarchy(signals, self.binnings[:1], marginalization, unlimited)
         answers = [first.evaluate(marginalization.as_sampled(point)) for point in self.typical]

@@ -17,7 +17,7 @@ from ..heterodyne.frequency_grid import Carriers, FrequencyGrid
 from ..heterodyne.summary_data import SummaryData, WhitenedData, h_h_weights_of, time_weights
 from ..marginalization.marginalized import Marginalization, TimeWindow
 from ..noise.data import Noise
-from .binning import Binning, Level, LevelSums, after_response, last_bin_weights
+from .binning import AnyBinning, Binning, LevelSums, after_response, last_bin_weights
 from .call import Budget
 from .hierarchy import GridHierarchy
 
@@ -103,7 +103,7 @@ def under_noise(
         UpdatedLevel(cast(Binning, each), data, carriers, marginalization.times) for each in bases
     ]
 
-    def at_reference(binning: Level) -> float:
+    def at_reference(binning: AnyBinning) -> float:
         plain = GridHierarchy(
             hierarchy.signals, [binning], marginalization.keeping(), Budget(None, 0)
         )

@@ -18,7 +18,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import qr
 
 from .._support.types import Complexes, Floats, Parameters
-from ..detectors.dynamic import DynamicResponse, project_dynamically, site_row
+from ..detectors.dynamic import DynamicResponse, project_dynamically
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..waveforms.harmonic_times import LOWEST_FREQUENCY, QUADRUPOLE, quadrupole_roots, read_inspiral
 from .geometry import Network
@@ -118,7 +118,7 @@ def response_basis(
     scale = np.sqrt(_weights(response, reference, pilot, power)).ravel()
     nodes = np.tile(pilot, len(orders))
     roots = np.concatenate([quadrupole_roots(pilot, order) for order in orders])
-    sites = np.array(list(map(site_row, response.interferometers)))
+    sites = response.sites
     first = _patterns(sites, np.zeros(1), np.zeros(1), False)
     rest = _patterns(sites, nodes, response.angles(roots, reference), response.finite_arms) - first
     typical = np.linalg.norm(first)

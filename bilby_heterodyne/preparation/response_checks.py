@@ -11,7 +11,7 @@ from bilby.core.utils import logger
 from bilby.gw import WaveformGenerator
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Modes, Parameters
-from ..detectors.dynamic import UNSCALED, DynamicResponse, site_row
+from ..detectors.dynamic import UNSCALED, DynamicResponse
 from ..detectors.injection import injected_response
 from ..detectors.response import EARTH_ROTATION, has_stock_response
 from ..detectors.routes import is_slow
@@ -41,7 +41,7 @@ def _projected(
     frequencies: Floats,
     angles: Floats,
 ) -> Complexes:
-    sites = np.array(list(map(site_row, response.interferometers)))
+    sites = response.sites
     return response.project(sites, (dict(modes), UNSCALED), frequencies, angles, view)[0]
 
 

@@ -168,6 +168,7 @@ CASES = {
     "precessing": (at(PRECESSING, 1800.0, "H1", "L1"), {}, {}),
     "snr 100": (at(PRECESSING, 220.0, "H1", "L1", "V1"), {}, {}),
     "one detector": (at(HEAVY, 1500.0, "H1"), {}, {}),
+    "one site": (at(HEAVY, 9000.0, "ET"), {}, {}),
     "five detectors": (at(HEAVY, 1500.0, "H1", "L1", "V1", "K1", "A1"), {}, {}),
     "known host": (at(NEUTRON_STARS, 90.0, "H1", "L1"), HOST, {}),
     "uneven priors": (at(HEAVY, 2400.0, "H1", "L1"), UNEVEN, {}),

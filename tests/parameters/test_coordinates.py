@@ -20,10 +20,12 @@ from bilby_heterodyne.parameters.coordinates import BinaryCoordinates
 from bilby_heterodyne.parameters.space import make_space
 
 
-@pytest.mark.parametrize("spins", ["isotropic", "aligned"])
+@pytest.mark.parametrize("spins", ["isotropic", "aligned", "aligned with tides"])
 def test_the_spin_coordinates_keep_the_prior(spins):
     priors = {"mass_ratio": Uniform(0.05, 1), "theta_jn": Sine(), "phi_jl": Uniform(0, 2 * np.pi)}
     priors |= {"chi_1": AlignedSpin(Uniform(0, 0.9)), "chi_2": Uniform(-0.3, 0.8)}
+    if "tides" in spins:
+        priors |= {"lambda_1": Uniform(0, 5000), "lambda_2": Uniform(100, 3000)}
     if spins == "isotropic":
         del priors["chi_1"], priors["chi_2"]
         priors |= {

@@ -1,4 +1,4 @@
-"""Uncertain PSDs as the last of the sampler's levels. `noise.marginal` has the identity."""
+"""Reweighting the samples for uncertain PSDs. `noise.marginal` has the identity."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ TRIAL_POINTS = 48
 
 
 @dataclass(frozen=True)
-class NoiseLevel:
+class NoiseWeights:
     """Each detector's draws of its PSD, given the reference.
 
     users: the likelihood, with the user's `marginalization`. signal: of a whole point.
@@ -35,7 +35,7 @@ class NoiseLevel:
 
     @property
     def mean_psds(self) -> dict[str, Floats]:
-        """On each detector's whole grid. The earlier levels take these."""
+        """On each detector's whole grid. The levels take these."""
         return self.models.on_grid({name: each.mean_psd for name, each in self.draws.items()})
 
     @cached_property
@@ -87,7 +87,7 @@ class NoiseLevel:
         )
 
     def after(self, schedule: Schedule, known: Sequence[Point]) -> Schedule:
-        """The schedule, with this level's weights on its samples. `known` are of the posterior."""
+        """The schedule, with these weights on its samples. `known` are of the posterior."""
         signals = map(self.signal, known[:TRIAL_POINTS])
         logs = [self._log_weight(self.models.periodograms(each)) for each in signals]
         # The known points reach further than the posterior does, so the worst are left out.
@@ -112,7 +112,7 @@ def attach_noise(result: Result, samples: Samples, stored_models: Stored) -> Non
     replace(empty, values=by_name, index=np.arange(len(own))).attach(result)
 
 
-def make_noise_level(models: NoiseModels, evaluator: Evaluator) -> NoiseLevel:
+def make_noise_weights(models: NoiseModels, evaluator: Evaluator) -> NoiseWeights:
     """The draws are the same for every seed, so that a checkpoint need not hold them."""
     rng = np.random.default_rng(0)
     draws = {
@@ -120,4 +120,4 @@ def make_noise_level(models: NoiseModels, evaluator: Evaluator) -> NoiseLevel:
         for name, each in models.fits.items()
     }
     marginalization = read_marginalization(evaluator.exact)
-    return NoiseLevel(models, draws, evaluator, marginalization, FullSignal(evaluator.plain()))
+    return NoiseWeights(models, draws, evaluator, marginalization, FullSignal(evaluator.plain()))
