@@ -72,7 +72,10 @@ class Simulation:
         return VIEW | {"geocent_time": MERGER_TIME} | self.source
 
     def generator(self, model: str = "lal_{}", **arguments: object) -> WaveformGenerator:
-        """`model` names one of Bilby's source models, with {} for the kind of binary."""
+        """Make the waveform generator.
+
+        `model` names one of Bilby's source models, with {} for the kind of binary.
+        """
         kind = "binary_neutron_star" if "lambda_2" in self.source else "binary_black_hole"
         reference_frequency = max(self.minimum_frequency, 20.0)
         defaults = {

@@ -92,7 +92,7 @@ def compiled(function: Function) -> Function:
 
 
 def separate(function: Function) -> Function:
-    """Like `compiled`, for a function so large that inlining it would slow the compiler.
+    """Compile a function that is so large that inlining it would slow the compiler.
 
     It must call nothing that is `vectorized`, or its two copies would round differently.
     """

@@ -36,7 +36,10 @@ def set_aside(path: Path, tag: str) -> Path:
 
 
 def new_figure(width: float, height: float) -> "Figure":
-    """Of this size in inches. Matplotlib takes most of a second to import, and few runs draw."""
+    """Make a figure of this size in inches.
+
+    Matplotlib takes most of a second to import, and few runs draw.
+    """
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")

@@ -9,7 +9,7 @@ import numpy as np
 
 
 def unwrap(value: object) -> object:
-    """`value` out of a one-item list and out of quotes, with the word None read as None."""
+    """Take `value` out of a one-item list and out of quotes, with the word None read as None."""
     if isinstance(value, list | tuple) and len(value) == 1:
         value = value[0]
     if isinstance(value, str):
@@ -78,12 +78,18 @@ def _require(needed: float, request: str, advice: str) -> None:
 
 
 def require_memory_for_samples(nsamples: int, parameters: int) -> None:
-    """Each sample is a dictionary of Python's numbers, and then a row of several tables."""
+    """Refuse more samples than fit in memory.
+
+    Each sample is a dictionary of Python's numbers, and then a row of several tables.
+    """
     _require(nsamples * (200 + 100 * parameters), f"{nsamples:.3g} samples", "nsamples")
 
 
 def require_memory_for_integral(detectors: int, bins: int, harmonics: int, functions: int) -> None:
-    """For one extrinsic integral on the full grid. `functions` are those of the response."""
+    """Refuse an extrinsic integral on the full grid that cannot fit in memory.
+
+    `functions` are those of the response.
+    """
     needed = bins * harmonics * (300 * detectors + 32 * functions)
     request = f"The extrinsic integral's arrays over {bins:.3g} frequency bins"
     _require(needed, request, "the duration or the sampling_frequency")
@@ -92,7 +98,10 @@ def require_memory_for_integral(detectors: int, bins: int, harmonics: int, funct
 def require_memory(
     duration: float, sampling_frequency: float, detectors: int, harmonics: int = 1, curves: int = 0
 ) -> None:
-    """Bilby's own arrays count too. `curves` are those of calibration marginalization."""
+    """Refuse data that cannot fit in memory.
+
+    Bilby's own arrays count too. `curves` are those of calibration marginalization.
+    """
     bins = duration * sampling_frequency / 2
     needed = bins * (200 + detectors * (130 + 24 * curves) + harmonics * (40 + 16 * detectors))
     advice = "the duration or the sampling_frequency"

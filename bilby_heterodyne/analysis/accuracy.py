@@ -185,7 +185,10 @@ def check_accuracy(
     stored_values: bool,
     complete: Callable[[Point], Point] = dict,
 ) -> AccuracyReport:
-    """See the likelihood's method of this name. `complete` draws what a sample still lacks."""
+    """Compare both likelihoods at the samples, for the likelihood's method of this name.
+
+    `complete` draws what a sample still lacks.
+    """
     max_samples = read_integer("max_samples", max_samples, 1000, minimum=1)
     settings = setup.summary.settings
     pair = (heterodyned, evaluator.exact.log_likelihood_ratio)

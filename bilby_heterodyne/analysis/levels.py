@@ -108,7 +108,7 @@ class UserSamples:
 
 
 def _with_rough_angles(nodes: Nodes, model: LalModel) -> Nodes:
-    """The spins are then not evolved to where the harmonics are too weak to show it."""
+    """The nodes, with spins that are not evolved to where the harmonics are too weak to show it."""
     frequencies = quadrupole_frequencies(model.groups, nodes.grid.harmonic_frequencies)
     order = np.argsort(frequencies)
     power = np.cumsum(nodes.grid.node_power.sum(axis=0)[order])
@@ -134,7 +134,10 @@ def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
 def _own_likelihood(
     evaluator: Evaluator, setup: SetupResult, space: Space, known: Sequence[Point]
 ) -> ExtrinsicLikelihood:
-    """Raises a `NotIntegrableError` if too little can be integrated out."""
+    """The user's model, with its extrinsic parameters integrated out.
+
+    Raises a `NotIntegrableError` if too little can be integrated out.
+    """
     nodes = _nodes(evaluator, setup)
     likelihood = make_extrinsic_likelihood(evaluator.exact, nodes, space, known, whole_phase=True)
     priors = likelihood.priors
@@ -192,7 +195,10 @@ def _guide_level(
     known: list[Point],
     approximant: str | None,
 ) -> tuple[ExtrinsicLevel, GridBuilder] | tuple[None, None]:
-    """By default the priors suggest the `approximant`. None, with a reason logged, if it fails."""
+    """The guide model's level, and the builder of its grids.
+
+    By default the priors suggest the `approximant`. None, with a reason logged, if it fails.
+    """
     snr = max(setup.summary.reference_snr, 10.0)
     try:
         exact, builder = make_guide(evaluator.exact, setup.search_priors, approximant)
@@ -215,8 +221,9 @@ def make_schedule(
     extrinsic: ExtrinsicLikelihood | None,
     guide: str | None,
 ) -> Schedule:
-    """It raises a `NotIntegrableError` if too little can be integrated out.
+    """List the levels: a guide if one is wanted, and then the user's model.
 
+    It raises a `NotIntegrableError` if too little can be integrated out.
     `plain` is `evaluator` with nothing marginalized. `space` has all the priors. `extrinsic` is the
     user's own marginalization over the extrinsic parameters, if any.
     """

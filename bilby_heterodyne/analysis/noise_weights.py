@@ -35,12 +35,15 @@ class NoiseWeights:
 
     @property
     def mean_psds(self) -> dict[str, Floats]:
-        """On each detector's whole grid. The levels take these."""
+        """The harmonic mean of the drawn PSDs, on each detector's whole grid.
+
+        The levels take these.
+        """
         return self.models.on_grid({name: each.mean_psd for name, each in self.draws.items()})
 
     @cached_property
     def evidence_shift(self) -> tuple[float, float]:
-        """See `Problem.evidence_shift`."""
+        """What the uncertain PSDs add to the evidence, and its error."""
         rng = np.random.default_rng(1)
         data = self.models.periodograms(0 * self.models.strain)
         shifts = [each.evidence_shift(data[name], rng) for name, each in self.draws.items()]
@@ -113,7 +116,10 @@ def attach_noise(result: Result, samples: Samples, stored_models: Stored) -> Non
 
 
 def make_noise_weights(models: NoiseModels, evaluator: Evaluator) -> NoiseWeights:
-    """The draws are the same for every seed, so that a checkpoint need not hold them."""
+    """Draw each detector's PSDs.
+
+    The draws are the same for every seed, so that a checkpoint need not hold them.
+    """
     rng = np.random.default_rng(0)
     draws = {
         name: draw_noise(each.model, each.values, each.periodogram, each.weight, rng)

@@ -1,8 +1,9 @@
 """The sampler's one level for our likelihood without the extrinsic integral.
 
-Both are measured so well that the posterior is a thin, curved sheet across the other parameters.
-The offsets are nearly independent of those. Since the change only shifts a uniform prior round
-its range, it keeps every volume, and so it is exact however rough the alignment is.
+Time and phase are measured so well that the posterior is a thin, curved sheet across the other
+parameters. So they are sampled as offsets from the values that best align a template with the
+reference, which are nearly independent of the rest. Since the change only shifts a uniform prior
+round its range, it keeps every volume, and so it is exact however rough the alignment is.
 """
 
 import cmath
@@ -138,7 +139,7 @@ class TimePhaseReparameterization:
         return (0.0, 1j) if signal is None else _offsets(*signal, *self._arrays)
 
     def apply(self, point: Point, direction: int = 1) -> Point:
-        """From the sampler's time and phase to the model's, in place, or with -1 the other way."""
+        """Shift the sampler's time and phase to the model's, in place, or with -1 the other way."""
         late, d_inner_h = self._measure(point | self._held)
         offsets = [late] * self._timed + [cmath.phase(d_inner_h) / self._winding] * self._phased
         for key, offset, (low, width) in zip(self._keys, offsets, self._ranges, strict=True):
@@ -150,7 +151,7 @@ class TimePhaseReparameterization:
 def reparameterize(
     hierarchy: GridHierarchy | None, setup: SetupResult, space: Space
 ) -> TimePhaseReparameterization | None:
-    """For the time and the phase, so far as their priors are uniform and tied to no others."""
+    """Align the time and the phase, so far as their priors are uniform and tied to no others."""
     if not hierarchy or space.constrains("time", "phase"):
         return None
     uniform = [

@@ -47,7 +47,7 @@ class Plotted(Protocol):
 
 
 def diagnostics(report: Plotted) -> Figure:
-    """For an `AccuracyReport`: its errors, its node spacing, and its probes' slow terms."""
+    """Draw an `AccuracyReport`'s errors, its node spacing, and its probes' slow terms."""
     figure = Figure(figsize=(11, 7), layout="constrained")
     (errors, spacing), (real, imag) = figure.subplots(2, 2)
     verdict = "GOOD" if report.passed else "BAD"

@@ -146,7 +146,7 @@ class HeterodynedProblem:
 
     @cached_property
     def _peaks(self) -> list[Point]:
-        """Those that set-up knows, as they would be sampled, if the run's priors allow them."""
+        """The peaks that set-up knows, as they would be sampled, if the run's priors allow them."""
         whole = self._whole_space
         reference = self.setup.reference
         known = [reference, *(each for each in self.setup.findings.peaks if each != reference)]

@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
 
 @contextmanager
 def _warnings_only() -> Iterator[None]:
-    """By a filter, since bilby_pipe resets the loggers' levels."""
+    """Hide all but warnings. That takes a filter, since bilby_pipe resets the loggers' levels."""
 
     def serious(record: logging.LogRecord) -> bool:
         return record.levelno >= logging.WARNING

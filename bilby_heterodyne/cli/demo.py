@@ -54,7 +54,10 @@ def _injected() -> Point:
 
 
 class _DemoResult(CBCResult):
-    """Under `plot=True` Bilby draws a corner plot, and one of all parameters takes ten seconds."""
+    """A result with a smaller corner plot.
+
+    Under `plot=True` Bilby draws a corner plot, and one of all parameters takes ten seconds.
+    """
 
     def plot_corner(self) -> Figure:
         truth = _injected()

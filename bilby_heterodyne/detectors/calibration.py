@@ -81,7 +81,10 @@ def _recalibrate(strain: Complexes, values: Floats, basis: Floats, starts: Integ
 def _spline_action(
     interferometers: Sequence[Interferometer], frequencies: Floats
 ) -> Recalibration | None:
-    """A spline is linear in its knots, so its action on the nodes is one matrix."""
+    """The calibration splines as a function of their knots.
+
+    A spline is linear in its knots, so its action on the nodes is one matrix.
+    """
     keys = [spline_keys(ifo) for ifo in interferometers]
     if not any(keys):
         return None

@@ -50,14 +50,14 @@ def site_row(ifo: Interferometer) -> Floats:
 
 @compiled
 def as_site(row: Floats) -> Site:
-    """From the last entries of `row`, which are a `site_row`."""
+    """Read a site from the last entries of `row`, which are a `site_row`."""
     r = row[-10:]
     return r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9]
 
 
 @compiled
 def arm_transfer(cycles: float, cosine: float) -> complex:
-    """For an arm of so many wavelengths, at this cosine from the wave's direction of travel."""
+    """The transfer function of an arm so many wavelengths long, at this cosine to the wave."""
     # The offset keeps sin(x) / x defined for an arm of no length.
     out = abs(cycles * (1 - cosine)) / 2 + 1e-30
     back = abs(cycles * (1 + cosine)) / 2 + 1e-30
@@ -142,7 +142,7 @@ def project_dynamically(
 
 @dataclass(frozen=True)
 class DynamicResponse:
-    """Of Bilby's own detector class, to the waveforms of `generator`.
+    """The dynamic response of Bilby's own detector class, to the waveforms of `generator`.
 
     held: Bilby makes a signal at the start of the data if it marginalizes the time. The Earth then
         stands as it does this many seconds later.
@@ -222,7 +222,10 @@ class DynamicResponse:
         angles: Floats,
         view: Parameters,
     ) -> Signal:
-        """Without calibration. See `project_dynamically`."""
+        """The strain and the arrival times without calibration, by `project_dynamically`.
+
+        See `project_dynamically`.
+        """
         modes, factors = polarizations
         first = self.interferometers[0]
         elapsed = float(view["geocent_time"] - first.start_time)
@@ -266,7 +269,7 @@ class DynamicResponse:
         return respond
 
     def harmonics(self, modes: Modes, view: Parameters, bins: Bins) -> list[Polarizations]:
-        """In some bins of the full grid, the parts of the model's `modes` with the `orders`."""
+        """Split `modes` into the harmonics with the `orders`, in some bins of the full grid."""
         weak = weak_harmonics(self.generator, view) if len(self.orders) > 1 else []
         parts = [
             {name: each[name][bins] if each else 0 * modes[name][bins] for name in modes}

@@ -65,7 +65,7 @@ def unshifting(
 
 @dataclass(frozen=True)
 class OwnResponse:
-    """For detectors whose `get_detector_response` takes `frequencies`."""
+    """The response of detectors whose own `get_detector_response` takes `frequencies`."""
 
     interferometers: Sequence[Interferometer]
     name = "each detector's own, at the nodes"

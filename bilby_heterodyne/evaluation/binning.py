@@ -131,7 +131,7 @@ def after_response(respond: Response, signal_sums: SignalSums) -> LevelSums:
 def last_bin_weights(
     grid: FrequencyGrid, data: WhitenedData, times: TimeWindow | None
 ) -> Complexes:
-    """See `GridLevel`."""
+    """The weights that a `Binning` needs for the last bin under time marginalization."""
     if not (times and math.isclose(data.frequencies[-1] * times.step, 1)):
         return NO_LAST_BIN
     strain = np.zeros(data.strain.shape, dtype=complex)
@@ -183,4 +183,7 @@ class AnyBinning(Protocol):
     def sums(
         self, marginalization: Marginalization, respond: Response, geometry: Floats | None
     ) -> LevelSums:
-        """`geometry` is the detectors', if `respond` does nothing but `project` with it."""
+        """The function that gives ln L and its error from a waveform.
+
+        `geometry` is the detectors', if `respond` does nothing but `project` with it.
+        """

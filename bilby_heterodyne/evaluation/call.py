@@ -157,7 +157,7 @@ def projected_log_likelihood_ratio(
     time_weights: Floats,
     distance: float,
 ) -> tuple[float, float]:
-    """`project` and then `log_likelihood_ratio`, in one trip from Python."""
+    """Run `project` and then `log_likelihood_ratio`, in one trip from Python."""
     strain, arrival = project(geometry, plus, cross, plus_factor, cross_factor, ra, dec, psi, time)
     for detector in range(len(arrival)):
         arrival[detector] += delay

@@ -26,7 +26,7 @@ from .psd_update import under_noise
 
 
 def _time(terms: Terms, curve: int, start: float, rng: np.random.Generator) -> float:
-    """`start` is the GPS time at which the waveform was made."""
+    """Draw a merger time. `start` is the GPS time at which the waveform was made."""
     binning = terms.binning
     times = terms.marginalization.times
     count = len(terms.time_weights)
@@ -105,16 +105,19 @@ class Evaluator:
         return value if isinstance(value, float) else self.exact.exact_ratio(parameters)
 
     def near(self, share: float = 1.0) -> "Evaluator":
-        """For points of the posterior: see `GridHierarchy.near`."""
+        """The likelihood for points of the posterior: see `GridHierarchy.near`."""
         return Evaluator(self.exact, self.hierarchy and self.hierarchy.near(share))
 
     def plain(self) -> "Evaluator":
-        """With nothing marginalized."""
+        """The likelihood with nothing marginalized."""
         hierarchy = self.hierarchy and self.hierarchy.marginalizing(NOTHING_MARGINALIZED)
         return Evaluator(self.exact.unmarginalized(), hierarchy)
 
     def inner_products(self, point: Parameters) -> tuple[Complexes, Floats] | None:
-        """See `ExactTransient.inner_products`. The hierarchy must marginalize nothing."""
+        """Each detector's overlap and (h|h), as in `ExactTransient.inner_products`.
+
+        The hierarchy must marginalize nothing.
+        """
         if not isinstance(terms := self.hierarchy and self.hierarchy.terms(point), Terms):
             return self.exact.inner_products(point)
         pairs = [terms.inner_products(slice(d, d + 1)) for d in range(len(terms.slow))]
@@ -132,7 +135,7 @@ class Evaluator:
         )
 
     def with_psds(self, psds: Mapping[str, Floats]) -> "Evaluator":
-        """Under new PSDs, by detector name, each on the detector's whole frequency grid."""
+        """The likelihood under new PSDs, by detector name, each on the whole frequency grid."""
         noise = self.exact.updated_noise or Noise.of(self.exact.interferometers)
         noise = noise.updated(read_psds(noise.originals, psds))
         band = waveform_range(self.exact.waveform_generator)

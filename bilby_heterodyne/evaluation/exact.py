@@ -127,7 +127,7 @@ class ExactTransient(GravitationalWaveTransient):
         return FullRoute(self.waveform_generator, self.interferometers, self.dynamic_response)
 
     def detector_strain(self, modes: Modes, ifo: Interferometer, view: Parameters) -> Complexes:
-        """On the full grid, for the parameters as the detectors take them."""
+        """One detector's strain on the full grid, for the parameters as the detectors take them."""
         if response := self.dynamic_response:
             return response.on_full_grid(modes, ifo, view)
         return ifo.get_detector_response(modes, view)

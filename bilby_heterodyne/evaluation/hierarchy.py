@@ -156,7 +156,7 @@ class GridHierarchy:
             self._extend()
 
     def near(self, share: float = 1.0) -> "GridHierarchy":
-        """For points of the posterior, which may have this share of the usual error.
+        """The hierarchy for points of the posterior, which may have this share of the usual error.
 
         So few of them need a third binning that none is made.
         """
@@ -171,7 +171,10 @@ class GridHierarchy:
     def evaluate(
         self, parameters: Parameters, seen: Parameters | None = None
     ) -> Answer | Unanswered:
-        """`seen` are the parameters as the detectors take them, where Bilby has made those."""
+        """Find ln L on the first grid that resolves the point.
+
+        `seen` are the parameters as the detectors take them, where Bilby has made those.
+        """
         view = parameters
         delay = 0.0
         time_weights = ONE_TIME

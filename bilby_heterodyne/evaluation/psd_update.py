@@ -90,7 +90,10 @@ class UpdatedLevel:
 def under_noise(
     hierarchy: GridHierarchy, noise: Noise, waveform: tuple[float, float]
 ) -> GridHierarchy | None:
-    """None if the noise reaches frequencies of the `waveform` that the grids do not cover."""
+    """The same grids with summary data for other noise.
+
+    None if the noise reaches frequencies of the `waveform` that the grids do not cover.
+    """
     hierarchy.complete()
     old = hierarchy.binnings[0].grid.carriers
     marginalization = hierarchy.marginalization

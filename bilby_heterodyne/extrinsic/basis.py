@@ -59,7 +59,7 @@ class ResponseBasis:
         return np.hstack(list(map(self.at, grid.harmonic_frequencies, orders)))
 
     def network(self, network: Network, point: Parameters, detectors: slice) -> Network:
-        """Of some of the detectors, with the anchors at the times when this binary passes them.
+        """The network of some detectors, with the anchors at the times of this binary.
 
         An anchor is its frequency, that for the arms, and the cosine and sine of the Earth's angle.
         """
@@ -103,7 +103,7 @@ def response_basis(
     power: Floats,
     error: float,
 ) -> ResponseBasis:
-    """With as few functions as keep the norm of the error to this, as a mean over the sky.
+    """Fit a basis with as few functions as keep the error's norm to this, on average.
 
     `power` is the reference's squared SNR at each of the `frequencies`.
     """

@@ -108,7 +108,10 @@ class CalibrationDraw:
         return scores, (noise @ noise - scores @ scores) / 2 - np.log(factor.diagonal()).sum()
 
     def blocks_at(self, interferometers: InterferometerList, frequencies: Floats) -> list[Block]:
-        """The variables are each detector's gain, angle and delay, and then the scores."""
+        """The signal's derivatives by the calibration, in blocks.
+
+        The variables are each detector's gain, angle and delay, and then the scores.
+        """
         above = self.knots(np.full(len(self.keys), 0.5))
         below = self.knots(np.full(len(self.keys), -0.5))
         ones = np.ones(len(frequencies))
@@ -156,7 +159,7 @@ def curve_gains(residuals: Residuals, curves: Complexes, detectors: slice) -> Fl
 
 
 def calibration_draw(interferometers: InterferometerList, space: Space) -> CalibrationDraw | None:
-    """For the detectors whose knots all have smooth priors of their own, if there are any."""
+    """A draw for the detectors whose knots all have smooth priors of their own, if any."""
 
     def is_free(key: str) -> bool:
         return space.is_independent(key) and space.is_smooth(key)

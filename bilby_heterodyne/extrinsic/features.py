@@ -64,7 +64,7 @@ def intrinsic_features(binaries: Sequence[Binary]) -> Floats:
 
 
 def _highest(squares: Floats) -> tuple[Integers, Floats]:
-    """For (templates, times): the column of each one's peak, and a parabola's value there."""
+    """The column of the peak in each row of (templates, times), and a parabola's value there."""
     columns = squares[:, 1:-1].argmax(axis=1) + 1
     before, top, after = (squares[np.arange(len(squares)), columns + k] for k in (-1, 0, 1))
     curvature = np.maximum(2 * top - before - after, abs(before - after)) + 1e-30
@@ -153,7 +153,10 @@ def _arrival(full: FullSeries, products: Complexes, window: tuple[float, float])
 def make_template_filter(
     full: FullSeries, reference: Parameters, window: tuple[float, float]
 ) -> TemplateFilter | None:
-    """For a signal that arrives within `window`. None if the reference has no template."""
+    """Make the filter for a signal that arrives within `window`.
+
+    None if the reference has no template.
+    """
     generator = full.generator
     ends = np.searchsorted(np.cumsum(full.power) / full.power.sum(), [LEFT_OUT, 1 - LEFT_OUT])
     first, last = np.searchsorted(full.data.frequencies, full.pilot[ends])

@@ -71,7 +71,7 @@ class FullSeries:
         return strain[:, np.newaxis] * self.data.whitening
 
     def _from_phases(self, point: Parameters, orders: Integers) -> Complexes | None:
-        """`FullTerms.white`, from the waveform at as many phases as it needs."""
+        """Find `FullTerms.white`, from the waveform at as many phases as it needs."""
         count = int(np.ptp(orders)) + 1
         phases = np.arange(count) * (TURN / count)
         waveforms = []
@@ -85,7 +85,7 @@ class FullSeries:
     def _from_modes(
         self, modes: ModeWaveform, point: Parameters
     ) -> tuple[Complexes, Integers] | None:
-        """`FullTerms.white` and its orders, without those that are negligible."""
+        """Find `FullTerms.white` and its orders, without those that are negligible."""
         if (harmonics := modes.harmonics(point)) is None:
             # The generator says what Bilby makes of a failure.
             if self.whitened(point) is None:
@@ -100,7 +100,10 @@ class FullSeries:
     def terms(
         self, point: Parameters, window: tuple[float, float], orders: Integers, basis: ResponseBasis
     ) -> "FullTerms | None":
-        """For the arrival times within `window`. None where the model has no waveform."""
+        """The whitened signal for the arrival times within `window`.
+
+        None where the model has no waveform.
+        """
         detectors, bins = self.data.strain.shape
         require_memory_for_integral(detectors, bins, len(orders), len(basis.fit))
         if self.modes:

@@ -71,7 +71,7 @@ def cell_density(cdf: Floats, low: float, high: float, value: float) -> float:
 
 @compiled
 def cumulative(cdf: Floats, low: float, high: float, value: float) -> float:
-    """That CDF at `value`."""
+    """A tabulated CDF at `value`."""
     place = min(max((value - low) / (high - low), 0.0), 1.0) * (len(cdf) - 1)
     cell = min(int(place), len(cdf) - 2)
     return cdf[cell] + (place - cell) * (cdf[cell + 1] - cdf[cell])
@@ -79,7 +79,7 @@ def cumulative(cdf: Floats, low: float, high: float, value: float) -> float:
 
 @compiled
 def quantile(cdf: Floats, low: float, high: float, level: float) -> float:
-    """Its inverse. A fixed parameter has `low` equal to `high`."""
+    """The inverse of a tabulated CDF. A fixed parameter has `low` equal to `high`."""
     if low == high:
         return low
     cells = len(cdf) - 1
@@ -140,7 +140,10 @@ class Chart(NamedTuple):
 def _direction(
     axes: Floats, height: float, ring: float, turns: float
 ) -> tuple[float, float, float]:
-    """`ring` is the distance from the axis. It is negative for an angle beyond the pole."""
+    """A unit vector towards the source.
+
+    `ring` is the distance from the axis. It is negative for an angle beyond the pole.
+    """
     turned = phasor(-turns) * ring
     return (
         turned.real * axes[0, 0] + turned.imag * axes[1, 0] + height * axes[2, 0],

@@ -108,7 +108,10 @@ def _reference_power(
 def full_series(
     exact: ExactTransient, nodes: Nodes | None, reference: Point, snr: float | None = None
 ) -> FullSeries:
-    """`snr` is the signal's, if the reference's distance has not been fitted."""
+    """Prepare the integral's input on the full grid.
+
+    `snr` is the signal's, if the reference's distance has not been fitted.
+    """
     if nodes:
         data = nodes.data
     else:
@@ -156,7 +159,7 @@ def make_extrinsic_likelihood(
     snr: float | None = None,
     like: ExtrinsicPriors | None = None,
 ) -> ExtrinsicLikelihood:
-    """For the priors of `space`, none of them replaced by Bilby's stand-ins.
+    """Make the integrated likelihood for `space`, in which Bilby has replaced no prior.
 
     `points` are the reference and others of the posterior. The exact likelihood's own conventions
     are kept where it marginalizes: the Earth at its `earth_time`, and a pure quadrupole.

@@ -102,7 +102,7 @@ def prepare(series: Series, network: Network) -> Integral:
 
 @separate
 def summarize(log_weights: Floats, power: float) -> tuple[float, float, Floats]:
-    """For the weights to a power: ln of their mean, their effective number, and their CDF."""
+    """Raise the weights to a power, and give their ln mean, effective number and CDF."""
     top = -1e300
     for value in log_weights:
         top = value if value > top else top
@@ -222,7 +222,7 @@ def _climb(integral: Integral, centres: Floats, amplitudes: Floats, factors: Flo
 def adapted_kernels(
     integral: Integral, stage: Stage, most: int, climbing: bool, rng: np.random.Generator
 ) -> Kernels:
-    """At most so many kernels about the stage's best points, which may be moved uphill first."""
+    """Place at most so many kernels about the stage's best points, after any `climbing`."""
     rows, shares, power = _choose_centres(stage.log_weights, most, rng.random())
     centres = np.empty((len(rows), 4))
     amplitudes = np.empty(len(rows))

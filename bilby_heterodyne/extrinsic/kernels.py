@@ -71,7 +71,7 @@ def _cholesky(matrix: Floats, factors: Floats, index: int) -> None:
 def fisher_factors(
     responses: Floats, amplitudes: Floats, series: Series, free_phase: bool, free_distance: bool
 ) -> Floats:
-    """`Kernels.factors`, from the responses at the `nudged` centres and the amplitudes there.
+    """Find `Kernels.factors`, from the responses at the `nudged` centres and the amplitudes there.
 
     Each harmonic in each detector is taken to be orthogonal to the rest. A delay both turns
     each of its `orthogonal_parts` and takes that out of itself.

@@ -1,6 +1,7 @@
 """The likelihood with its extrinsic parameters integrated out, as a level of the engine.
 
-Each estimate takes the waveform at one phase and divides by the chance of that phase, which is
+Some models do not give their harmonics one by one, so the integral cannot sum over their phase.
+Each estimate then takes the waveform at one phase and divides by the chance of that phase, which is
 unbiased. Time, polarization and sky position make up for most of a wrong phase, so at the SNR of
 a typical event a uniform draw loses only half of the effective samples. Most of that is won back
 if a guide model with the same conventions says which phases are likely. For a loud signal with no
@@ -82,7 +83,7 @@ def _chances(found: ExtrinsicEstimate, snr: float) -> Floats:
 
 @dataclass(frozen=True)
 class DrawnPhase:
-    """`likelihood`, whose waveform is taken whole, with the phase drawn for each estimate.
+    """A likelihood whose waveform is taken whole, with the phase drawn for each estimate.
 
     finder, orders: the likelihood that finds the likely phases, and the multiples of the phase that
         it takes its harmonics to have. With no `finder`, the phase is drawn uniformly.
@@ -115,7 +116,7 @@ class DrawnPhase:
         wanted: float,
         typical: float = -math.inf,
     ) -> ExtrinsicEstimate | None:
-        """See `ExtrinsicLikelihood.estimate`."""
+        """Draw a phase, and estimate the integral as `ExtrinsicLikelihood.estimate` does."""
         own = self.likelihood
         # A waveform that is taken for a quadrupole favours its own phase, so that must be random.
         quadrupole = self.orders is not None and np.ptp(self.orders) == 0
@@ -169,8 +170,9 @@ def draw_phase(
 
 @dataclass(frozen=True)
 class ExtrinsicLevel:
-    """See `protocol.Level`. A row of its draws is `ExtrinsicEstimate.drawn`, and then its products.
+    """The integrated likelihood as a `Level` of the engine.
 
+    A row of its draws is `ExtrinsicEstimate.drawn`, and then its products.
     coordinates: of the parameters that stay sampled.
     phases: how the phase is drawn, if it cannot be integrated over otherwise.
     peak: about the highest value.
@@ -250,7 +252,7 @@ class ExtrinsicLevel:
         return replace(self, likelihood=likelihood, phases=phases)
 
     def whole_points(self, cube: Floats, drawn: Floats) -> list[Point]:
-        """With the parameters that were integrated out as they were drawn."""
+        """The points with the parameters that were integrated out as they were drawn."""
         own = drawn[:, : -self._product_columns]
         return list(map(self.likelihood.point, self.coordinates.points(cube), own))
 
@@ -268,7 +270,7 @@ class ExtrinsicLevel:
 
 
 def sampled_coordinates(likelihood: ExtrinsicLikelihood, space: Space) -> BinaryCoordinates:
-    """For what the likelihood leaves of `space`, which has all the priors."""
+    """The coordinates for what the likelihood leaves of `space`, which has all the priors."""
     if likelihood.curves:
         space = space.with_priors({"recalib_index": Categorical(len(likelihood.curves))})
     knots = likelihood.calibration.keys if likelihood.calibration else ()
@@ -290,7 +292,10 @@ def make_level(
     peak: float,
     phase_guide: ExtrinsicLikelihood | None = None,
 ) -> ExtrinsicLevel:
-    """`known` are points of the posterior. For `phase_guide`, see `draw_phase`."""
+    """Make a level of the integrated likelihood.
+
+    `known` are points of the posterior. For `phase_guide`, see `draw_phase`.
+    """
     generator = likelihood.full.generator
     name = str(generator.waveform_arguments.get("waveform_approximant", "your model"))
     phases = None

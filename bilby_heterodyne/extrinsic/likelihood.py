@@ -49,7 +49,7 @@ BASIS_SHARE = 1 / 8
 ROUGH_ERROR = 1.6
 FULL_GRID_ERROR = 0.1
 
-#: Its effective points. Its error is then about 0.05 in ln L.
+#: The effective points of a value that stands by itself. Its error is then about 0.05 in ln L.
 EFFECTIVE_POINTS = 400
 #: The calibration curves that it sums over. Their chances go as their likely weights, but for this
 #: share, which goes by rank, since those weights are only roughly known.
@@ -139,7 +139,10 @@ class ExtrinsicLikelihood:
         )
 
     def _tables(self, nodes: Nodes, halvings: int) -> NodeSeries | None:
-        """None once a call on the full grid would be as quick."""
+        """The weights on the nodes, with the bands halved so many times.
+
+        None once a call on the full grid would be as quick.
+        """
         grid = nodes.grid
         for _ in range(halvings):
             grid = grid.halved()
@@ -187,7 +190,10 @@ class ExtrinsicLikelihood:
         wanted: float,
         typical: float = -math.inf,
     ) -> ExtrinsicEstimate | None:
-        """See `integral.integrate`. None where the model has no waveform."""
+        """Estimate the integral for one binary, by `integral.integrate`.
+
+        None where the model has no waveform.
+        """
         point = self.priors.for_waveform(parameters)
         network = self.priors.network_at(parameters)
         return self.estimate_at(point, network, self.orders, rng, wanted, typical)
@@ -268,7 +274,7 @@ class ExtrinsicLikelihood:
     def residuals(
         self, point: Point, network: Network, rng: np.random.Generator
     ) -> Residuals | None:
-        """Those of the signal that a quick integral draws for the waveform at `point`."""
+        """The residuals of the signal that a quick integral draws for the waveform at `point`."""
         if (waveform := next(self._waveforms(point, self.orders), None)) is None:
             return None
         terms = waveform.times(self._factors(point, waveform.frequencies))
@@ -277,18 +283,18 @@ class ExtrinsicLikelihood:
         return terms.residuals(integrate(series, network, rng, CALIBRATION_PRECISION, -math.inf))
 
     def curves_at(self, frequencies: Floats) -> Complexes:
-        """See `Curves.at`. These are remembered."""
+        """The calibration curves at these frequencies. These are remembered."""
         assert self.curves is not None
         return self._once(("curves", id(frequencies)), partial(self.curves.at, frequencies))
 
     def tempered(self, power: float) -> Self:
-        """With the likelihood raised to this power before the integral, as by louder noise."""
+        """A copy whose likelihood is raised to this power before the integral."""
         old = self.full
         full = make_full_series(old.generator, old.data, old.pilot, power * old.power)
         return replace(self, full=replace(full, modes=old.modes), exponent=power)
 
     def with_peak(self, peak: float) -> Self:
-        """With the budget of error measured from this value."""
+        """A copy with the budget of error measured from this value."""
         nodes = self.nodes and replace(self.nodes, budget=replace(self.nodes.budget, peak=peak))
         return replace(self, nodes=nodes)
 
@@ -303,7 +309,7 @@ class ExtrinsicLikelihood:
         return max(values)
 
     def calibrated(self, parameters: Parameters) -> Point:
-        """With zero for any calibration parameter that is missing, as in an injection."""
+        """The point with zero for any calibration parameter that is missing, as in an injection."""
         keys = [key for ifo in self.interferometers for key in calibration_keys(ifo)]
         return dict.fromkeys(keys, 0.0) | dict(parameters)
 

@@ -40,8 +40,9 @@ MOST_BYTES = 256e6
 def _time_series(
     weights: NDArray[np.float32], slow: Complexes, offsets: Integers, spans: Integers
 ) -> NDArray[np.float32]:
-    """`Series.d_inner_h` over the (detectors, 2) `spans` of rows. It is zero outside a detector's.
+    """Find `Series.d_inner_h` over the (detectors, 2) `spans` of rows.
 
+    It is zero outside a detector's.
     weights: (detectors, nodes, 2, times), real and imaginary parts.
     slow: (patterns, detectors, nodes).
     """
@@ -87,7 +88,7 @@ def _time_series(
 def _harmonic_products(
     slow: Complexes, pairs: Integers, weights: Complexes, offsets: Integers
 ) -> Complexes:
-    """`Series.h_inner_h`, from the weights of one triangle of the pairs of nodes, doubled."""
+    """Find `Series.h_inner_h`, from the weights of one triangle of the pairs of nodes, doubled."""
     patterns, detectors, nodes = slow.shape
     harmonics = len(offsets) - 1
     size = harmonics * patterns
@@ -173,7 +174,7 @@ def _residual_overlaps(
     pairs: Integers,
     h_h_weights: Complexes,
 ) -> Complexes:
-    """`Residuals.overlaps` for (detectors, nodes) slow terms, at these places among the rows."""
+    """Find `Residuals.overlaps` for (detectors, nodes) slow terms, at these rows."""
     overlaps = np.empty_like(signal)
     for d in range(len(signal)):
         row = min(max(int(places[d]), REACH - 1), d_h_weights.shape[3] - REACH - 1)
@@ -217,7 +218,10 @@ class NodeSeries:
     def terms(
         self, point: Parameters, window: tuple[float, float], orders: Integers
     ) -> "NodeTerms | None":
-        """For the arrival times within `window`. None if the nodes cannot give them."""
+        """The slow terms for the arrival times within `window`.
+
+        None if the nodes cannot give them.
+        """
         grid = self.grid
         last = self.start + self.step * (self.d_h_weights.shape[-1] - 2)
         if window[0] < self.start or window[1] > last or not (waveform := self.waveform(point)):
@@ -315,7 +319,7 @@ class NodeTerms(NamedTuple):
         return error_norm(signal, nodes, values, power[detectors], node_power[detectors])
 
     def residuals(self, found: ExtrinsicEstimate) -> Residuals:
-        """At the estimate's drawn point."""
+        """The residuals at the estimate's drawn point."""
         tables = self.tables
         grid = tables.grid
         signal = self._signal(found.patterns, slice(None))
@@ -336,7 +340,10 @@ def make_node_series(
     step: float,
     basis: ResponseBasis,
 ) -> NodeSeries | None:
-    """For arrival times within `window`. None if the weights would be too large."""
+    """Make the weights for arrival times within `window`.
+
+    None if the weights would be too large.
+    """
     margin = min(DELAY_MARGIN, 256 * step)
     times = np.arange(window[0] - margin, window[1] + margin, step)
     if 8 * len(times) * grid.size * len(data.strain) > max(MOST_BYTES, data.strain.nbytes):

@@ -115,7 +115,7 @@ class ExtrinsicPriors:
     network: Network
 
     def network_at(self, parameters: Parameters) -> Network:
-        """With the parameters that are not integrated over held at these values."""
+        """The network with the parameters that are not integrated over held at these values."""
         bounds = self.network.bounds.copy()
         for row in range(PHASE):
             if row not in self.integrated:
@@ -154,7 +154,10 @@ class ExtrinsicPriors:
 
 
 def _sky_axes(frame: Frame, time: float) -> Floats:
-    """See `Network`. `time` is the GPS time at which the Earth is held."""
+    """The axes of the sky's frame, as `Network` has them.
+
+    `time` is the GPS time at which the Earth is held.
+    """
     sidereal = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(time))
     axes = []
     longitude_key, polar_key = frame.sky_keys
@@ -196,7 +199,10 @@ def read_extrinsic_priors(
     time: float,
     obstacles: Mapping[int, str],
 ) -> ExtrinsicPriors:
-    """`obstacles` are the model's, by row. `time` is the GPS time at which the Earth is held."""
+    """Find which extrinsic parameters the priors let us integrate over, and tabulate those priors.
+
+    `obstacles` are the model's, by row. `time` is the GPS time at which the Earth is held.
+    """
     keys = extrinsic_keys(space, frame)
     polar = keys[POLAR]
     phase = keys[PHASE]

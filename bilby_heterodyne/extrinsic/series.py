@@ -55,7 +55,7 @@ def tempered_series(series: Series, exponent: float) -> Series:
 def frequency_moments(
     slow: Complexes, power: Floats, frequencies: Floats, offsets: Integers
 ) -> Floats:
-    """`Series.moments`, where `power`, (detectors, nodes), weights the squared slow terms."""
+    """Find `Series.moments`, where `power`, (detectors, nodes), weights the squared slow terms."""
     moments = np.empty((len(power), len(offsets) - 1, 2))
     for d in range(len(power)):
         for harmonic in range(len(offsets) - 1):
@@ -95,7 +95,7 @@ def time_step(frequencies: Floats, power: Floats) -> float:
 
 @compiled
 def spline_weights(t: float) -> tuple[float, float, float, float, float, float]:
-    """Of the six coefficients around a time that is the fraction `t` past the third."""
+    """The weights of the six coefficients around a time that is the fraction `t` past the third."""
     s = 1 - t
     t2 = t * t
     s2 = s * s

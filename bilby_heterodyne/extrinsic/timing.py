@@ -81,7 +81,7 @@ def _inverse_products(series: Series, detector: int) -> tuple[float, float, floa
 def _snr_squared(
     values: NDArray[np.float32], detector: int, row: int, w: tuple, inverse: tuple
 ) -> float:
-    """Of the best combination of the two polarizations."""
+    """The squared SNR of the best combination of the two polarizations."""
     a = interpolated(values, detector, row, 0, w)
     b = interpolated(values, detector, row, 1, w)
     c = interpolated(values, detector, row, 2, w)
@@ -127,7 +127,7 @@ def _with_all_patterns(series: Series, squares: Floats, parts: Complexes, detect
 
 @compiled
 def highest_log_likelihood(series: Series, squares: Floats) -> float:
-    """About the most that any point can have: the detectors' own best, with all harmonics."""
+    """About the highest possible ln L: the detectors' own best, with all harmonics."""
     total = 0.0
     parts = orthogonal_parts(series.h_inner_h)
     for d in range(len(squares)):

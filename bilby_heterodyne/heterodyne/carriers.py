@@ -91,7 +91,7 @@ def smooth_carrier(
 
 @compiled
 def cumulative_power(carriers: Complexes, whitening: Floats, drift: Floats) -> Floats:
-    """See `Carriers` and `WhitenedData`."""
+    """The carriers' squared SNR up to each frequency: see `Carriers` and `WhitenedData`."""
     power = np.empty((len(carriers), len(whitening), carriers.shape[1] + 1))
     for harmonic, carrier in enumerate(carriers):
         for detector, scales in enumerate(whitening):

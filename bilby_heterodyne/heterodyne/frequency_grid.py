@@ -128,7 +128,7 @@ class FrequencyGrid:
         )
 
     def slow_terms(self, signal: Signal, count: int = 1) -> tuple[Complexes, Integers, bool]:
-        """See `sums.slow_terms`."""
+        """Divide a signal by the carriers, as `sums.slow_terms` does."""
         return sums.slow_terms(*signal, count, *self.demodulation)
 
     def slow_terms_at(self, signal: Signal, rows: Integers | None = None) -> Complexes:
@@ -168,7 +168,7 @@ class FrequencyGrid:
         return make_grid(self.carriers, edges, self.rows, first.order, samples, self.origin)
 
     def halved(self) -> "FrequencyGrid":
-        """With every band cut in two."""
+        """The grid with every band cut in two."""
         return self.with_edges([split_bands(each) for each in self.edges])
 
 

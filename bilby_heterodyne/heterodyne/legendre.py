@@ -1,9 +1,8 @@
 """Legendre expansions over bands of bins: equations (5) to (8), (10) and (11) of the paper.
 
-These are the only sums that run over every frequency bin. The normalization alpha of equation (8)
-is left out, because equation (9) multiplies by it again.
-
-The fit is equations (10) and (11) of Cornish (2021).
+The slow terms are fitted at a band's nodes. The coefficients of the fast terms are the only sums
+that run over every frequency bin. Their normalization, the alpha of equation (8), is left out
+because equation (9) multiplies by it again.
 """
 
 from dataclasses import dataclass
@@ -23,7 +22,7 @@ WIDEST_ANGLE = 4.0
 
 
 def recursion_coefficients(last_bin: ArrayLike, order: int) -> tuple[Floats, Floats]:
-    """`a` and `b` of ``P[n+1](k) = a[n] (N - 2k) P[n](k) - b[n] P[n-1](k)``, each (..., order).
+    """The coefficients `a` and `b` of ``P[n+1](k) = a[n] (N - 2k) P[n](k) - b[n] P[n-1](k)``, each (..., order).
 
     N + 1 bins carry no polynomial above order N, so both are zero from there on.
     """

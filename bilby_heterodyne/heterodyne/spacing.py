@@ -13,7 +13,7 @@ def band_of(frequencies: Floats) -> slice:
 
 
 def pilot_bins(bins: int, first_bin: float, count: int) -> Integers:
-    """At most `count` of `bins` bins, evenly spaced in log frequency, both ends among them.
+    """Choose at most `count` of `bins` bins, evenly spaced in log frequency, both ends among them.
 
     `first_bin` is the lowest frequency in units of the bin width.
     """
@@ -80,5 +80,5 @@ def snapped(bins: Integers, origin: int) -> Integers:
 
 
 def split_bands(edges: Integers, chosen: np.ndarray | slice = slice(None)) -> Integers:
-    """`edges` with the chosen bands cut in two."""
+    """The `edges` with the chosen bands cut in two."""
     return np.union1d(edges, ((edges[:-1] + edges[1:]) // 2)[chosen])

@@ -45,7 +45,7 @@ class WhitenedData:
         return band_of(self.frequencies).start
 
     def pilot(self, count: int) -> Integers:
-        """At most `count` of the bins, evenly spaced in log frequency, both ends among them."""
+        """Choose at most `count` bins, evenly spaced in log frequency, both ends among them."""
         first, second = self.frequencies[:2]
         return pilot_bins(len(self.frequencies), first / (second - first), count)
 

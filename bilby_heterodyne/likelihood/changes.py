@@ -1,6 +1,6 @@
 """What the user has changed since set-up or overridden in a subclass, and what that means.
 
-The summary data hold the strain, the PSDs and the band, so after such a change they would give
+The summary data hold the strain, the PSDs and the band, so after a change to those they would give
 the old problem's ln L. A call has only a microsecond to spare, so the watch has two stages:
 
 1. At every call it compares the objects' attributes with what they were. That is quick, since
@@ -234,7 +234,10 @@ class Overrides:
 
     @cached_property
     def in_call(self) -> list[str]:
-        """Those that need Bilby's own sequence of steps. The nodes then supply `calculate_snrs`."""
+        """The overridden methods that need Bilby's own sequence of steps.
+
+        The nodes then supply `calculate_snrs`.
+        """
         return sorted(self.names - WRAPPERS - DRAW_HOOKS)
 
     @property

@@ -41,7 +41,10 @@ def _arguments(*functions: Any) -> set[str]:
 def _check_names(
     option: str, given: Collection[str], known: Collection[str], left_over: Collection[str]
 ) -> None:
-    """`left_over` are the names that an ini's earlier likelihood or sampler had a use for."""
+    """Refuse the names of options that do not exist.
+
+    `left_over` are the names that an ini's earlier likelihood or sampler had a use for.
+    """
     for name in given:
         if name not in known and name not in left_over:
             meant = "".join(
@@ -94,7 +97,7 @@ class PipeJob:
 
     @property
     def earlier_findings(self) -> Stored | None:
-        """Those of the generation job, in any later one."""
+        """The findings of the generation job, in any later one."""
         reference = getattr(self.inputs, "meta_data", {}).get("fiducial_parameters")
         return None if self.generates else getattr(reference, CARRIER, None)
 

@@ -480,7 +480,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         )
 
     def sampling_problem(self, priors: PriorDict) -> Problem | None:
-        """For `heterodyne_mcmc`, and not part of the public interface.
+        """The problem that `heterodyne_mcmc` samples. This is not part of the public interface.
 
         None if a subclass has changed the value, which then must be sampled as it stands.
         """
@@ -494,11 +494,11 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
         )
 
     def found_particles(self) -> list[NamedParticles]:
-        """For `heterodyne_mcmc`, and not part of the public interface."""
+        """What set-up found, for a joint likelihood. This is not part of the public interface."""
         return self._setup.sampled_particles
 
     def alignment(self, space: Space) -> Alignment | None:
-        """For `heterodyne_mcmc`, and not part of the public interface."""
+        """The offsets of time and phase, for a joint likelihood. This is not public either."""
         return reparameterize(self._approximate, self._setup, space)
 
     def _with_draws(self, kept: KeptDraws) -> Self:

@@ -53,7 +53,7 @@ def relevant_power(x: float, y: float, tree: Floats) -> float:
 
 @compiled
 def _interpolated(x: Floats, y: float, phase: bool, tree: Floats, count: int) -> Floats:
-    """`fold` at each x, by cubics through `count` evenly spaced values."""
+    """Evaluate `fold` at each x, by cubics through `count` evenly spaced values."""
     spacing = LATTICE * math.sqrt(y)
     start = x.min() - spacing
     known = np.empty(count)
@@ -200,7 +200,10 @@ def draw_time(
 
 
 def draw_distance(x: float, y: float, phase: bool, prior: Prior, rng: np.random.Generator) -> float:
-    """`x` is the overlap (its modulus with `phase`) and `y` is (h|h), both at unit distance."""
+    """Draw a distance.
+
+    `x` is the overlap (its modulus with `phase`) and `y` is (h|h), both at unit distance.
+    """
     nearest, farthest = distance_range(prior)
     for _ in range(8):
         cuts = np.geomspace(nearest, farthest, 1001)

@@ -117,7 +117,7 @@ class DynamicSpectrum:
 
 @dataclass(frozen=True)
 class Tiling:
-    """`count` time pixels by layers centred on `frequencies`."""
+    """A grid of `count` time pixels by layers centred on `frequencies`."""
 
     count: int
     duration: float
@@ -235,7 +235,7 @@ def _look_up(table: RegularGridInterpolator, times: ArrayLike, frequencies: Floa
 
 
 def _subdivided(axis: Floats, least: int) -> Floats:
-    """With each step cut into equal parts, so that there are at least so many points."""
+    """The axis with each step cut into equal parts, so that there are at least so many points."""
     parts = -(-(least - 1) // (len(axis) - 1))
     return np.interp(np.arange((len(axis) - 1) * parts + 1) / parts, np.arange(len(axis)), axis)
 

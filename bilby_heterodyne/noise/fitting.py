@@ -79,7 +79,10 @@ def _strongest_excess(ratio: Floats) -> tuple[int, int] | None:
 
 
 def _check_fit(name: str, frequencies: Floats, ratio: Floats) -> None:
-    """`ratio` is the periodogram over the fitted PSD."""
+    """Refuse noise that the model cannot describe.
+
+    `ratio` is the periodogram over the fitted PSD.
+    """
     if ratio.max() > LOUDEST_BIN:
         raise ValueError(
             f"{name}: the noise model's {MOST_LINES} lines leave {ratio.max():.0f} times the "
@@ -184,7 +187,7 @@ class NoiseModels:
     duration: float
 
     def periodograms(self, signal: Complexes) -> dict[str, Floats]:
-        """Of the strain less this (detectors, bins) signal, in each model's bins."""
+        """Periodograms of the strain less this (detectors, bins) signal, in the models' bins."""
         return {
             name: _periodogram(residual[fit.mask], self.duration)
             for (name, fit), residual in zip(self.fits.items(), self.strain - signal, strict=True)
@@ -199,7 +202,10 @@ class NoiseModels:
 
 
 def fit_models(interferometers: Sequence[Interferometer], signal: Complexes) -> NoiseModels:
-    """To the residual of this signal. They are the same every time, so no checkpoint holds them."""
+    """Fit the models to the residual of this signal.
+
+    They are the same every time, so no checkpoint holds them.
+    """
     rng = np.random.default_rng(0)
     strain = np.array(
         [np.where(sensitive_bins(ifo), ifo.frequency_domain_strain, 0) for ifo in interferometers]

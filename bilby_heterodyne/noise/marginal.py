@@ -54,7 +54,7 @@ class NoiseDraws:
 
     @cached_property
     def _inverse_psds(self) -> tuple[Floats, NDArray[np.float32]]:
-        """Their mean, (bins,), and each one's relative excess over it, (draws, bins)."""
+        """The mean inverse PSD, (bins,), and each draw's relative excess over it."""
         inverse = np.array([self.model.unit / self.model.psd(each) for each in self.values])
         mean = inverse.mean(axis=0)
         return mean / self.model.unit, (inverse / mean - 1).astype(np.float32)
@@ -157,7 +157,7 @@ def _span(one: NoiseDraws, two: NoiseDraws) -> Span:
 
 
 def _variance(series: Floats) -> float:
-    """Of the mean of a chain's values."""
+    """The variance of the mean of a chain's values."""
     return float(
         np.var([each.mean() for each in np.array_split(series, BATCHES)], ddof=1) / BATCHES
     )

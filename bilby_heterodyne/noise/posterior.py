@@ -144,13 +144,16 @@ class NoisePosterior:
     def of(
         cls, models: NoiseModels, values: Mapping[str, Floats], index: Integers
     ) -> "NoisePosterior":
-        """For `heterodyne_mcmc`, and not part of the public interface."""
+        """Gather a run's draws.
+
+        This is for `heterodyne_mcmc`, and not part of the public interface.
+        """
         fits = models.fits.items()
         periodograms = {name: fit.periodogram / fit.weight for name, fit in fits}
         return cls({name: fit.model for name, fit in fits}, values, periodograms, index)
 
     def attach(self, result: Result) -> None:
-        """For `heterodyne_mcmc`, and not part of the public interface.
+        """Store the draws with a result. This is not part of the public interface.
 
         Each sample's PSDs become columns of the posterior too, since merging keeps nothing else.
         """

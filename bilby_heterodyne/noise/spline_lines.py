@@ -4,7 +4,7 @@
 
 The taper w(x) = (1 - (x / WINGS)^2)^2 ends each line's wings, which keeps every parameter local.
 A parameter vector holds the spline's coefficients, then each line's ln A, centre and ln width.
-It has room for more lines than are present: see `line_jumps`.
+It has room for more lines than are present.
 
 The lines are a Poisson process, so whether there is one at some frequency is itself sampled
 (Green 1995, Biometrika 82, 711). A line is a row of ln A, centre and ln width. A row whose ln A is
@@ -65,7 +65,7 @@ def sum_of_lines(frequencies: Floats, lines: Floats) -> Floats:
 
 @compiled
 def whittle_change(power: Floats, weight: float, fixed: Floats, old: Floats, new: Floats) -> float:
-    """In ln L, when the PSD goes from `fixed + old` to `fixed + new`."""
+    """The change in ln L, when the PSD goes from `fixed + old` to `fixed + new`."""
     change = 0.0
     ratio = 1.0
     for k in range(len(power)):
@@ -83,7 +83,7 @@ def whittle_change(power: Floats, weight: float, fixed: Floats, old: Floats, new
 
 @compiled
 def _birth_rate(ratio: float) -> float:
-    """In proportion to a bin's chance of a birth, from its power over the PSD."""
+    """A number in proportion to a bin's chance of a birth, from its power over the PSD."""
     return 10.0 + min(ratio, HIGHEST_RATIO) ** 4
 
 
@@ -263,7 +263,7 @@ class SplineLines:
         return bool(np.all((values == ABSENT) | ((self.low <= values) & (values <= self.high))))
 
     def shifted(self, values: Floats, shift: Floats) -> Floats:
-        """With this shift added to the spline's coefficients, within their priors."""
+        """Add this shift to the spline's coefficients, within their priors."""
         count = self.coefficients
         spline = np.clip(values[:count] + shift[:count], self.low[:count], self.high[:count])
         return np.r_[spline, values[count:]]
@@ -289,7 +289,7 @@ class SplineLines:
         return float(-np.sum(periodogram / psd + weight * np.log(psd)))
 
     def with_best_spline(self, values: Floats, periodogram: Floats, weight: float) -> Floats:
-        """With the same lines, and the spline that Fisher scoring finds for this periodogram.
+        """The same lines, with the spline that Fisher scoring finds for this periodogram.
 
         A coefficient that the data leave free is held near its value by a unit normal prior.
         """

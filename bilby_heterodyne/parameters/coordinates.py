@@ -73,7 +73,7 @@ class IsotropicComponent:
         return -np.log((abs(spin) / self.largest).clip(1e-300, 1)) / (2 * self.largest)
 
     def _sizes(self, spin: Floats, cube: Floats) -> tuple[Floats, Floats]:
-        """Of the aligned part and of the whole spin, as shares of `largest`."""
+        """The sizes of the aligned part and of the whole spin, as shares of `largest`."""
         part = (abs(spin) / self.largest).clip(1e-300, 1)
         # Given the aligned part, the whole is log-uniform from there up.
         return part, part ** (1 - cube[:, self.size_column])
@@ -84,7 +84,10 @@ class IsotropicComponent:
         cube[:, self.column] = (1 + self.sign * np.sign(spin) * part / size) / 2
 
     def read(self, cube: Floats) -> Floats:
-        """It also undoes `write` on the size's column."""
+        """Read the aligned spin from the priors' cube.
+
+        It also undoes `write` on the size's column.
+        """
         size = cube[:, self.size_column].copy()
         part = size * self.sign * (2 * cube[:, self.column] - 1)
         cube[:, self.size_column] = 1 - np.log(size) / np.log(abs(part).clip(1e-12))
@@ -268,7 +271,7 @@ class BinaryCoordinates:
         return q.clip(0.01, 1)
 
     def _sums(self, cube: Floats) -> list[tuple[WeightedSum, Floats]]:
-        """Those that the priors have, each with the weights of the second body."""
+        """The sums that the priors have, each with the weights of the second body."""
         q = self._ratios(cube)
         pairs = (self._spins, q), (self._tides, _tidal_weights(q))
         return [(each, weights) for each, weights in pairs if each]
@@ -332,5 +335,5 @@ class BinaryCoordinates:
 
 
 def _tidal_weights(q: Floats) -> Floats:
-    """Those of lambda_2, beside lambda_1's, in the effective tide."""
+    """The weights of lambda_2, beside lambda_1's, in the effective tide."""
     return q**4 * (q + 12) / (1 + 12 * q)

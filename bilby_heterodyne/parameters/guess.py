@@ -75,7 +75,7 @@ def direction(longitude: float, latitude: float) -> Floats:
 
 
 def unknown_keys(keys: Iterable[str]) -> list[str]:
-    """Those that are not Bilby's names for a binary's parameters, such as a user's own."""
+    """The keys that are not Bilby's names for a binary's parameters, such as a user's own."""
     return [key for key in keys if not PHYSICAL.fullmatch(key)]
 
 
@@ -188,7 +188,7 @@ def translate_guess(
     time_key: str,
     view: View,
 ) -> Point:
-    """Those of `keys` that the guess determines."""
+    """The values of those `keys` that the guess determines."""
     known = dict(guess)
     # A conversion fails on, or fills in zeros for, what a partial guess leaves out.
     for attempt in (convert, conversion.convert_to_lal_binary_black_hole_parameters):

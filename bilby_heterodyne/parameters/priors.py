@@ -1,12 +1,12 @@
 """The user's priors, in forms whose methods agree with each other and take arrays.
 
-Bilby's own `rescale` walks through the map's pixels by their numbers, and then draws at random, so
-neither a search nor a proposal can follow it. We give each parameter the map's marginal for it. A
-point's weight is the map's density over the product of those.
-
 A stock sampler defines a prior by its `rescale` alone, and gives that one number at a time. We also
 use its density, its CDF and its bounds, on whole arrays. So those are tried against `rescale`, and
 if any is missing or disagrees, all are taken from a table of the prior's quantiles.
+
+The `rescale` of Bilby's sky map walks through the pixels by their numbers, and then draws at
+random, so neither a search nor a proposal can follow it. We give each parameter the map's marginal
+for it. A point's weight is the map's density over the product of those.
 """
 
 from collections.abc import Callable

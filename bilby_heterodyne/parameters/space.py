@@ -64,7 +64,10 @@ class Space:
 
     @cached_property
     def _priors_take_columns(self) -> bool:
-        """Bilby's joint priors never do. A conditional one may, as a trial shows."""
+        """Whether the priors take many points at once.
+
+        Bilby's joint priors never do. A conditional one may, as a trial shows.
+        """
         priors = [self.priors[key] for key in self.keys]
         if any(isinstance(prior, JointPrior) for prior in priors):
             return False
@@ -100,7 +103,7 @@ class Space:
         )
 
     def _sample(self, columns: Floats) -> Point:
-        """As Bilby's priors take many points: a column for each parameter, fixed or not."""
+        """Many points as Bilby's priors take them: a column for each parameter, fixed or not."""
         held = {key: np.full_like(columns[0], value)[()] for key, value in self.fixed.items()}
         return dict(zip(self.keys, columns, strict=True)) | held
 
@@ -344,7 +347,7 @@ def _levels(prior: Prior, values: Floats, uniform: Floats) -> Floats:
 
 
 def _space_of(priors: Parameters, dictionary: Any) -> Space:
-    """Of these very priors, under the constraints of `dictionary`."""
+    """The space of these very priors, under the constraints of `dictionary`."""
     conversion = getattr(dictionary, "conversion_function", None)
     own = ConditionalPriorDict(dict(priors), conversion_function=conversion)
     if _has_own_constraints(dictionary):

@@ -127,7 +127,7 @@ class Checks:
         return max(self.placement.findings.peak, self.values.max(initial=-np.inf))
 
     def hierarchy(self, binning: Binning, max_error: float | None) -> GridHierarchy:
-        """Of this binning alone, with nothing marginalized."""
+        """A hierarchy of this binning alone, with nothing marginalized."""
         placement = self.placement
         frame = Frame.of(self.exact)
         signals = GridSignals(_route(placement), [binning.grid], frame, placement.builder.curves)
@@ -197,7 +197,7 @@ def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[Binning, list[Anchor]
 
 
 def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy | None, list[str]]:
-    """For Bilby's own marginalizations, compared with them at as many points as cost allows."""
+    """The grids for Bilby's own marginalizations, compared with those as often as cost allows."""
     placement = checks.placement
     marginalization = placement.marginalization
     max_error = placement.settings.max_error

@@ -51,7 +51,10 @@ def _at_time(ifo: Interferometer, noise: DriftingNoise, time: float) -> Interfer
 
 
 def whitened_for_search(exact: ExactTransient, drifts: Drifts, space: Space) -> ExactTransient:
-    """Until there is a reference, take the whole signal to arrive in the middle of the prior."""
+    """Stationary data for the search.
+
+    Until there is a reference, take the whole signal to arrive in the middle of the prior.
+    """
     middle = space.point(space.rescale(np.full((1, len(space.keys)), 0.5))[0])
     ifos = list(exact.interferometers)
     for index, ifo in enumerate(ifos):

@@ -82,7 +82,7 @@ class GridBuilder:
         return sample
 
     def with_waveforms(self, points: Sequence[Point]) -> list[Point]:
-        """Those of the points at which the model has one."""
+        """The points at which the model has a waveform."""
         ends = [self.data.frequencies[self.data.pilot(4)]] * len(self.route.harmonics)
         return list(filter(self.sampler(ends), points))
 

@@ -1,8 +1,8 @@
 """Placing the nodes: as the paper does, then for the posterior, and on demand for all beyond it.
 
-A second grid would cost a second call, so this one serves both the posterior and the prior. Nearly
-all of its nodes go to the beats between harmonics, which are the same in the guide. The user's own
-model is called only for the reference and the checks.
+A model whose cost is fixed has one grid for both the posterior and the prior, since a second would
+cost a second call. Nearly all of its nodes go to the beats between harmonics, which are the same in
+the guide. The user's own model is then called only for the reference and the checks.
 """
 
 import math
@@ -128,8 +128,11 @@ class Placement:
         return make_grid(carriers, edges, rows, settings.order, settings.samples_per_band, origin)
 
     def _off_the_rows(self, grid: FrequencyGrid) -> tuple[list[Point], Floats]:
-        """With time marginalized, the best time is rarely on Bilby's grid. So some probes are moved
-        off it, and are then further below the peak."""
+        """The probes, and their drops below the peak.
+
+        With time marginalized, the best time is rarely on Bilby's grid. So some probes are moved
+        off it, and are then further below the peak.
+        """
         drops = self.findings.drops[-PROBES:]
         if not self.marginalization.times:
             return self.probes, drops
@@ -143,7 +146,7 @@ class Placement:
         return moved, drops + lost
 
     def posterior_grid(self, grid: FrequencyGrid, max_error: float) -> FrequencyGrid:
-        """`grid`, refined until the probes have this error."""
+        """The grid, refined until the probes have this error."""
         probes, drops = self._off_the_rows(grid)
         norms = np.array([allowed_norm(drop, max_error) / 2 for drop in drops])
         norms = np.maximum(norms * (drops >= 20), MARGIN * max_error)
@@ -211,7 +214,7 @@ def _beat_edges(placement: Placement, generator: WaveformGenerator, binary: Poin
 
 
 def _with_model_of(builder: GridBuilder, guide: GridBuilder) -> GridBuilder:
-    """`builder`, with the guide's waveform taken whole in place of its own."""
+    """The builder, with the guide's waveform taken whole in place of its own."""
     assert isinstance(builder.route, SparseRoute) and isinstance(guide.route, SparseRoute)
     assert isinstance(guide.route.model, LalModel)
     return replace(
@@ -220,7 +223,10 @@ def _with_model_of(builder: GridBuilder, guide: GridBuilder) -> GridBuilder:
 
 
 def beat_grid(placement: Placement, models: Models) -> FrequencyGrid | None:
-    """None if a call on the grid would be no quicker than the exact one."""
+    """The one grid of a model that is taken whole.
+
+    None if a call on the grid would be no quicker than the exact one.
+    """
     builder = placement.builder
     settings = placement.settings
     max_error = settings.max_error or DEFAULT_MAX_ERROR

@@ -59,7 +59,10 @@ def _pilot_modes(builder: GridBuilder, generator: WaveformGenerator, view: Param
 def _loss(
     one: DynamicResponse, two: DynamicResponse, builder: GridBuilder, view: Parameters
 ) -> float:
-    """With the signal taken for a quadrupole. It may raise whatever the model does."""
+    """The loss in ln L between two responses, with the signal taken for a quadrupole.
+
+    It may raise whatever the model does.
+    """
     modes = _pilot_modes(builder, one.generator, view)
     one.check(view, modes)
     bins, weights = _pilot(builder.data)
@@ -72,7 +75,7 @@ def _loss(
 
 
 def _timing_loss(response: DynamicResponse, data: WhitenedData, view: Parameters) -> float:
-    """That of projecting each harmonic at the post-Newtonian time, and not at its own.
+    """The loss from projecting each harmonic at the post-Newtonian time, and not at its own.
 
     A waveform's time is the slope of its phase. The step from one bin to the next also shows any
     harmonic that the model does not give apart.

@@ -82,7 +82,10 @@ def find_extrinsic_keys(
     points: Sequence[Point],
     time_key: str,
 ) -> ExtrinsicKeys:
-    """`points` have waveforms. Only names that Bilby does not know are tried."""
+    """Find which parameters only shift, turn or scale the signal.
+
+    `points` have waveforms. Only names that Bilby does not know are tried.
+    """
     names = [(time_key, "geocent_time"), ("delta_phase", "phase"), ("luminosity_distance",)]
     found = [next((key for key in keys if key in space.keys), None) for keys in names]
     unknown = unknown_keys(space.keys)
@@ -135,7 +138,10 @@ def _band(exact: ExactTransient) -> slice:
 
 
 def _stops_short(band: slice, waveforms: list[Modes]) -> bool:
-    """On the full grid, several LAL models stop one bin short of their maximum frequency."""
+    """Whether the model lacks the band's last bin.
+
+    On the full grid, several LAL models stop one bin short of their maximum frequency.
+    """
     ends = [strain[band][-2:] != 0 for modes in waveforms for strain in modes.values()]
     before, last = np.any(ends, axis=0)
     return bool(before and not last)
@@ -271,8 +277,9 @@ def make_guide(
 
 @dataclass(frozen=True)
 class Models:
-    """From the truest to the cheapest. None of the exact likelihoods marginalizes anything.
+    """The models that set-up works with, from the truest to the cheapest.
 
+    None of the exact likelihoods marginalizes anything.
     exact, builder: the user's own.
     explorer: the same two for the model that explores, which is a guide if the user's is slow.
     searcher: the builder for the matched filter's model.

@@ -71,7 +71,10 @@ def _missing_parameter(exact: ExactTransient, space: Space) -> str | None:
 def read_search_priors(
     exact: ExactTransient, priors: PriorDict | None, guess: Point, marginalization: Marginalization
 ) -> SearchPriors:
-    """`priors` are the caller's, in which Bilby has by now fixed what it marginalizes."""
+    """Make the space that set-up searches.
+
+    `priors` are the caller's, in which Bilby has by now fixed what it marginalizes.
+    """
     given = exact.with_marginalized_priors(priors or {})
     time_key = f"{exact.time_reference}_time"
     convert = exact.waveform_generator.parameter_conversion

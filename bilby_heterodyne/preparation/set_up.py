@@ -1,8 +1,8 @@
 """The steps of set-up, in order: find the signal, place the nodes, and check them.
 
-LAL's interpolation, which no call can see, errs most on the thin ridges at the top of a peak, where
-few of set-up's check points lie. Our sampler tests its own samples, so only a plain call waits for
-this check.
+Grids that pass with little to spare get a `second_check`. LAL's interpolation, which no call can
+see, errs most on the thin ridges at the top of a peak, where few check points lie. Our sampler
+tests its own samples, so only a plain call waits for that.
 """
 
 import time
@@ -37,7 +37,7 @@ from .summary import SetupSummary, summarize
 
 FULL_GRID_ONLY = "the model gives the reference's waveform only on the full grid"
 
-#: It has this many times set-up's check points, from a walk of so many walkers and steps.
+#: The second check has this many times the points, from a walk of so many walkers and steps.
 POINTS = 5
 WALKERS = 32
 STEPS = 40
@@ -118,7 +118,10 @@ def _find_signal(models: Models, request: Request, settings: Settings) -> Findin
 
 
 def _place_and_check(placement: Placement, models: Models, exact: ExactTransient) -> Verdict | None:
-    """None if no grid would be quicker than the exact likelihood."""
+    """Place the nodes and check them.
+
+    None if no grid would be quicker than the exact likelihood.
+    """
     max_error = placement.settings.max_error
     if is_one_call(placement.builder.route):
         only = beat_grid(placement, models)
@@ -190,7 +193,7 @@ def _set_up(
 
 
 def skipped_set_up(exact: ExactTransient, request: Request, reason: str) -> SetupResult:
-    """With no reference, for a subclass whose parameters Bilby's own methods cannot use."""
+    """A set-up with no reference, for a subclass whose parameters Bilby cannot use."""
     given = exact.with_marginalized_priors(request.priors or {})
     priors = SearchPriors(make_space(given), make_space({}), request.guess, bool(given))
     summary = SetupSummary(

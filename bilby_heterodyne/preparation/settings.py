@@ -48,7 +48,10 @@ def read_settings(
     max_error: object,
     seed: object,
 ) -> Settings:
-    """None stands for the default, except for `max_error`, where it turns the control off."""
+    """Check the likelihood's own options.
+
+    None stands for the default, except for `max_error`, where it turns the control off.
+    """
     order = read_integer("order", order, DEFAULT_ORDER, minimum=1)
     controlled = unwrap(max_error) is not None
     return Settings(

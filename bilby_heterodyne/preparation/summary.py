@@ -88,7 +88,7 @@ def summarize(
     reasons: list[str],
     settings: Settings,
 ) -> SetupSummary:
-    """`reasons` say why the route is not the fastest."""
+    """Gather what set-up found. `reasons` say why the route is not the fastest."""
     products = exact.inner_products(findings.reference)
     assert products is not None, "the search has made this waveform"
     jitter = {"time_jitter": 0.0} if exact.time_marginalization and exact.jitter_time else {}

@@ -77,7 +77,10 @@ class CheckpointFile:
 
 
 def read_checkpoint(path: Path) -> Stored | None:
-    """None if there is none. bilby_pipe leaves an empty file or dictionary in place of one."""
+    """Read a checkpoint, or give None if there is none.
+
+    bilby_pipe leaves an empty file or dictionary in place of one.
+    """
     if not path.exists() or not path.stat().st_size:
         return None
     try:

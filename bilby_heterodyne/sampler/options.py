@@ -33,7 +33,7 @@ class Options:
 
     @property
     def asked(self) -> Stored:
-        """Those that make a run another one, which must not return this one's samples."""
+        """The options that make a run another one, which must not return this one's samples."""
         return {"method": self.method, "guide": self.guide, "ntemps": self.ntemps}
 
 

@@ -125,7 +125,10 @@ class Heterodyne_MCMC(MCMCSampler):
         return "bilby_heterodyne"
 
     def _time_likelihood(self, n_evaluations: int = 0) -> float:
-        """Bilby's hundred calls over the prior would cost as much as a tenth of a run."""
+        """Time nothing.
+
+        Bilby's hundred calls over the prior would cost as much as a tenth of a run.
+        """
         return np.nan
 
     def _verify_parameters(self) -> None:
@@ -218,7 +221,7 @@ class Heterodyne_MCMC(MCMCSampler):
         return result
 
     def _run(self) -> Result:
-        """From the priors to the result."""
+        """Go from the priors to the result."""
         npool = read_integer("npool", self.npool, 1, minimum=1)
         npool = max(npool, pool_size(self._users_pool) if self._users_pool else 1)
         options = read_options(self.kwargs, npool)

@@ -4,9 +4,9 @@ It only decides how likely each draw is to be evaluated, so a poor one biases no
 make a mode harder to find. It learns from the levels before too, and one of its inputs says which
 points are theirs. So a level's first calls need only teach it how that level differs.
 
-They minimize the gamma deviance, which scikit-learn's networks do not offer. Least squares would
-give the mean of ln L, which a few low values drag down. This loss punishes a prediction that is too
-low far more than one that is too high, as importance sampling does.
+It is a few small neural networks. They minimize the gamma deviance, which scikit-learn's do not
+offer. Least squares would give the mean of ln L, which a few low values drag down. This loss
+punishes too low a prediction far more than too high a one, as importance sampling does.
 """
 
 import math
@@ -80,8 +80,9 @@ def predict(layers: Layers, inputs: Floats) -> Floats:
 
 
 def train(inputs: Floats, targets: Floats, steps: int, rng: np.random.Generator) -> Layers:
-    """For (points, inputs) of about unit size, and targets that matter most about zero and above.
+    """Train the networks on (points, inputs) of about unit size.
 
+    The targets matter most about zero and above.
     An input that is always zero has no effect on the predictions.
     """
     sizes = [inputs.shape[1], WIDTH, WIDTH, 1]
@@ -149,7 +150,7 @@ def _whitening(features: Floats) -> tuple[Floats, Floats]:
 def fit_emulator(
     earlier: Examples | None, own: Examples | None, steps: int, rng: np.random.Generator
 ) -> Emulator:
-    """To the examples of the levels before and of this one, in so many steps of training."""
+    """Fit an emulator to the examples of this level and those before, in so many steps."""
     given = [(each, each is own) for each in (earlier, own) if each]
     values = np.concatenate([each.values for each, _ in given])
     near = np.concatenate([each.features[each.values > NEAR] for each, _ in given])

@@ -73,7 +73,10 @@ class SharedLevel:
 
 @dataclass(frozen=True)
 class PeakLevels:
-    """See `protocol.Level`. A point goes to the level of its nearest peak in `partition`."""
+    """A `Level` with a part for each peak.
+
+    A point goes to the level of its nearest peak in `partition`.
+    """
 
     levels: dict[int, Level]
     partition: Proposal

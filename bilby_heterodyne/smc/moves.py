@@ -77,7 +77,7 @@ class Kernel:
     typical: float
 
     def log_density(self, walkers: Walkers) -> Floats:
-        """Unnormalized."""
+        """ln of the tempered density, unnormalized."""
         own = walkers.log_prior + walkers.values
         return self.beta * own + (1 - self.beta) * walkers.log_start
 

@@ -100,7 +100,7 @@ class Processes:
 
 
 class UserPool(Protocol):
-    """Such as a `multiprocessing.Pool`, or schwimmbad's `MPIPool`."""
+    """A user's own pool, such as a `multiprocessing.Pool`, or schwimmbad's `MPIPool`."""
 
     def map(self, function: Callable, tasks: Iterable) -> Iterable: ...
 
@@ -112,7 +112,10 @@ def pool_size(pool: UserPool) -> int:
 
 
 def _run_in_users_pool(parcel: tuple[str, bytes | None, object]) -> object:
-    """None asks for the task again with the pickled worker, which is too large to send always."""
+    """Run a task in a worker of the user's pool.
+
+    None asks for the task again with the pickled worker, which is too large to send always.
+    """
     token, pickled, task = parcel
     if getattr(_kept, "token", None) != token:
         if pickled is None:

@@ -79,7 +79,10 @@ class Round:
 
     @property
     def log_weights(self) -> Floats:
-        """By its own proposal alone. They add up to an estimate of the evidence."""
+        """ln of the weights by its own proposal alone.
+
+        They add up to an estimate of the evidence.
+        """
         chances = self.log_proposal + self.log_passed + math.log(self.size)
         return self.values + self.log_prior - chances
 
@@ -102,7 +105,7 @@ class Round:
 def draw_proposal(
     start: Proposal, fit: Proposal | None, size: int, domain: Domain, rng: np.random.Generator
 ) -> Floats:
-    """So many points from a round's proposal."""
+    """Draw so many points from a round's proposal."""
     fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
     cube = start.draw(size - fitted, domain, rng)
     return np.r_[fit.draw(fitted, domain, rng), cube] if fit else cube
@@ -183,7 +186,7 @@ class Population:
         return math.inf if self.is_moved else min(self.settling().values(), default=0.0)
 
     def particle_sets(self) -> list[Particles]:
-        """Its points for the next level: as the posterior, and warm in case that lacks a mode."""
+        """The points for the next level: as the posterior, and warm in case that lacks a mode."""
         cube = self.joined("cube")
         return [
             Particles(cube[own], self.log_weights(beta)[own], peak)
@@ -192,20 +195,20 @@ class Population:
         ]
 
     def examples(self, beta: float = 1.0) -> Examples:
-        """Its own points, with ln L times beta."""
+        """The level's own points as examples, with ln L times beta."""
         values = self.joined("values")
         typical = softmax(self.log_weights(beta)) @ values
         return Examples(self.joined("features"), beta * (values - typical))
 
     def handed_on(self) -> Examples | None:
-        """For the next level's emulator: its own examples, if it has features, and the earlier."""
+        """The examples for the next level's emulator: the earlier ones, and any of this level."""
         own = self.examples() if self.rounds[0].features.size else None
         if not (own and self.earlier):
             return own or self.earlier
         return Examples(*map(np.concatenate, zip(self.earlier, own, strict=True)))
 
     def counted_log_weights(self) -> Floats:
-        """Of the points that give the evidence, to which they add up."""
+        """ln of the weights of the points that give the evidence, to which they add up."""
         counted = [each for each in self.rounds if each.counted]
         total = sum(each.counted for each in counted)
         logs = [each.log_weights + math.log(each.counted / total) for each in counted]
@@ -216,7 +219,10 @@ class Population:
         return float(logsumexp(self.log_weights(beta)))
 
     def with_round(self, new: Round, domain: Domain) -> "Population":
-        """Each point's `log_total` then counts the new proposal, and the new points' all others."""
+        """Add a round.
+
+        Each point's `log_total` then counts the new proposal, and the new points' all others.
+        """
 
         def log_share(counted: Round, cube: Floats, log_start: Floats) -> Floats:
             return math.log(counted.size) + log_proposal(counted.fit, cube, log_start, domain)
@@ -252,7 +258,7 @@ def _read_round(stored: Stored) -> Round:
 
 
 def read_population(stored: Stored) -> Population:
-    """From what `asdict` made of one."""
+    """Make a population again from what `asdict` made of one."""
     parts: Stored = {
         "start": read_proposal(stored["start"]),
         "rounds": list(map(_read_round, stored["rounds"])),

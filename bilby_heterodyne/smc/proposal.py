@@ -101,7 +101,10 @@ def _smoothed(scatter: Floats, owned: Floats, typical: Floats) -> Floats:
 
 
 def fit_gaussians(x: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Gaussians:
-    """`weights` add up to the points' effective number, by which the covariances are smoothed."""
+    """Fit a mixture of Gaussians to weighted points, which scikit-learn's cannot take.
+
+    `weights` add up to the points' effective number, by which the covariances are smoothed.
+    """
     size = x.shape[1]
     chances = weights / weights.sum()
     centre = chances @ x
@@ -162,7 +165,7 @@ class Fit:
 
 
 def _read_fit(stored: Stored) -> Fit:
-    """From what `asdict` made of one."""
+    """Make a fit again from what `asdict` made of one."""
     return Fit(stored["offset"], read_trends(stored["trends"]), stored["gaussians"])
 
 
@@ -203,7 +206,7 @@ class Proposal:
 
 
 def read_proposal(stored: Stored) -> Proposal:
-    """From what `asdict` made of one."""
+    """Make a proposal again from what `asdict` made of one."""
     return Proposal(list(map(_read_fit, stored["fits"])), stored["shares"], stored["peaks"])
 
 
@@ -239,8 +242,9 @@ def fit_particles(
     rng: np.random.Generator,
     warm_weights: Floats | None = None,
 ) -> Fit:
-    """Each component's share is its weight to the power `evenness`.
+    """Fit a density to weighted points.
 
+    Each component's share is its weight to the power `evenness`.
     `warm_weights` are ln of other weights for the same points, by which they reach further.
     """
     logs = particles.log_weights, particles.log_weights if warm_weights is None else warm_weights
@@ -303,7 +307,10 @@ def _joined(parts: list[Gaussians]) -> Gaussians:
 
 
 def _about_holes(x: Floats, log_weights: Floats, fitted: Gaussians) -> Gaussians:
-    """Their draws show whether each heavy point stands for a mode, or only for a speck."""
+    """Components about the heaviest points.
+
+    Their draws show whether each heavy point stands for a mode, or only for a speck.
+    """
     weights = softmax(log_weights)
     rows = np.argsort(-weights)[:3]
     rows = rows[weights[rows] > HOLE]

@@ -60,7 +60,7 @@ class Samples:
         )
 
     def corrected(self, errors: Floats) -> Self:
-        """With these added to their ln L and to their ln weights."""
+        """The samples with these added to their ln L and to their ln weights."""
         return replace(self, values=self.values + errors, log_weights=self.log_weights + errors)
 
     def taken(self, rows: Integers | slice) -> Self:
@@ -96,7 +96,7 @@ class Particles(NamedTuple):
 
 @dataclass(frozen=True)
 class NamedParticles:
-    """`Particles` by the names of its parameters, so that any level can take it.
+    """Particles by the names of their parameters, so that any level can take them.
 
     What its points lack is then drawn from the prior.
     """
@@ -110,7 +110,7 @@ class NamedParticles:
 
 
 class Examples(NamedTuple):
-    """For an emulator: a level's (points, features), and each point's ln L less the typical one."""
+    """What an emulator learns from: (points, features), and ln L less the typical one."""
 
     features: Floats
     values: Floats
@@ -150,7 +150,7 @@ class Level(Protocol):
 
     @property
     def cost(self) -> float:
-        """Of an estimate, in units of the cost of a point's features."""
+        """The cost of an estimate, in units of the cost of a point's features."""
 
     @property
     def batch(self) -> int:
@@ -162,7 +162,10 @@ class Level(Protocol):
     def estimate(
         self, cube: Floats, typical: Floats, precision: float, rng: np.random.Generator
     ) -> Estimates:
-        """Each has a relative variance near 1 / `precision`, or more if far below `typical`."""
+        """Estimate ln L at each point.
+
+        Each has a relative variance near 1 / `precision`, or more if far below `typical`.
+        """
 
 
 @dataclass(frozen=True)
@@ -229,10 +232,10 @@ class Problem(Protocol):
         """ln L at these points, by a way that depends on no grid and no random number."""
 
     def exactly(self, samples: Samples) -> Samples:
-        """With the exact ln L, and with what that adds to the likelihood's own in their weights."""
+        """The samples with the exact ln L, and with what that adds to it in their weights."""
 
     def log_priors(self, samples: Samples) -> Floats:
-        """Normalized within the constraints, and -inf for a sample that the priors rule out."""
+        """ln of the prior at each sample, normalized within the constraints."""
 
     def schedule(self, guide: str | None, is_plain: bool) -> Schedule:
         """The levels. With `is_plain`, it has no extrinsic integral, and is tempered.

@@ -102,7 +102,10 @@ def _next_beta(population: Population) -> float:
 
 
 def _log_chances(log_weights: Floats, rate: float) -> Floats:
-    """Of being evaluated, for draws with these emulated weights. Their mean is `rate`."""
+    """ln of the chances of being evaluated, for draws with these emulated weights.
+
+    Their mean is `rate`.
+    """
     logs = SOFTENING * np.nan_to_num(log_weights - np.nanmax(log_weights), nan=0.0).clip(-1e3)
 
     def chances(shift: float) -> Floats:
@@ -146,8 +149,9 @@ def _draw(
 def _emulator(
     population: Population, beta: float, level: Level, rng: np.random.Generator
 ) -> Emulator | None:
-    """Of ln L times beta. None if the level is too cheap to need one, or is still being explored.
+    """Fit an emulator of ln L times beta.
 
+    None if the level is too cheap to need one, or is still being explored.
     Until some level has reached its posterior, an emulator would hide the modes not yet found.
     """
     earlier = population.earlier

@@ -96,7 +96,7 @@ def _terms(standard: Floats, factors: Integers) -> Floats:
 
 
 def _factors(given: int, causes: int) -> Integers:
-    """Of a polynomial that is quadratic in all the causes, and cubic in the first so many."""
+    """The terms of a polynomial that is quadratic in all causes, and cubic in the `given`."""
     cubic = list(combinations_with_replacement(range(given + 1), 3))
     cubic = [each for each in cubic if given <= FULLY_CUBIC or each[0] == each[2]]
     quadratic = combinations_with_replacement(range(causes + 1), 2)
@@ -134,7 +134,7 @@ def _fit_trend(x: Floats, derived: Floats, weights: Floats, column: int, given: 
 
 
 def fit_trends(x: Floats, cube: Floats, weights: Floats, domain: Domain) -> Trends:
-    """`weights` add up to the points' effective number."""
+    """Fit the trends that the domain knows of. `weights` add up to the points' effective number."""
     columns = [column for column, _ in domain.trends]
     held = np.average(cube[:, columns], axis=0, weights=weights)
     derived = _derived(cube, domain, held)
@@ -161,5 +161,5 @@ def learn_trends(x: Floats, weights: Floats) -> Trends:
 
 
 def read_trends(stored: Stored) -> Trends:
-    """From what `asdict` made of them."""
+    """Make the trends again from what `asdict` made of them."""
     return Trends([Trend(**each) for each in stored["trends"]], stored["held"])

@@ -20,7 +20,10 @@ Estimate: TypeAlias = tuple[float, float]
 
 
 def usable(values: Floats) -> Floats:
-    """With NaN and the lowest values as HOPELESS. Points that are not allowed stay at -inf."""
+    """The values, with NaN and the lowest values as HOPELESS.
+
+    Points that are not allowed stay at -inf.
+    """
     return np.where((values > HOPELESS) | (values == -np.inf), values, HOPELESS)
 
 
@@ -32,7 +35,10 @@ def report_failure(point: Point, failures: list[Point], what: str = "ln L is NaN
 
 
 def log_allowed_share(draw_allowed: Callable[[int], Booleans]) -> Estimate:
-    """Of the prior, by its constraints. `draw_allowed` says of so many draws which meet them."""
+    """ln of the share of the prior that its constraints allow.
+
+    `draw_allowed` says of so many draws which meet them.
+    """
     kept = drawn = 0
     while kept < 20_000 and drawn < 1e6:
         allowed = draw_allowed(20_000)
@@ -77,7 +83,7 @@ class Tail(NamedTuple):
 
 
 def pareto_tail(log_weights: Floats) -> Tail:
-    """As in Vehtari et al. (2024, arXiv:1507.02646)."""
+    """Fit and smooth the weights' tail, as in Vehtari et al. (2024, arXiv:1507.02646)."""
     count = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
     rows = np.argsort(log_weights)[-count - 1 :]
     top = log_weights.max()
@@ -113,7 +119,7 @@ def inclusion(log_weights: Floats, count: int) -> Floats:
 
 
 def truncated(log_weights: Floats, share: float) -> Floats:
-    """With the largest cut down to a common ceiling, which is this share of the new total."""
+    """The weights, with the largest cut down to a ceiling that is this share of the new total."""
     chances = inclusion(log_weights, round(1 / share))
     uncut = (chances > 0) & (chances < 1)
     if not uncut.any():

@@ -35,7 +35,7 @@ def relative_to(origin: Complexes, frame: Complexes) -> Complexes:
 
 
 def _powers(values: Complexes) -> list[Complexes]:
-    """From the zeroth to the highest that a spherical harmonic has."""
+    """The powers, from the zeroth to the highest that a spherical harmonic has."""
     powers = [np.ones_like(values)]
     for _ in range(DEGREE + 2):
         powers.append(powers[-1] * values)
@@ -43,7 +43,7 @@ def _powers(values: Complexes) -> list[Complexes]:
 
 
 def _spherical_harmonic(ell: int, m: int, a: list[Complexes], b: list[Complexes]) -> Complexes:
-    """Of spin weight -2, by Wigner's formula for D(l, 2, m), from the `_powers` of a spinor."""
+    """A harmonic of spin weight -2, by Wigner's D(l, 2, m), from the `_powers` of a spinor."""
     total = np.zeros_like(a[0])
     for s in range(max(m - 2, 0), min(ell + m, ell - 2) + 1):
         factor = (-1) ** abs(m - s) * math.comb(ell + m, s) * math.comb(ell - m, 2 - m + s)

@@ -46,7 +46,7 @@ def same_phase_convention(generator: WaveformGenerator, guide: str) -> bool:
 
 
 def choose_guide(generator: WaveformGenerator, space: Space) -> str | None:
-    """For these priors. None if they are not those of a compact binary."""
+    """Choose a guide model for these priors. None if they are not those of a compact binary."""
     point = space.point(space.rescale(np.full((1, len(space.keys)), 0.4))[0])
     p = generator.parameter_conversion(point)[0]
     if not set(p) >= BINARY_KEYS | SPIN_KEYS:

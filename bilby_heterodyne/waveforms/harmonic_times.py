@@ -1,6 +1,6 @@
 """Each harmonic on the full grid, and the time at which it passes each frequency.
 
-The series is that of Poisson and Will (1995, arXiv:gr-qc/9502040), for a circular orbit.
+The time is the series of Poisson and Will (1995, arXiv:gr-qc/9502040), for a circular orbit.
 """
 
 import math

@@ -1,8 +1,9 @@
 """Calls of LAL on sequences of frequencies, made so that they give the full grid's waveform.
 
-That fixed cost grows with the length of the signal, and LAL would repeat it for each harmonic. So
-these models are called once for all harmonics, on nodes that are dense enough to follow the beats
-between them. The exception is a model whose angles LAL gives apart, which `twisting` serves.
+Some models work out their precession angles anew in every call, however few the nodes. That fixed
+cost grows with the length of the signal, and LAL would repeat it for each harmonic. So these models
+are called once for all harmonics, on nodes that are dense enough to follow the beats between them.
+The exception is a model whose angles LAL gives apart, which `spin_taylor` serves.
 """
 
 import math
@@ -51,7 +52,7 @@ def break_even(traits: Traits) -> int:
 
 
 def cut_off(total_mass: float) -> float:
-    """In Hz, for a mass in kg."""
+    """The model's highest frequency in Hz, for a mass in kg."""
     return CUT_OFF * lal.MSUN_SI / (lal.MTSUN_SI * total_mass)
 
 
@@ -73,7 +74,7 @@ def may_fail(total_mass: float, start: float) -> bool:
 
 
 def started_near(arguments: Stored, frequency: float) -> Stored:
-    """With a minimum frequency just below this one, which spares LAL most of its spin evolution.
+    """The arguments with a minimum frequency just below this one, which spares LAL work.
 
     It is raised by whole hertz, so that the steps of `matching_start` stay where they were.
     """
@@ -146,8 +147,9 @@ def sequence_call(
     face_on: bool = False,
     first: float | None = None,
 ) -> Call:
-    """With `length`, the sequence is filled up to exactly that many frequencies.
+    """Make the function that calls LAL at these frequencies.
 
+    With `length`, the sequence is filled up to exactly that many frequencies.
     With `face_on`, plus stands for cross too, which is -1j times it.
     `first` opens the sequence in place of the minimum frequency, even if it is above the next.
     """

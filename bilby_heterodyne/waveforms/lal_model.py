@@ -54,7 +54,7 @@ def stock_arguments(generator: WaveformGenerator) -> Stored:
 
 
 def stock_traits(generator: WaveformGenerator) -> Traits:
-    """Those of a stock model's approximant, and the defaults for any other model."""
+    """The traits of a stock model's approximant, and the defaults for any other model."""
     model = generator.frequency_domain_source_model
     if model in STOCK_MODELS:
         return traits_of(stock_arguments(generator))

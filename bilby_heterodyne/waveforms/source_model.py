@@ -1,8 +1,8 @@
 """A user's own Bilby source model, called on the nodes alone or on coarser even grids.
 
-Such a model usually wraps one of Bilby's LAL models, which reads the spacing from its array. Its
-value at a frequency seldom depends on that spacing. So a node whose bin number is a multiple of
-2 ** p can be read from a grid that has only every 2 ** p-th bin.
+A model that needs even frequencies usually wraps one of Bilby's LAL models, which reads the spacing
+from its array. Its value at a frequency seldom depends on that spacing. So a node whose bin number
+is a multiple of 2 ** p can be read from a grid that has only every 2 ** p-th bin.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -49,7 +49,7 @@ def is_plain_generator(generator: WaveformGenerator) -> bool:
 
 
 def padded(frequencies: Floats, full: Floats) -> tuple[Floats, slice]:
-    """`frequencies` between the full grid's first two bins and its last, and their place there.
+    """Put `frequencies` between the full grid's first two bins and its last, and their place there.
 
     Models read the bin width and the band from the ends of their array, and skip f = 0.
     """
@@ -191,7 +191,7 @@ def covering_grids(bins: Integers, widest: int, end: int, shortened: bool) -> li
 
     @cache
     def cheapest(first: int) -> list[EvenGrid]:
-        """For the strides from `choices[first]` up."""
+        """The cheapest even grids for the strides from `choices[first]` up."""
         plans = [
             [grid(choices[first], choices[last]), *cheapest(last + 1)]
             for last in range(first, len(choices))
@@ -203,8 +203,9 @@ def covering_grids(bins: Integers, widest: int, end: int, shortened: bool) -> li
 
 @dataclass(frozen=True)
 class EvenGridModel(SourceModel):
-    """It is right at any bins, and quick at those that are multiples of a high power of 2.
+    """A model that is called on coarser even grids.
 
+    It is right at any bins, and quick at those that are multiples of a high power of 2.
     shortened: whether its values are also the same on a grid that stops at a lower frequency.
     """
 

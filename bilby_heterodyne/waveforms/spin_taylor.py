@@ -101,7 +101,7 @@ def _azimuth(bodies: Bodies) -> float:
 
 
 def _turned(bodies: Bodies, angle: float) -> Bodies:
-    """With both spins turned about the orbit's axis."""
+    """The bodies, with both spins turned about the orbit's axis."""
     mass_1, mass_2, x1, y1, z1, x2, y2, z2 = bodies
     first = complex(x1, y1) * cmath.rect(1, angle)
     second = complex(x2, y2) * cmath.rect(1, angle)
@@ -143,7 +143,7 @@ def _evolved(
 
 
 def _spline(columns: Sequence[Floats], start: float, step: float) -> BSpline:
-    """Through some of the three angles' values, which are at evenly spaced frequencies."""
+    """A spline through some of the three angles' values, which are at evenly spaced frequencies."""
     alpha, _, gamma = columns
     frequencies = start + step * np.arange(len(alpha))
     turned = np.r_[0, np.cumsum(abs(np.diff(alpha)) + abs(np.diff(gamma)))]

@@ -3,9 +3,10 @@
 It must precess as the user's model does: in the closed form of Chatziioannou et al. (2017,
 arXiv:1703.03967), or by evolving the spins. The two differ by enough to change ln L by about 1.
 
-The slow models integrate these equations, which takes LAL milliseconds. A few steps for each cycle
-of precession take microseconds, and are enough for the sampler's emulator. No likelihood is made
-from them. Masses are in units of the total mass, and v is the orbital speed in units of light's.
+The slow models evolve the orbit-averaged post-Newtonian equations, in milliseconds. A few steps for
+each cycle of precession take microseconds, and are enough for the sampler's emulator. No likelihood
+is made from them. Masses are in units of the total mass, and v is the orbital speed in units of
+light's.
 """
 
 import cmath
@@ -87,7 +88,10 @@ def _inspiral_rate(v: float, mass_1: float, axis: Vector, first: Vector, second:
 
 @compiled
 def _precession_rate(v: float, own_mass: float, own_along: float, other_along: float) -> float:
-    """Of one spin about the orbit's axis, over v^5. The spins' parts along that axis are given."""
+    """The precession rate of one spin about the orbit's axis, over v^5.
+
+    The spins' parts along that axis are given.
+    """
     other_mass = 1 - own_mass
     eta = own_mass * other_mass
     delta = own_mass - other_mass
@@ -121,7 +125,7 @@ def _slopes(state: Floats, v: float, mass_1: float, pole: Vector, slopes: Floats
 
 @compiled
 def _evolve(state: Floats, start: float, end: float, mass_1: float, pole: Vector) -> None:
-    """From one speed to another, in place, by the classical Runge-Kutta method."""
+    """Evolve the state from one speed to another, in place, by the classical Runge-Kutta method."""
     span = end**-3 - start**-3
     steps = int(STEP_RATE * abs(span) / (mass_1 * (1 - mass_1))) + 1
     size = span / steps
@@ -226,7 +230,10 @@ def _evolves_spins(generator: WaveformGenerator) -> bool:
 
 
 def _spinors(binary: Binary, frequencies: Floats) -> Complexes:
-    """See `evolved_spinors`. The first of the frequencies is the reference."""
+    """The orbit's spinors at these frequencies, as in `evolved_spinors`.
+
+    The first of the frequencies is the reference.
+    """
     phase, mass_1, mass_2, *spins, iota, _, _ = binary
     total = mass_1 + mass_2
     speeds = np.cbrt(math.pi * total / lal.MSUN_SI * lal.MTSUN_SI * frequencies)

@@ -7,10 +7,8 @@ have equatorial asymmetry. For those the spins stay put, as in RIFT, and so thos
 with the phase.
 
 The modes are started, tapered and filtered as LAL does a whole waveform. Whether they then add up
-to the generator's own waveform is for a trial to say.
-
-LAL's own functions take one pair of polarizations at a time. For all of a binary's harmonics that
-would add a quarter to the cost of the model, so they are treated together here.
+to the generator's own waveform is for a trial to say. LAL's own functions for that take one pair of
+polarizations at a time, which would add a quarter to the model's cost, so we treat all together.
 """
 
 import math
@@ -134,7 +132,10 @@ def conditioned(strains: Complexes, step: float, how: Conditioning) -> Complexes
 
 
 class TimeModes(NamedTuple):
-    """At 1 Mpc. epoch: the time of the first sample. frame: the spinor of the modes' frame."""
+    """A binary's modes against time, at 1 Mpc.
+
+    epoch: the time of the first sample. frame: the spinor of the modes' frame.
+    """
 
     epoch: float
     modes: SphericalModes
@@ -244,7 +245,7 @@ class ModeWaveform:
         return stock_arguments(self.generator)
 
     def _binary(self, point: Parameters) -> tuple[Binary, float]:
-        """At zero phase, and its distance."""
+        """The binary at zero phase, and its distance."""
         point = {key: value for key, value in point.items() if key != "delta_phase"}
         point["phase"] = 0.0
         reference = float(self._arguments["reference_frequency"])
@@ -284,7 +285,7 @@ class ModeWaveform:
         return strain
 
     def angles(self, point: Parameters, phase: float) -> Point:
-        """Those of Bilby's angles that change for the view of the `harmonics` at this phase."""
+        """The angles of Bilby's that change for the view of the `harmonics` at this phase."""
         _, mass_1, mass_2, *spins, inclination, _, _ = self._binary(point)[0]
         if self.coprecessing or not (spins[0] or spins[1] or spins[3] or spins[4]):
             return {}

@@ -85,7 +85,7 @@ def names_approximant(arguments: Stored) -> bool:
 
 
 def traits_of(arguments: Stored) -> Traits:
-    """Of the approximant that these waveform arguments name, as they set it up."""
+    """The traits of the approximant that these waveform arguments name, as they set it up."""
     name = arguments["waveform_approximant"]
     approximant = lalsimulation.GetApproximantFromString(name)
     found = Traits(time_domain=not lalsimulation.SimInspiralImplementedFDApproximants(approximant))

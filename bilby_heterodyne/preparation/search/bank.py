@@ -123,7 +123,7 @@ class MatchedFilter:
 
 
 def _trimmed(builder: GridBuilder, points: Sequence[Point]) -> GridBuilder:
-    """With the band that holds these templates' SNR, and a time step to suit."""
+    """The builder with the band that holds these templates' SNR, and a time step to suit."""
     data = builder.data
     pilot = data.pilot(200)
     signals = map(builder.sampler([data.frequencies[pilot]] * len(builder.route.harmonics)), points)
@@ -143,7 +143,10 @@ def _trimmed(builder: GridBuilder, points: Sequence[Point]) -> GridBuilder:
 def make_filter(
     builder: GridBuilder, space: Space, low: Floats, high: Floats, points: Sequence[Point]
 ) -> MatchedFilter | None:
-    """For a part of the prior, from some of its `points`. None if the model fails at them all."""
+    """Make a filter for a part of the prior, from some of its `points`.
+
+    None if the model fails at them all.
+    """
     builder = _trimmed(builder, points)
     if not (points := builder.with_waveforms(points)):
         return None
@@ -156,7 +159,10 @@ def make_filter(
 
 @dataclass(frozen=True)
 class FilterLevel:
-    """See `protocol.Level`. Its ln L is half the squared SNR times `power`."""
+    """The matched filter as a `Level` of the engine.
+
+    Its ln L is half the squared SNR times `power`.
+    """
 
     filters: list[MatchedFilter]
     coordinates: BinaryCoordinates
@@ -260,7 +266,7 @@ def _parts(coordinates: BinaryCoordinates, lowest: float) -> list[tuple[Floats, 
 def draws(
     coordinates: BinaryCoordinates, low: Floats, high: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
-    """At most `count` points of a box that the priors allow."""
+    """Draw at most `count` points of a box that the priors allow."""
     for excess in (1, 8, 64):
         cube = rng.uniform(low, high, (2 * excess * count, len(low)))
         cube = cube[coordinates.log_prior(cube) > -np.inf]

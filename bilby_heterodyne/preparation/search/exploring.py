@@ -66,7 +66,10 @@ class Evaluated:
 def _named_sets(
     population: Population, points_at: Callable[[Integers], list[Point]]
 ) -> list[NamedParticles]:
-    """`points_at` gives the points in some rows of the population."""
+    """The population's points by name, as the posterior and warm.
+
+    `points_at` gives the points in some rows of the population.
+    """
     named_sets = []
     for beta in HANDED_BETAS[:2]:  # The hottest is about where this level began.
         logs = population.log_weights(beta)
@@ -170,7 +173,7 @@ class Explored:
     population: Population
 
     def points(self, rows: Integers) -> list[Point]:
-        """With their extrinsic parameters as they were drawn."""
+        """These rows' points, with their extrinsic parameters as they were drawn."""
         cube, drawn = map(self.population.joined, ("cube", "drawn"))
         return self.level.whole_points(cube[rows], drawn[rows])
 
@@ -182,7 +185,10 @@ class Explored:
         return self.points(rows[[np.searchsorted(shares, 0.5)]])[0]
 
     def without(self, is_unwanted: Callable[[list[Point]], Booleans]) -> "Explored":
-        """With no weight on some points. Only those that have any when warm are asked about."""
+        """A copy with no weight on some points.
+
+        Only those that have any when warm are asked about.
+        """
         population = self.population
         chances = inclusion(population.log_weights(HANDED_BETAS[1]), CLOUD_POINTS)
         (rows,) = np.nonzero(chances > 0.01)
@@ -230,7 +236,10 @@ def explore(
     npool: int,
     rng: np.random.Generator,
 ) -> Explored:
-    """With the extrinsic parameters integrated out. It may raise a `NotIntegrableError`."""
+    """Follow a survey to the posterior, with the extrinsic parameters integrated out.
+
+    It may raise a `NotIntegrableError`.
+    """
     peak = max(found.snr**2 / 2, HANDOVER)
     levels = max(math.ceil(math.log(peak / HANDOVER, STRIDE)), 1)
     named_sets = found.named_sets

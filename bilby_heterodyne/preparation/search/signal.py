@@ -106,7 +106,7 @@ def _climbed(builder: GridBuilder, space: Space, starts: list[Point], count: int
 def _with_own_parameters(
     models: Models, space: Space, found: Found, rng: np.random.Generator
 ) -> Found:
-    """With the peaks in the parameters of the user's own model. The highest of all comes first."""
+    """Add the peaks in the parameters of the user's own model. The highest of all comes first."""
     if not (keys := own_keys(models.builder, space)):
         return found
     own = search_own_parameters(models.builder, space, found.peaks[0], rng)
@@ -126,7 +126,7 @@ def _with_own_parameters(
 def _with_walk(
     builder: GridBuilder, space: Space, found: Found, count: int, rng: np.random.Generator
 ) -> Found:
-    """With pilot points from a walk about the first `count` peaks."""
+    """Add pilot points from a walk about the first `count` peaks."""
     tops = np.array(list(map(space.vector, found.peaks[:count])))
     best, vectors, drops = walked(builder, space, tops, PILOT_POINTS, rng)
     peaks = [space.point(best), *found.peaks[1:]]
@@ -143,7 +143,7 @@ def _top(models: Models, space: Space, starts: list[Point]) -> Point:
 
 
 def _apart(builder: GridBuilder, peaks: list[Peak[Explored]]) -> list[Peak[Explored]]:
-    """Each without its points on the others, and the greatest first."""
+    """The peaks, each without its points on the others, and the greatest first."""
     if len(peaks) == 1:
         return peaks
     apart = []
@@ -228,7 +228,10 @@ def _climbed_from_bank(models: Models, space: Space, rng: np.random.Generator) -
 def _by_climbing(
     models: Models, space: Space, start: Point | None, rng: np.random.Generator
 ) -> Found:
-    """For any detectors and any model. With a `start`, nothing else is searched for."""
+    """Search by climbing, which works for any detectors and any model.
+
+    With a `start`, nothing else is searched for.
+    """
     found = Found(
         [space.point(space.vector(start or {}))] if start or not space.keys else [],
         [],
@@ -245,7 +248,7 @@ def _by_climbing(
 
 
 def search(models: Models, space: Space, npool: int, rng: np.random.Generator) -> Found:
-    """Over the whole of `space`."""
+    """Search for the signal over the whole of `space`."""
     try:
         return _by_levels(models, space, npool, rng)
     except NotIntegrableError:

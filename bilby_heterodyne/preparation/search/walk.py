@@ -1,6 +1,7 @@
-"""Climbing to the peaks and walking about them, which gives probes with no extrinsic integral.
+"""Probes of the posterior that need no extrinsic integral.
 
-It places the best template in the sky, climbs to the peaks, and walks about them.
+The paper's lie along the Fisher eigendirections. Where the integral cannot be used, the search also
+places the best template in the sky, climbs to the peaks, and walks about them.
 """
 
 from collections.abc import Callable
@@ -145,7 +146,7 @@ def snr_series(own: MatchedFilter, point: Point) -> tuple[Floats, Floats]:
 
 
 def _loose_columns(space: Space, found: Survey, rng: np.random.Generator) -> list[int]:
-    """Of parameters with unknown names that, like angles, hardly matter to the matched filter."""
+    """The columns with unknown names that, like angles, hardly matter to the matched filter."""
     level = found.level
     own = level.coordinates.space
     loose = []
@@ -209,7 +210,7 @@ def _ranked(results: list[tuple[Floats, float]]) -> Peaks:
 
 
 def _distinct(space: Space, vectors: Floats, columns: list[int]) -> Floats:
-    """Without those that are near to an earlier one in all these columns, if there are any."""
+    """The vectors, less those that are near to an earlier one in all these columns."""
     kept = list(vectors[:1])
     for vector in vectors[1:]:
         gaps = abs(space.difference(np.array(kept), vector) / space.width)[:, columns]
