@@ -22,7 +22,7 @@ WIDEST_ANGLE = 4.0
 
 
 def recursion_coefficients(last_bin: ArrayLike, order: int) -> tuple[Floats, Floats]:
-    """The coefficients `a` and `b` of ``P[n+1](k) = a[n] (N - 2k) P[n](k) - b[n] P[n-1](k)``, each (..., order).
+    """The (..., order) coefficients in ``P[n+1] = a[n] (N - 2k) P[n] - b[n] P[n-1]``.
 
     N + 1 bins carry no polynomial above order N, so both are zero from there on.
     """

@@ -192,7 +192,7 @@ class Explored:
         population = self.population
         chances = inclusion(population.log_weights(HANDED_BETAS[1]), CLOUD_POINTS)
         (rows,) = np.nonzero(chances > 0.01)
-        is_kept = np.ones(population.calls, dtype=bool)
+        is_kept = np.ones(len(chances), dtype=bool)
         is_kept[rows] = ~is_unwanted(self.points(rows))
         ends = np.cumsum([len(each.cube) for each in population.rounds])[:-1]
         rounds = list(map(Round.taken, population.rounds, np.split(is_kept, ends)))
@@ -220,11 +220,11 @@ def joined_evaluations(peaks: list[Explored]) -> Evaluated:
     points = []
     values = []
     for each in reversed(peaks):
-        rows = np.arange(each.population.calls)[
-            -EXAMPLES // (1 if each is peaks[0] else len(peaks)) :
-        ]
+        own = each.population.joined("values")
+        most = EXAMPLES if each is peaks[0] else EXAMPLES // len(peaks)
+        rows = np.arange(len(own))[-most:]
         points += each.points(rows)
-        values.append(each.population.joined("values")[rows] - typical)
+        values.append(own[rows] - typical)
     return Evaluated(points, np.concatenate(values))
 
 
