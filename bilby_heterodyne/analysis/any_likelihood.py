@@ -21,6 +21,7 @@ from ..smc.protocol import (
     Estimates,
     NamedParticles,
     OffersProblem,
+    Particles,
     Problem,
     Samples,
     Schedule,
@@ -34,6 +35,9 @@ ARRAY_TRIALS = 16
 
 #: A problem is told from another at so many points of the prior.
 IDENTITY_POINTS = 3
+#: The parameters of the view of a binary, and how many views are drawn for each known point.
+VIEW = ("ra", "dec", "zenith", "azimuth", "psi", "theta_jn", "cos_theta_jn")
+VIEWS = 3
 #: The exact likelihood gives a stored ln L again to rounding. This allows for another LAL.
 SAME_VALUE = 0.02
 
@@ -162,6 +166,21 @@ class PlainLevel:
         return Samples.of(self.points(cube), drawn[:, 0])
 
 
+def from_all_views(particle_sets: list[Particles], space: Space) -> list[Particles]:
+    """Each set, and a copy with the sky position and the orientation drawn from their priors.
+
+    Walkers would take far too long to spread from a few points along the thin rings of the sky.
+    """
+    rng = np.random.default_rng(0)
+    columns = space.indices(VIEW)
+    copies = []
+    for cube, log_weights, peak in particle_sets:
+        views = np.tile(cube, (VIEWS, 1))
+        views[:, columns] = rng.random((len(views), len(columns)))
+        copies.append(Particles(views, np.tile(log_weights, VIEWS), peak))
+    return copies + particle_sets
+
+
 def plain_level(space: Space, function: LogLikelihood, aligned: Alignment | None) -> PlainLevel:
     coordinates = BinaryCoordinates(space, tuple(aligned.columns if aligned else ()))
     return PlainLevel(coordinates, function, aligned)
@@ -175,7 +194,7 @@ def plain_schedule(
 ) -> Schedule:
     """The one level of a function of points, which starts from these `named_sets` and the prior."""
     level = plain_level(space, function, aligned)
-    particle_sets = [each.in_cube(level.cube_of) for each in named_sets]
+    particle_sets = from_all_views([each.in_cube(level.cube_of) for each in named_sets], space)
     return Schedule(level.coordinates, [level], particle_sets, level.samples, is_tempered=True)
 
 

@@ -36,7 +36,7 @@ from ..preparation.set_up import SetupResult
 from ..smc.protocol import Particles, Samples, Schedule
 from ..smc.rounds import FEWEST_FITTED
 from ..waveforms.symmetries import is_symmetry, scales_with_distance
-from .any_likelihood import PlainLevel, plain_level
+from .any_likelihood import PlainLevel, from_all_views, plain_level
 
 #: So far below the peak in ln L, a point has no weight whatever the first grid's error.
 HOPELESS_DROP = 100.0
@@ -308,7 +308,9 @@ def make_plain_schedule(
     samples = max(choices, key=lambda each: len(each.integrated))
     level = samples.level
     particle_sets = [each.in_cube(samples.cube_of) for each in setup.findings.named_sets]
-    if not is_tempered:
+    if is_tempered:
+        particle_sets = from_all_views(particle_sets, level.coordinates.space)
+    else:
         tops = samples.cube_of(setup.findings.peaks)
         particle_sets = _by_nearest_peak(particle_sets, tops, level.coordinates.periodic)
     if not is_tempered and (hierarchy := samples.own.hierarchy):

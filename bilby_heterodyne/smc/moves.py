@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.types import Booleans, Floats
-from .population import draw_proposal, log_proposal
+from .population import draw_proposal, log_proposal, log_tempered
 from .proposal import Proposal
 from .protocol import Domain, Level
 from .weights import usable
@@ -63,7 +63,7 @@ class Walkers(NamedTuple):
 
 @dataclass(frozen=True)
 class Kernel:
-    """The moves that keep one tempered density. `population` defines that, and `start`.
+    """The moves that keep one tempered density. `population` defines that, `start` and `fade`.
 
     archive: (points, size), whose differences give the jumps.
     typical: see `Level`. It must not depend on the point that a step starts from.
@@ -73,13 +73,14 @@ class Kernel:
     level: Level
     start: Proposal
     beta: float
+    fade: float
     archive: Floats
     typical: float
 
     def log_density(self, walkers: Walkers) -> Floats:
         """ln of the tempered density, unnormalized."""
-        own = walkers.log_prior + walkers.values
-        return self.beta * own + (1 - self.beta) * walkers.log_start
+        parts = walkers.log_start, walkers.log_prior, walkers.values
+        return log_tempered(self.beta, self.fade, *parts)
 
     def evaluated(self, cube: Floats, width: int, rng: np.random.Generator) -> Walkers:
         """Walkers at these points, with `width` draws. ln L is -inf where the priors forbid it."""

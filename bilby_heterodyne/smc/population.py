@@ -16,6 +16,9 @@ arXiv:0907.1254), which wastes no call. But later proposals were fitted to the e
 makes all those weights some 5 to 10% too low. So the evidence comes from rounds that were marked to
 count before they were drawn, with each point weighted by its own proposal alone.
 
+Walkers find only what lies near their start. So a tempered run lets the start fade by a low beta,
+where the posterior is broad, and goes on from there by ordinary tempering.
+
 Where fitted proposals fail, a round resamples the points and moves them instead. Its walkers are
 draws from the tempered density itself, and so that is taken for its proposal.
 """
@@ -102,6 +105,14 @@ class Round:
         return replace(self, **parts)
 
 
+def log_tempered(
+    beta: float, fade: float, log_start: Floats, log_prior: Floats, values: Floats
+) -> Floats:
+    """ln of the unnormalized density at this beta, for points with these ln L."""
+    share = min(beta / fade, 1.0)
+    return (1 - share) * log_start + share * log_prior + beta * values
+
+
 def draw_proposal(
     start: Proposal, fit: Proposal | None, size: int, domain: Domain, rng: np.random.Generator
 ) -> Floats:
@@ -125,6 +136,7 @@ class Population:
 
     betas: the beta for which each round's proposal was fitted.
     earlier: the examples of the levels before. calls: those of the level so far.
+    fade: the beta by which the start has faded from the density.
     not_a_number: how many of those gave NaN. is_moved: whether the points are walkers.
     origin: the walkers' scores when they last mixed or were resampled, until they mix again.
     is_burnt_in: whether they have once mixed at the posterior.
@@ -136,6 +148,7 @@ class Population:
     earlier: Examples | None = None
     calls: int = 0
     not_a_number: int = 0
+    fade: float = 1.0
     is_moved: bool = False
     origin: Floats | None = None
     is_burnt_in: bool = False
@@ -149,18 +162,14 @@ class Population:
         """A field of all the rounds."""
         return np.concatenate([getattr(each, name) for each in self.rounds])
 
-    def path(self) -> tuple[Floats, Floats]:
-        """Each point's ln weight at beta = 0, and what it gains by beta = 1."""
-        values = self.joined("values")
-        start = self.joined("log_start")
-        base = start - self.joined("log_total") - self.joined("log_passed")
-        return np.where(values > HOPELESS, base, -np.inf), values + self.joined("log_prior") - start
-
     def log_weights(self, beta: float = 1.0) -> Floats:
+        """ln of each point's weight for the density at this beta."""
         if not self.rounds:
             return np.zeros(0)
-        base, gain = self.path()
-        return base + beta * gain
+        start, prior, values = map(self.joined, ("log_start", "log_prior", "values"))
+        logs = log_tempered(beta, self.fade, start, prior, values)
+        logs -= self.joined("log_total") + self.joined("log_passed")
+        return np.where(values > HOPELESS, logs, -np.inf)
 
     @property
     def effective(self) -> float:

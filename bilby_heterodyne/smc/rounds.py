@@ -17,10 +17,10 @@ from scipy.special import logsumexp, softmax
 from .._support.types import Floats, Integers
 from .emulator import Emulator, fit_emulator
 from .moves import HALVES, PRECISION, CrossedFits, Kernel, Walkers, walk, watched
-from .population import Population, Round, bridge, draw_proposal, log_proposal
+from .population import UNSEEN, Population, Round, bridge, draw_proposal, log_proposal
 from .proposal import Proposal, fit_particles, fit_stacked
 from .protocol import Domain, Examples, Level, Particles
-from .weights import HOPELESS, effective_size, highest_power, resample, usable
+from .weights import HOPELESS, effective_size, highest_beta, resample, usable
 
 #: The calls of a level in a round that only tunes.
 ROUND_CALLS = 450
@@ -65,6 +65,8 @@ SURVIVAL = 0.5
 #: Walkers move until they have this correlation with their starts: while tuning, and afterwards.
 TUNING_CORRELATION = 0.7
 COUNTED_CORRELATION = 0.2
+#: They are still spreading if the evidence rises by this many errors from one round to the next.
+RISE = 2.5
 
 
 def enter(
@@ -96,9 +98,8 @@ def _next_beta(population: Population) -> float:
     last = max(population.betas)
     if last == 1:
         return 1.0
-    base, gain = population.path()
-    wanted = min(TEMPERING_EFFECTIVE, effective_size(base) / 2)
-    return min(highest_power(base, gain, wanted), FASTEST_RISE * last or 1.0)
+    wanted = min(TEMPERING_EFFECTIVE, effective_size(population.log_weights(0.0)) / 2)
+    return min(highest_beta(population.log_weights, 0.0, wanted), FASTEST_RISE * last or 1.0)
 
 
 def _log_chances(log_weights: Floats, rate: float) -> Floats:
@@ -245,16 +246,17 @@ def make_kernel(
 ) -> Kernel:
     """The moves for these walkers, which are spread as the level is at this beta."""
     typical = float(np.quantile(walkers.values, 0.1))
-    return Kernel(domain, level, population.start, beta, walkers.cube.copy(), typical)
+    return Kernel(
+        domain, level, population.start, beta, population.fade, walkers.cube.copy(), typical
+    )
 
 
 def _walkers_beta(population: Population, count: int) -> float:
     last = population.betas[-1] if population.is_moved else 0.0
-    base, gain = population.path()
-    logs = base + last * gain
-    wanted = SURVIVAL * min(effective_size(logs), count)
-    share = highest_power(logs, (1 - last) * gain, wanted)
-    return 1.0 if share == 1 else last + (1 - last) * share
+    wanted = SURVIVAL * min(effective_size(population.log_weights(last)), count)
+    beta = highest_beta(population.log_weights, last, wanted)
+    # The walkers must stop where the density is broadest.
+    return min(beta, population.fade) if last < population.fade else beta
 
 
 def _resampled(logs: Floats, count: int, rng: np.random.Generator) -> Integers:
@@ -295,10 +297,14 @@ def move(
     correlation = COUNTED_CORRELATION if is_ready else TUNING_CORRELATION
     done = walk(CrossedFits(kernel, fits), walkers, origin, correlation, rng)
 
-    counted = is_ready and done.is_mixed and not done.has_drifted
-    log_evidence, error = population.log_evidence(beta), 0.0
-    if counted:
-        log_evidence, error = bridge(done.drawn_gains, done.walker_gains)
+    earlier = population.log_evidence(beta)
+    is_measured = beta == 1 and done.is_mixed
+    log_evidence, error = (
+        bridge(done.drawn_gains, done.walker_gains) if is_measured else (earlier, 0)
+    )
+    # Draws shuffle the walkers within what the fit covers. A rising evidence shows that to grow.
+    has_drifted = done.has_drifted or log_evidence - earlier > RISE * math.hypot(error, UNSEEN)
+    counted = is_ready and is_measured and not has_drifted
     terms = population.start.log_terms(walkers.cube, domain)
     log_density = kernel.log_density(walkers) - log_evidence
     new = Round(
@@ -319,10 +325,10 @@ def move(
     )
     logger.debug(f"{level.name}: beta {beta:.3g}, {done.calls} calls, mixed: {done.is_mixed}")
     return replace(
-        population.with_walkers(new, keep=not done.has_drifted),
+        population.with_walkers(new, keep=not has_drifted),
         betas=[*population.betas, beta],
         origin=None if done.is_mixed else origin,
-        is_burnt_in=is_ready or (beta == 1 and done.is_mixed),
+        is_burnt_in=is_ready or is_measured,
         calls=population.calls + done.calls,
         not_a_number=population.not_a_number + done.not_a_number,
     )

@@ -42,6 +42,8 @@ LEAST_EFFICIENCY = 0.002
 WALKERS_PER_COLUMN = 60
 FEWEST_WALKERS = 400
 SEARCHING_WALKERS = 1500
+#: The beta by which a tempered run's start has faded.
+FADE = 0.3
 #: The error in ln Z that a run must reach.
 EVIDENCE_ERROR = 0.09
 #: The effective number of points must reach this many times the samples returned.
@@ -131,12 +133,10 @@ class Run:
         """The first state. `particle_sets` are further points to start from."""
         schedule = self.schedule
         rng = np.random.default_rng(seed)
-        return State(
-            seed,
-            enter(
-                schedule.domain, [*particle_sets, *schedule.particle_sets], rng, schedule.examples
-            ),
-        )
+        particle_sets = [*particle_sets, *schedule.particle_sets]
+        population = enter(schedule.domain, particle_sets, rng, schedule.examples)
+        fade = FADE if schedule.is_tempered and particle_sets else 1.0
+        return State(seed, replace(population, fade=fade))
 
     def restore(self, stored: Stored) -> State:
         """A stored state, with its progress measured against this run's goal."""

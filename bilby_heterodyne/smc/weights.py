@@ -1,5 +1,6 @@
 """Importance weights: what a set of them is worth, and equally weighted samples from it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -55,18 +56,19 @@ def effective_size(log_weights: Floats) -> float:
     return float(1 / np.sum(softmax(log_weights) ** 2))
 
 
-def highest_power(base: Floats, gain: Floats, wanted: float) -> float:
-    """The beta up to 1 at which ln weights `base + beta gain` have `wanted` effective samples."""
+def highest_beta(log_weights: Callable[[float], Floats], lowest: float, wanted: float) -> float:
+    """The beta from `lowest` to 1 at which its ln weights have `wanted` effective samples."""
 
-    def surplus(log_beta: float) -> float:
-        return effective_size(base + np.exp(log_beta) * gain) - wanted
+    def surplus(log_rise: float) -> float:
+        return effective_size(log_weights(lowest + (1 - lowest) * math.exp(log_rise))) - wanted
 
     # The effective size need not fall steadily, since old proposals may have suited a higher beta.
-    schedule = np.linspace(0, -40, 81)
-    enough = next((index for index, each in enumerate(schedule) if surplus(each) >= 0), None)
-    if not enough:
-        return 1.0 if enough == 0 else float(np.exp(schedule[-1]))
-    return float(np.exp(brentq(surplus, schedule[enough], schedule[enough - 1], xtol=0.02)))
+    rises = np.linspace(0, -40, 81)
+    enough = next((index for index, each in enumerate(rises) if surplus(each) >= 0), None)
+    if enough == 0:
+        return 1.0
+    rise = brentq(surplus, rises[enough], rises[enough - 1], xtol=0.02) if enough else rises[-1]
+    return lowest + (1 - lowest) * math.exp(rise)
 
 
 class Tail(NamedTuple):
