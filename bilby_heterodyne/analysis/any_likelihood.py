@@ -291,7 +291,7 @@ class AnyProblem:
     def log_priors(self, samples: Samples) -> Floats:
         return log_priors(self.priors, self.space, samples.points)
 
-    def schedule(self, guide: str | None, is_plain: bool) -> Schedule:
+    def schedule(self, guide: str | None, is_plain: bool = False) -> Schedule:
         members = _set_up_members(self.likelihood)
         named_sets = [spread for each in members for spread in each.found_particles()]
         aligned = members[0].alignment(self.space) if members else None

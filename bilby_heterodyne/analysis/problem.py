@@ -212,7 +212,7 @@ class HeterodynedProblem:
             raise ValueError("tempering cannot sample the PSDs under extrinsic_marginalization")
         return plain_schedule(self.space, self._function, self.setup.sampled_particles)
 
-    def schedule(self, guide: str | None, is_plain: bool) -> Schedule:
+    def schedule(self, guide: str | None, is_plain: bool = False) -> Schedule:
         schedule = None
         try:
             if not is_plain:

@@ -237,7 +237,7 @@ class Problem(Protocol):
     def log_priors(self, samples: Samples) -> Floats:
         """ln of the prior at each sample, normalized within the constraints."""
 
-    def schedule(self, guide: str | None, is_plain: bool) -> Schedule:
+    def schedule(self, guide: str | None, is_plain: bool = False) -> Schedule:
         """The levels. With `is_plain`, it has no extrinsic integral, and is tempered.
 
         `guide` is an approximant, or "auto" for one only if the user's model is slow.

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from bilby_heterodyne.smc.pools import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
-QUICK = {"nsamples": 100}
+QUICK = {"nsamples": 100, "method": "importance"}
 
 
 def bell(x, y):
@@ -47,14 +47,14 @@ def test_a_finished_run_with_another_seed_starts_anew_and_keeps_the_old():
 
 
 def test_a_run_stops_at_its_limit_says_so_and_resumes_under_a_new_seed(log):
-    stopped = sample(Function(bell), square(), **QUICK, max_calls=3000)
+    stopped = sample(Function(bell), square(), nsamples=100, max_calls=3000)
     assert not stopped.meta_data["heterodyne_mcmc"]["converged"]
     assert stopped.log_evidence_err >= 10
     assert any(level == "WARNING" and "max_calls=3000" in text for level, text in log)
-    resumed = sample(Function(bell), square(), **QUICK, seed=5)
+    resumed = sample(Function(bell), square(), nsamples=100, seed=5)
     assert resumed.meta_data["heterodyne_mcmc"]["converged"]
     np.testing.assert_array_equal(
-        resumed.samples, sample(Function(bell), square(), **QUICK, label="whole").samples
+        resumed.samples, sample(Function(bell), square(), nsamples=100, label="whole").samples
     )
 
 
@@ -80,7 +80,7 @@ def test_merged_runs_average_their_evidences():
 
 
 def test_tempering_returns_few_more_samples_than_were_asked_for_and_draws_its_page():
-    result = sample(Function(bell), square(), **QUICK, plot=True)
+    result = sample(Function(bell), square(), nsamples=100, plot=True)
     assert 100 <= len(result.posterior) <= 150
     assert stats.kstest(result.posterior.x, stats.norm(0, 0.2).cdf).pvalue > 0.001
     assert imread("outdir/label_diagnostics.png").std() > 0
@@ -192,7 +192,7 @@ def test_bilby_pipes_parallel_jobs_differ_and_its_own_seeds_start_no_new_run():
 
 def test_progress_names_the_stage(log, monkeypatch):
     monkeypatch.setattr("bilby_heterodyne._support.progress.LOG_INTERVAL", 0.0)
-    sample(Function(bell), square(), **QUICK)
+    sample(Function(bell), square(), nsamples=100)
     lines = [text for _, text in log if text.startswith("heterodyne_mcmc:")]
     assert "exploring with your model, at beta" in lines[0]
     assert len(set(lines)) == len(lines) > 2

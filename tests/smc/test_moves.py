@@ -291,3 +291,29 @@ def test_a_joint_likelihood_of_two_detectors_is_their_network():
     error = np.hypot(joint.log_evidence_err, network.log_evidence_err)
     assert joint.log_evidence == pytest.approx(network.log_evidence, abs=4 * error)
     assert np.mean(joint.posterior.phase > np.pi) == pytest.approx(0.5, abs=0.07)
+
+
+class LongArms(bilby.gw.detector.Interferometer):
+    def get_detector_response(self, waveform_polarizations, parameters, frequencies=None):
+        strain = super().get_detector_response(waveform_polarizations, parameters, frequencies)
+        frequencies = self.frequency_array if frequencies is None else frequencies
+        return strain * np.sinc(frequencies * np.cos(parameters["dec"]) / 600)
+
+
+@pytest.mark.slow
+def test_walkers_fill_the_whole_ring_on_the_sky():
+    """The oracle is importance sampling for Bilby's own detectors, reweighted by exact calls."""
+    ifos, priors = HEAVY.interferometers(), HEAVY.priors()
+    ifos[0].__class__ = LongArms
+    moved = sample(heterodyned(HEAVY, True, ifos), priors)
+    static = sample(heterodyned(HEAVY, True), priors, nsamples=4000, label="static")
+    points = static.posterior[list(priors)].to_dict("records")
+    own, stock = (Exact(each, HEAVY.generator()) for each in (ifos, HEAVY.interferometers()))
+    logs = values(own, points) - values(stock, points)
+    expected = static.log_bayes_factor + special.logsumexp(logs) - np.log(len(logs))
+    assert moved.log_bayes_factor == pytest.approx(expected, abs=0.15)
+    for key in ("geocent_time", "ra", "luminosity_distance"):
+        order = np.argsort(static.posterior[key].to_numpy())
+        levels = np.cumsum(special.softmax(logs)[order])
+        ranks = np.interp(moved.posterior[key], static.posterior[key].to_numpy()[order], levels)
+        assert stats.kstest(ranks, "uniform").statistic < 0.07, key
