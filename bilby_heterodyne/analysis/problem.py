@@ -15,7 +15,7 @@ from bilby.core.utils import logger
 
 from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
 from ..evaluation.evaluator import Evaluator, FullSignal
-from ..evaluation.exact import FEWEST_CALLS, affordable_calls
+from ..evaluation.exact import affordable_calls
 from ..extrinsic.integrability import NotIntegrableError
 from ..extrinsic.likelihood import ExtrinsicLikelihood, completed, precise_value
 from ..noise.fitting import fit_models
@@ -166,7 +166,8 @@ class HeterodynedProblem:
 
     def identity(self) -> Stored:
         exact = self.evaluator.exact
-        calls = affordable_calls(exact, IDENTITY_POINTS + FEWEST_CALLS) - FEWEST_CALLS
+        # Long data get as small a share of these calls as of the last check's.
+        calls = IDENTITY_POINTS * affordable_calls(exact, FEWEST_CHECKS) // FEWEST_CHECKS
         found = identity(exact, self.space, self._function, calls)
         found["drifting noise"] = self.setup.summary.dynamic_spectra
         found["witnesses"] = self._peaks[:1], self._peak_values[:1]
