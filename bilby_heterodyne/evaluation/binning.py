@@ -21,7 +21,7 @@ from .call import NO_CURVES, NO_LAST_BIN
 #: From strain, arrival times, time weights and distance to ln L and its error's squared norm.
 SignalSums: TypeAlias = Callable[[Complexes, Floats, Floats, float], tuple[float, float]]
 #: The same from the polarizations, the detectors' view of the parameters, and a further delay.
-LevelSums: TypeAlias = Callable[
+BinningSums: TypeAlias = Callable[
     [Polarizations, Parameters, float, Floats, float], tuple[float, float]
 ]
 ONE_TIME = np.ones(1)
@@ -89,7 +89,7 @@ class Binning:
 
     def sums(
         self, marginalization: Marginalization, respond: Response, geometry: Floats | None
-    ) -> LevelSums:
+    ) -> BinningSums:
         if geometry is None:
             return after_response(respond, self.signal_sums(marginalization))
         strain = np.zeros(1, dtype=complex)
@@ -118,7 +118,7 @@ class Binning:
         return binning_sums
 
 
-def after_response(respond: Response, signal_sums: SignalSums) -> LevelSums:
+def after_response(respond: Response, signal_sums: SignalSums) -> BinningSums:
     def binning_sums(
         waveform: Polarizations, view: Parameters, delay: float, times: Floats, distance: float
     ) -> tuple[float, float]:
@@ -182,7 +182,7 @@ class AnyBinning(Protocol):
 
     def sums(
         self, marginalization: Marginalization, respond: Response, geometry: Floats | None
-    ) -> LevelSums:
+    ) -> BinningSums:
         """The function that gives ln L and its error from a waveform.
 
         `geometry` is the detectors', if `respond` does nothing but `project` with it.

@@ -72,7 +72,7 @@ def inner_products(
     """(d|h), (curves, count), and (h|h), (curves,), summed over the detectors.
 
     slow: (detectors, nodes). rows: (detectors,), the first of `count` successive time shifts.
-    last_bin, curves: see `GridLevel`. None stands for one curve with no calibration error, and
+    last_bin, curves: see `Binning`. None stands for one curve with no calibration error, and
         spares compiling the rest.
     """
     size = 1 if curves is None else curves.shape[2]

@@ -17,7 +17,7 @@ from ..heterodyne.frequency_grid import Carriers, FrequencyGrid
 from ..heterodyne.summary_data import SummaryData, WhitenedData, h_h_weights_of, time_weights
 from ..marginalization.marginalized import Marginalization, TimeWindow
 from ..noise.data import Noise
-from .binning import AnyBinning, Binning, LevelSums, after_response, last_bin_weights
+from .binning import AnyBinning, Binning, BinningSums, after_response, last_bin_weights
 from .call import Budget
 from .hierarchy import GridHierarchy
 
@@ -75,7 +75,7 @@ class UpdatedLevel:
 
     def sums(
         self, marginalization: Marginalization, respond: Response, geometry: Floats | None
-    ) -> LevelSums:
+    ) -> BinningSums:
         made = lru_cache(1)(lambda: self._weighted[0].signal_sums(marginalization))
 
         def sums(

@@ -247,7 +247,7 @@ class ExtrinsicEstimate(NamedTuple):
     """The integral, and one point drawn from the integrand.
 
     value: ln of the integral.
-    drawn: (6,), that point, in the order of the `tables`. products: its `inner_products`.
+    drawn: (6,), that point, in the order of `geometry`. products: its `inner_products`.
     patterns: (detectors, patterns), the response's there, times the amplitude.
     arrivals: (detectors,), its arrival times. freedom: its `extrinsic_freedom`.
     phases, log_weights: those of all the last stage's points.

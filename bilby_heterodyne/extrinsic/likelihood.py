@@ -63,7 +63,7 @@ UNEVEN = 2.0
 class Nodes:
     """Where the waveform is evaluated. Points that `grid` does not resolve get its bands halved.
 
-    residual: (detectors,), see `GridLevel`. budget: the error that a value may have.
+    residual: (detectors,), see `Binning`. budget: the error that a value may have.
     halvable: whether a finer grid would still be quicker than the full one.
     """
 

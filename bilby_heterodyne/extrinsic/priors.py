@@ -98,7 +98,7 @@ def _obstacle(space: Space, row: int, key: str) -> str | None:
 
 @dataclass(frozen=True)
 class ExtrinsicPriors:
-    """The six extrinsic parameters, by the rows of the `tables`.
+    """The six extrinsic parameters, by the rows of `geometry`.
 
     keys: their names. integrated: the rows that are integrated over.
     reasons: by name, why others that the priors sample are not.
@@ -186,7 +186,7 @@ def _epoch(space: Space, key: str, interferometers: InterferometerList) -> float
 
 
 def extrinsic_keys(space: Space, frame: Frame) -> tuple[str, ...]:
-    """The six parameters' names, in the order of the `tables`."""
+    """The six parameters' names, in the order of `geometry`."""
     longitude, polar = frame.sky_keys
     phase = "delta_phase" if "delta_phase" in space.priors else "phase"
     return frame.time_key, polar, longitude, "psi", phase, "luminosity_distance"

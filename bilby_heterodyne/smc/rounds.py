@@ -299,9 +299,9 @@ def move(
 
     earlier = population.log_evidence(beta)
     is_measured = beta == 1 and done.is_mixed
-    log_evidence, error = (
-        bridge(done.drawn_gains, done.walker_gains) if is_measured else (earlier, 0)
-    )
+    log_evidence, error = earlier, 0.0
+    if is_measured:
+        log_evidence, error = bridge(done.drawn_gains, done.walker_gains)
     # Draws shuffle the walkers within what the fit covers. A rising evidence shows that to grow.
     has_drifted = done.has_drifted or log_evidence - earlier > RISE * math.hypot(error, UNSEEN)
     counted = is_ready and is_measured and not has_drifted

@@ -178,7 +178,7 @@ class Run:
         schedule = self.schedule
         level = self._level(state, run_all)
         if self._must_move(state.population):
-            highest = len(state.population.betas) / (self.temperatures - 1)
+            highest = len(set(state.population.betas)) / (self.temperatures - 1)
             population = move(state.population, schedule.domain, level, rng, self._walkers, highest)
         else:
             population = self._drawn(state, level, rng)

@@ -99,7 +99,7 @@ class LalModel:
     groups: the `harmonics.mode_groups`, or empty to take the waveform whole.
     separable: whether inclination and phase only scale the face-on waveform, as they do for an
         aligned-spin quadrupole. A change of either then needs no call of LAL.
-    one_call: whether it is a costly model that is taken whole on purpose, as `costly` explains.
+    one_call: whether it is a costly model that is taken whole on purpose, as `lal_calls` explains.
     aligned: whether each binary is replaced by its `_carrier_binary`.
     rough_from: the start of the `rough_angles`, if it takes those for its SpinTaylor angles.
     """
@@ -127,7 +127,7 @@ class LalModel:
 
     @property
     def is_twisted(self) -> bool:
-        """Whether its harmonics come from one evolution of the spins, as `twisting` explains."""
+        """Whether its harmonics come from one evolution of the spins, as `spin_taylor` explains."""
         return bool(self.groups) and stock_traits(self.generator).separate_angles
 
     @property
