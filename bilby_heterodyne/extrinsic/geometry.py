@@ -100,7 +100,7 @@ class Network(NamedTuple):
     sites: (detectors, 16), the six distinct entries of the detector tensor, and the `site_row`.
     origin: (3,), the place at which the time parameter is measured.
     sky_axes: (3, 3), whose rows are the directions of the axes of the user's sky frame.
-    bounds, cdfs: (6, 2) and (6, cells + 1), the priors' `tables`.
+    bounds, cdfs: (6, 2) and (6, cells + 1), the priors' tables.
     zenith: whether the polar angle is measured from the pole, and not from the equator.
     isotropic: whether the sky prior is. broad_sky: whether it covers much of the sky.
     half_turn: whether psi is uniform over pi. Only half of that is then sampled, since the other
