@@ -285,9 +285,6 @@ class AnyProblem:
     def exact_values(self, points: Sequence[Point]) -> Floats:
         return np.array(list(map(self._function, points)), dtype=float)
 
-    def exactly(self, samples: Samples) -> Samples:
-        return samples
-
     def log_priors(self, samples: Samples) -> Floats:
         return log_priors(self.priors, self.space, samples.points)
 

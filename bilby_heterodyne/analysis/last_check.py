@@ -22,8 +22,10 @@ from ..smc.weights import HOPELESS, effective_size, inclusion, most_samples, res
 #: checked, or less once those are many. Or else it is this many times their root mean square.
 WORST_FACTOR = 2.2
 RMS_FACTOR = 4.0
-#: While that is above `max_error`, the number that are checked grows by this factor.
+#: While that is above `max_error` for any, the number that are checked grows by this factor.
 GROWTH = 1.25
+#: Once this share of the samples has been checked in vain, all get the problem's closer ln L.
+CLOSER_SHARE = 0.07
 #: The share of the weight that may be lost by giving each of so many samples at most one place.
 #: Fewer samples may lose more, in proportion to their own sampling error.
 CUT_WEIGHT = 0.02
@@ -37,9 +39,10 @@ GROSS_ERROR = 3.0
 PEAK_GAP = 12.0
 
 
-def _exactly(samples: Samples, run_all: RunAll) -> Samples:
+def _corrected(samples: Samples, way: str, run_all: RunAll) -> Samples:
+    """Correct the samples by the `Approximation`'s method of this name."""
     parts = (samples.taken(rows) for rows in task_rows(len(samples.points), 8))
-    return Samples.joined(run_all([(-1, methodcaller("exactly", part)) for part in parts]))
+    return Samples.joined(run_all([(-1, methodcaller(way, part)) for part in parts]))
 
 
 def _worst(errors: Floats, count: int) -> float:
@@ -48,21 +51,41 @@ def _worst(errors: Floats, count: int) -> float:
     return max(worst, RMS_FACTOR * np.sqrt(np.mean(errors**2)))
 
 
+def _error_scales(corrections: Floats) -> Floats:
+    """In proportion to each sample's likely error. A large correction leaves a large one."""
+    typical = np.sqrt(np.mean(corrections**2))
+    return np.hypot(corrections / typical, 1) if typical > 0 else np.ones(len(corrections))
+
+
 def _compared(samples: Samples, problem: Problem, run_all: RunAll) -> tuple[Samples, Floats]:
     """The samples, each with a ln L that is true enough, and the errors found at those checked."""
     count = len(samples.points)
     order = np.random.default_rng(0).permutation(count)
-    checked = problem.affordable_checks
-    exact = _exactly(samples.taken(order[:checked]), run_all)
+    rows = order[: problem.affordable_checks]
+    exact = _corrected(samples.taken(rows), "exactly", run_all)
+    scales = np.ones(count)
+    is_closer = False
     while True:
-        errors = exact.log_weights - samples.log_weights[order[:checked]]
-        if checked >= count:
-            return exact.taken(np.argsort(order)), errors
-        if _worst(errors, count) <= problem.max_error:
-            return samples, errors
-        more = order[checked : math.ceil(GROWTH * checked)]
-        exact = Samples.joined([exact, _exactly(samples.taken(more), run_all)])
-        checked += len(more)
+        errors = exact.log_weights - samples.log_weights[rows]
+        worst = scales * _worst(errors / scales[rows], count)
+        is_safe = worst <= problem.max_error
+        is_safe[rows] = True
+        if is_safe.all():
+            break
+        if not is_closer and len(rows) >= CLOSER_SHARE * count:
+            closer = _corrected(samples, "more_exactly", run_all)
+            scales = _error_scales(closer.log_weights - samples.log_weights)
+            samples = closer
+            is_closer = True
+        else:
+            more = order[~is_safe[order]][: math.ceil((GROWTH - 1) * len(rows))]
+            exact = Samples.joined([exact, _corrected(samples.taken(more), "exactly", run_all)])
+            rows = np.r_[rows, more]
+    if len(rows) < count and worst.max() <= problem.max_error:  # No sample needs its exact ln L.
+        return samples, errors
+    chosen = np.arange(count)
+    chosen[rows] = count + np.arange(len(rows))
+    return Samples.joined([samples, exact]).taken(chosen), errors
 
 
 def last_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome:

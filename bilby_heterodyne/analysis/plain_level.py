@@ -252,7 +252,7 @@ def plain_samples(
     Phase and distance are integrated out, and time and phase aligned, where that is exact.
     """
     integrated = _exactly_marginalizable(users.hierarchy, setup, space, handedness)
-    own = users.also_marginalizing(integrated)
+    own = users.also_marginalizing(integrated, 1)
     stand_ins = read_marginalization(own.exact).stand_ins
     space = space.holding({key: stand_ins[key] for key in integrated})
     level = plain_level(

@@ -16,6 +16,7 @@ from bilby.core.utils import logger
 from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
 from ..evaluation.evaluator import Evaluator, FullSignal
 from ..evaluation.exact import affordable_calls
+from ..evaluation.multibanding import MultibandedQuadrupole, multibanded_quadrupole
 from ..extrinsic.integrability import NotIntegrableError
 from ..extrinsic.likelihood import ExtrinsicLikelihood, completed, precise_value
 from ..noise.fitting import fit_models
@@ -51,6 +52,8 @@ CHECK_BINS = 4e5
 FEWEST_CHECKS = 12
 #: The grids may use this share of `max_error` at a sample. The rest is left for LAL's own error.
 GRID_SHARE = 0.5
+#: For each grid. The usual thousand samples need about this many.
+KEPT_WAVEFORMS = 1300
 
 
 def railing(space: Space, points: Sequence[Point]) -> list[str]:
@@ -193,8 +196,22 @@ class HeterodynedProblem:
 
     @cached_property
     def _plain(self) -> Evaluator:
-        """The likelihood of whole samples, with nothing marginalized."""
-        return self.approximate.near(GRID_SHARE).plain()
+        """The likelihood of whole samples. It keeps their waveforms for `more_exactly`."""
+        return self.approximate.near(GRID_SHARE).plain().also_marginalizing({}, KEPT_WAVEFORMS)
+
+    @cached_property
+    def _multibanded(self) -> MultibandedQuadrupole | None:
+        return multibanded_quadrupole(self._plain)
+
+    def more_exactly(self, samples: Samples) -> Samples:
+        marginalization = self.setup.marginalization
+        if marginalization.phase or not (samples.products.size and self._multibanded):
+            return samples
+        errors = np.zeros(len(samples.points))
+        for row, whole in enumerate(samples.drawn):
+            if (products := self._multibanded.products(whole)) is not None:
+                errors[row] = marginalization.value(products, whole) - samples.values[row]
+        return samples.corrected(errors)
 
     def log_priors(self, samples: Samples) -> Floats:
         logs = log_priors(self.priors, self.space, samples.points)

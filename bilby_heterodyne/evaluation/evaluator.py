@@ -142,11 +142,13 @@ class Evaluator:
         hierarchy = self.hierarchy and under_noise(self.hierarchy, noise, band)
         return Evaluator(self.exact.with_noise(noise), hierarchy)
 
-    def also_marginalizing(self, priors: Mapping[str, Prior]) -> "Evaluator":
-        """The likelihood marginalized over these priors too."""
+    def also_marginalizing(self, priors: Mapping[str, Prior], memory: int) -> "Evaluator":
+        """Marginalized over these priors too, and keeping the last `memory` points' waveforms."""
         exact = self.exact.also_marginalizing(priors)
-        hierarchy = self.hierarchy and self.hierarchy.marginalizing(read_marginalization(exact))
-        return Evaluator(exact, hierarchy)
+        if self.hierarchy is None:
+            return Evaluator(exact, None)
+        signals = self.hierarchy.signals.remembering(memory)
+        return Evaluator(exact, self.hierarchy.marginalizing(read_marginalization(exact), signals))
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ class GridSignals:
     """For each grid, the functions that give the waveform and the strain at its nodes.
 
     curves: those of calibration marginalization, applied to points that have a `recalib_index`.
+    memory: how many points' waveforms to keep, for later points that differ only extrinsically.
     """
 
     def __init__(
@@ -34,12 +35,14 @@ class GridSignals:
         grids: Sequence[FrequencyGrid],
         frame: Frame,
         curves: Curves | None,
+        memory: int = 1,
     ) -> None:
         self.route = route
         self.grids = list(grids)
         self.frame = frame
         self.curves = curves
-        self.cache = waveform_cache(len(grids))
+        self.memory = memory
+        self.cache = waveform_cache(memory * len(grids))
         nodes = [grid.harmonic_frequencies for grid in grids]
         self.waveforms = [route.model.at(each, self.cache) for each in nodes]
         self.responses = [with_curves(route.response.at(each), curves, each) for each in nodes]
@@ -51,10 +54,13 @@ class GridSignals:
 
     def __reduce__(self) -> tuple[object, ...]:
         # LAL's objects cannot be pickled, and take microseconds to make again.
-        return GridSignals, (self.route, self.grids, self.frame, self.curves)
+        return GridSignals, (self.route, self.grids, self.frame, self.curves, self.memory)
 
     def on(self, grids: Sequence[FrequencyGrid]) -> "GridSignals":
-        return GridSignals(self.route, grids, self.frame, self.curves)
+        return GridSignals(self.route, grids, self.frame, self.curves, self.memory)
+
+    def remembering(self, memory: int) -> "GridSignals":
+        return GridSignals(self.route, self.grids, self.frame, self.curves, memory)
 
     def has_waveform(self, parameters: Parameters) -> bool:
         """A cheap test. Where it fails, the user's generator will raise its own error."""
@@ -225,9 +231,11 @@ class GridHierarchy:
         slow, rows, _ = binning.grid.slow_terms((strain, arrival), len(time_weights))
         return Terms(binning, self.marginalization, slow, rows, time_weights, distance)
 
-    def marginalizing(self, marginalization: Marginalization) -> "GridHierarchy | None":
+    def marginalizing(
+        self, marginalization: Marginalization, signals: GridSignals | None = None
+    ) -> "GridHierarchy | None":
         """The same grids for another marginalization, or None if they cannot tabulate its times."""
-        signals = self.signals
+        signals = signals or self.signals
         unlimited = Budget(None, 0.0)
         first = GridHierarchy(signals, self.binnings[:1], marginalization, unlimited)
         answers = [first.evaluate(marginalization.as_sampled(point)) for point in self.typical]

@@ -39,7 +39,6 @@ from .checkpoint import (
 )
 from .migration import Migration, migrated_header
 from .options import Options, call_limit, is_drawn_anew, job_seed, plan_run, read_options
-from .page import draw_page
 
 FORMAT_VERSION = 2
 #: The least error of ln Z that a run reports if it has not converged: enough to void any claim.
@@ -329,6 +328,8 @@ class Heterodyne_MCMC(MCMCSampler):
         return outcome
 
     def _write_page(self) -> None:
+        from ..analysis.plots import draw_page  # Only a plot needs Matplotlib.
+
         result = self.result
         record = self.result.meta_data["heterodyne_mcmc"]
         verdict = "converged" if record["converged"] else f"NOT converged ({record['doubts']})"

@@ -207,7 +207,7 @@ class Problem(Protocol):
 
     @property
     def affordable_checks(self) -> int:
-        """How many samples to compare with the exact ln L. None need it if they are exact."""
+        """How many samples to compare with the exact ln L. Only an `Approximation` has any."""
 
     @property
     def known_peak(self) -> float:
@@ -231,9 +231,6 @@ class Problem(Protocol):
     def exact_values(self, points: Sequence[Point]) -> Floats:
         """ln L at these points, by a way that depends on no grid and no random number."""
 
-    def exactly(self, samples: Samples) -> Samples:
-        """The samples with the exact ln L, and with what that adds to it in their weights."""
-
     def log_priors(self, samples: Samples) -> Floats:
         """ln of the prior at each sample, normalized within the constraints."""
 
@@ -248,6 +245,16 @@ class Problem(Protocol):
 
     def complete(self, result: Result, samples: Samples, noise_models: Stored | None) -> list[str]:
         """Give the result all else that is known of the samples. Returns cautions for the user."""
+
+
+class Approximation(Protocol):
+    """What a problem must have besides, if its levels' values are not exact."""
+
+    def exactly(self, samples: Samples) -> Samples:
+        """The samples with the exact ln L, and with what that adds to it in their weights."""
+
+    def more_exactly(self, samples: Samples) -> Samples:
+        """The same with a ln L that is closer to the exact one, and cheaper, if there is one."""
 
 
 class Alignment(Protocol):

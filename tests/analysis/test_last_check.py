@@ -14,7 +14,9 @@ from bilby_heterodyne.smc.run import Outcome
 X = np.random.default_rng(0).normal(size=4000)
 
 
-def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf, offset=lambda x: 0.0):
+def checked(
+    tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf, closer_tilt=0.0, offset=lambda x: 0.0
+):
     """Samples of a unit normal, whose exact ln L has `tilt` times x more."""
 
     def column(samples):
@@ -36,6 +38,7 @@ def checked(tilt=0.0, level_tilt=0.0, peak=0.0, least=-np.inf, offset=lambda x: 
     problem.exactly = lambda some: some.corrected(
         tilt * column(some) + offset(column(some)) - earlier(some)
     )
+    problem.more_exactly = lambda some: some.corrected(closer_tilt * column(some))
     outcome = last_checked(outcome, problem, lambda tasks: [call(problem) for _, call in tasks])
     return outcome, column(outcome.samples)
 
@@ -75,3 +78,18 @@ def test_samples_that_the_priors_rule_out_are_dropped_from_the_evidence_too():
 )
 def test_what_cannot_be_put_right_is_a_doubt(fault, words):
     assert words in checked(**fault)[0].doubts[0]
+
+
+@pytest.mark.parametrize(("closer_tilt", "enough"), [(0.295, True), (0.2, False)])
+def test_a_closer_likelihood_spares_exact_calls_only_if_it_is_close_enough(closer_tilt, enough):
+    outcome, x = checked(tilt=0.3, closer_tilt=closer_tilt)
+    assert (outcome.record["checked_samples"] < 500) == enough
+    np.testing.assert_allclose(outcome.samples.values, 0.3 * x - x**2 / 2, atol=0.03)
+    assert x.mean() == pytest.approx(0.3, abs=0.08)
+
+
+def test_only_the_samples_with_a_large_correction_need_an_exact_call():
+    """The closer ln L leaves a tenth of the error, which is too much only beyond three sigma."""
+    outcome, x = checked(tilt=0.3, closer_tilt=0.27)
+    assert outcome.record["checked_samples"] < len(X) * 0.7
+    np.testing.assert_allclose(outcome.samples.values, 0.3 * x - x**2 / 2, atol=0.1)
