@@ -17,7 +17,7 @@ from bilby.core.utils import logger
 from .._support.files import replacing
 from .._support.types import Floats, Stored
 from ..analysis.any_likelihood import SAME_VALUE
-from ..smc.protocol import Problem
+from ..smc.protocol import Examples, Problem
 from ..smc.weights import usable
 
 FORMAT = "heterodyne_mcmc checkpoint"
@@ -27,6 +27,14 @@ ADVICE = "Move it away, or pass resume=False, to start again"
 
 class OtherProblemError(ValueError):
     """The checkpoint is of a run on another problem. The text names what differs."""
+
+
+class _Unpickler(pickle.Unpickler):
+    """Version 3 named one of our classes, which has since moved."""
+
+    def find_class(self, module: str, name: str) -> object:
+        is_moved = (module, name) == ("bilby_heterodyne.sampler.protocol", "Examples")
+        return Examples if is_moved else super().find_class(module, name)
 
 
 class CheckpointFile:
@@ -84,7 +92,8 @@ def read_checkpoint(path: Path) -> Stored | None:
     if not path.exists() or not path.stat().st_size:
         return None
     try:
-        stored = pickle.loads(path.read_bytes())
+        with path.open("rb") as file:
+            stored = _Unpickler(file).load()
     except Exception as error:  # Unpickling a damaged file can raise anything.
         raise ValueError(f"The checkpoint {path} is damaged ({error}). {ADVICE}") from error
     if isinstance(stored, dict) and not stored:

@@ -176,7 +176,7 @@ class Heterodyne_MCMC(MCMCSampler):
     def write_current_state(self) -> None:
         if self._state is not None:
             state = {
-                "state": asdict(self._state),
+                "state": self._state.as_stored(),
                 "seconds": self._seconds,
                 "call_seconds": self._call_seconds,
                 "done": 1.0 if self._header["finished"] else self._state.done,

@@ -267,10 +267,11 @@ def _read_round(stored: Stored) -> Round:
 
 
 def read_population(stored: Stored) -> Population:
-    """Make a population again from what `asdict` made of one."""
+    """Make a population again from what `State.as_stored` made of one."""
     parts: Stored = {
         "start": read_proposal(stored["start"]),
         "rounds": list(map(_read_round, stored["rounds"])),
+        "earlier": stored["earlier"] and Examples(*stored["earlier"]),
     }
     return Population(**stored | parts)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from operator import methodcaller
 
 import numpy as np
@@ -65,7 +65,7 @@ NOT_COUNTED = (math.nan, math.nan)
 
 @dataclass(frozen=True)
 class State:
-    """Where a run stands between two rounds. `asdict` makes it fit to store.
+    """Where a run stands between two rounds.
 
     done: how much of the goal has been reached, which is 1 or more at the end.
     population: that of the current level. earlier_calls: those of each level before it.
@@ -79,6 +79,12 @@ class State:
     done: float = 0.0
     earlier_calls: list[int] = field(default_factory=list)
     history: list[tuple[float, ...]] = field(default_factory=list)
+
+    def as_stored(self) -> Stored:
+        """The state in built-in types and arrays alone."""
+        stored = asdict(self)
+        stored["population"]["earlier"] = tuple(self.population.earlier or ()) or None
+        return stored
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
         patch.setattr(Run, "step", interrupted)
         sample(likelihood, few_priors(), nsamples=100)
     kept = Path("outdir/label_resume.pickle").read_bytes()
+    assert b"bilby_heterodyne" not in kept  # Our classes must stay free to move.
     ifos = HEAVY.interferometers()
     ifos[0].calibration_model = CubicSpline("recalib_H1_", 20, 512, 4)
     knots = {f"recalib_H1_{kind}_{n}": 0.0 for kind in ("amplitude", "phase") for n in range(4)}

@@ -141,6 +141,7 @@ def test_a_checkpoint_of_version_2_or_3(analysis, commit, method, ending, log):
     )
     assert log.count(("INFO", f"Resuming from outdir/{label}_resume.pickle")) == 2
     np.testing.assert_array_equal(again.samples[:, 0], result.samples[:, 0])
+    assert b"bilby_heterodyne" not in Path(f"outdir/{label}_resume.pickle").read_bytes()
     old = json.loads((HERE / commit / "answers.json").read_text())[method]
     record = result.meta_data["heterodyne_mcmc"]
     assert (record["method"], record["converged"]) == (method, True)
