@@ -50,6 +50,7 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
     np.testing.assert_array_equal(resumed.samples, whole.samples)
 
 
+@pytest.mark.slow
 def test_post_processing_keeps_the_samplers_own_draws():
     """On the exact route Bilby would draw them, and for 8 s of data its times are too narrow."""
     case, priors = replace(HEAVY, duration=8), few_priors(free=("chirp_mass", "geocent_time"))
@@ -123,6 +124,7 @@ def test_a_binary_that_lal_refuses_without_a_domain_error(catching, log):
     assert any(level == "WARNING" and "The model fails" in text for level, text in log)
 
 
+@pytest.mark.slow
 def test_an_error_from_lals_interpolation_is_corrected_with_no_warning(log):
     source = {"chirp_mass": 60.0, "mass_ratio": 0.4, "luminosity_distance": 900.0} | SPINS
     case = replace(HEAVY, approximant="IMRPhenomXPHM", source=source, chirp_mass=(50, 70))

@@ -250,6 +250,7 @@ def massless(frequency_array, luminosity_distance, **_):
         (massless, "mass_1"),
     ],
 )
+@pytest.mark.slow
 def test_a_model_for_which_it_cannot_be_right_is_refused(model, named):
     case = replace(WRAPPED, duration=2048, sampling_frequency=48, minimum_frequency=20, seed=None)
     span = case.duration, case.sampling_frequency, case.generator().start_time

@@ -159,6 +159,7 @@ class FullGridOnly(LongArms):
 
 
 @pytest.mark.parametrize(("kind", "route"), [(LongArms, "general"), (FullGridOnly, "exact")])
+@pytest.mark.slow
 def test_own_detector_classes(heavy, kind, route):
     ifos = HEAVY.interferometers()
     ifos[0].__class__ = kind

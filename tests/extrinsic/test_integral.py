@@ -186,7 +186,7 @@ CASES = {
         {},
     ),
 }
-QUICK = ("uneven priors", "detector frame")
+QUICK = ("detector frame",)
 
 
 def integrated_both_ways(case, changes, frame):

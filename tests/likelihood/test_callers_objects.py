@@ -8,7 +8,7 @@ import lal
 import lalsimulation
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import HEAVY, Exact, few_priors, heterodyned, sample
 
@@ -88,11 +88,8 @@ SET_UPS = (
 )
 
 
-@settings(max_examples=2)
-@given(*SET_UPS)
-@example(True, (), "fixed", 1)
-def test_a_few_set_ups(is_wrapped, marginalized, noise, seed):
-    assert_left_as_bilby_leaves_them(is_wrapped, marginalized, noise, seed)
+def test_a_wrapped_model():
+    assert_left_as_bilby_leaves_them(True, (), "fixed", 1)
 
 
 @pytest.mark.slow

@@ -244,7 +244,8 @@ LIGHT = replace(
 def test_drifting_noise_against_the_time_domain_answer(case):
     ifos, spectra = drifting(case)
     strain = ifos[0].frequency_domain_strain.copy()
-    likelihood = heterodyned(case, ifos=ifos, dynamic_spectra=spectra)
+    # The stationary stand-in errs by up to 0.09 here, for which the default takes the exact route.
+    likelihood = heterodyned(case, ifos=ifos, dynamic_spectra=spectra, max_error=0.13)
     points = near_points(likelihood, 15)
     expected = time_domain_values(ifos, case.generator(), points)
     errors = values(likelihood, points) - expected

@@ -82,6 +82,7 @@ class NorthOfTheSource(PriorDict):
         return 1.0 if sample["dec"] > HEAVY.injection["dec"] else 0.0
 
 
+@pytest.mark.slow
 def test_a_dictionarys_own_constraints_are_met_and_normalized():
     cut = few_priors(free=SKY)
     cut["dec"] = type(cut["dec"])(minimum=HEAVY.injection["dec"])

@@ -113,6 +113,7 @@ def test_joint_and_conditional_priors():
     assert_agrees(likelihood, EXACT, near_points(likelihood))
 
 
+@pytest.mark.slow
 def test_a_loud_signal_in_three_detectors():
     source = HEAVY.source | {"luminosity_distance": 30.0, "theta_jn": 1.0}
     case = replace(HEAVY, source=source, distance=(5, 100), detectors=("H1", "L1", "V1"))

@@ -130,7 +130,9 @@ def unpack(commit, name):
     return path
 
 
-@pytest.mark.parametrize("ending", ["finished", "interrupted"])
+@pytest.mark.parametrize(
+    "ending", ["finished", pytest.param("interrupted", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("commit", ["f8b4a56", "8617c4d"])
 def test_a_checkpoint_of_version_2_or_3(analysis, commit, method, ending, log):

@@ -172,6 +172,7 @@ def test_a_run_that_is_evicted_in_post_processing_is_kept_under_a_new_seed():
     np.testing.assert_array_equal(again.posterior.x, seen[0])
 
 
+@pytest.mark.slow
 def test_other_temperatures_under_one_label_are_a_new_run():
     first, second = (sample(Function(bell), square(), nsamples=100, ntemps=n) for n in (3, 9))
     assert not np.isin(second.samples, first.samples).any()

@@ -189,6 +189,7 @@ def test_two_modes_whatever_the_levels_before(name):
     assert not outcome.doubts
 
 
+@pytest.mark.slow
 def test_screening_does_not_hide_a_narrow_mode_that_has_yet_to_be_found():
     method = Run(schedule(TwoModes(cost=8)), 100)
     # Without that mode, ln Z would be -0.36.
@@ -266,6 +267,7 @@ def test_a_hole_in_one_proposal_does_not_prolong_the_run():
     assert abs(holed.evidence[0]) < min(4 * holed.evidence[1], 0.25)
 
 
+@pytest.mark.slow
 def test_the_evidences_scatter_is_its_stated_error():
     method = Run(schedule(TwoModes()), 100)
     scores = [np.divide(*finished(method, seed)[1].evidence) for seed in range(10)]

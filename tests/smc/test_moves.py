@@ -97,6 +97,7 @@ def test_thin_modes_far_apart():
     assert result.log_evidence == pytest.approx(expected, abs=4 * result.log_evidence_err + 0.02)
 
 
+@pytest.mark.slow
 def test_two_modes_of_unequal_weight_and_width():
     def two(**p):
         x = np.array(list(p.values()))
@@ -134,6 +135,7 @@ def test_a_periodic_parameter_a_constraint_and_a_hole():
     assert_evidence(result, np.log(special.i0(30) / 4))
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch, log):
     whole, real = sample(Function(narrow), narrow_priors(), label="whole"), run.move
 

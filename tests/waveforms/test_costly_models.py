@@ -230,6 +230,7 @@ def test_chirp_times_are_bilbys_leading_order(mass, ratio, frequency):
     ("approximant", "arguments"),
     [COSTLY[0], *(pytest.param(*each, marks=pytest.mark.slow) for each in COSTLY[1:3])],
 )
+@pytest.mark.slow
 def test_on_long_data_a_call_is_one_call_of_the_model_and_set_up_spares_it(
     approximant, arguments, model_calls
 ):

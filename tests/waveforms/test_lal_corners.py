@@ -31,6 +31,7 @@ def test_exactly_equal_masses():
 
 
 @pytest.mark.parametrize("update", [True, False])
+@pytest.mark.slow
 def test_a_guess_with_exactly_equal_masses(update):
     case = replace(
         HEAVY,

@@ -135,6 +135,7 @@ def test_a_run_has_bilbys_values():
     assert_agrees(likelihood, exact, prior_points(priors, 8))
 
 
+@pytest.mark.slow
 def test_a_call_evolves_the_spins_once(monkeypatch):
     # LAL's own evolution errs by about the default max_error, which may leave calls to Bilby.
     likelihood, exact, priors = spin_taylor_problem(max_error=0.5)
