@@ -1,7 +1,7 @@
 """The benchmarks. They need no network. Run them on a quiet machine.
 
 python benchmarks/run.py                          # calls and analysis
-python benchmarks/run.py features slow wrapped lisa telescope
+python benchmarks/run.py prior features slow wrapped lisa telescope
 """
 
 import argparse
@@ -13,12 +13,14 @@ import analysis
 import calls
 import features
 import long_signals
+import prior_calls
 import slow_models
 import telescope
 import wrapped_models
 
 PARTS = {
     "calls": calls.main,
+    "prior": prior_calls.main,
     "analysis": analysis.main,
     "features": features.main,
     "slow": slow_models.main,

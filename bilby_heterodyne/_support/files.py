@@ -8,24 +8,38 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
+from bilby.core.result import Result
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` once the block has ended without an error."""
+def _drafting(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """The name of a file that takes the place of `path` if the block ends without an error."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
+        yield draft
+        with draft.open("rb") as file:
             os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` once it is whole."""
+    with _drafting(path) as draft, draft.open("wb") as file:
+        yield file
+
+
+def save_result(result: Result, path: Path) -> None:
+    """Save one of Bilby's results, in the format of the file's extension."""
+    with _drafting(path) as draft:
+        result.save_to_file(filename=str(draft), outdir=str(path.parent), extension=path.suffix[1:])
 
 
 def set_aside(path: Path, tag: str) -> Path:

@@ -2,9 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import TypeAlias
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ from bilby.core.utils import logger
 from .._support.options import read_integer
 from .._support.progress import progress
 from .._support.types import Floats, LogLikelihood, Point, Stored
+from ..evaluation.comparison import Comparison, compare
 from ..evaluation.evaluator import Evaluator
 from ..heterodyne.spacing import pilot_bins
 from ..noise.posterior import NOISE_KEY, NoisePosterior
@@ -71,67 +70,51 @@ def _stored_values(result: Result) -> Floats | None:
     return values if result.use_ratio else values - result.log_noise_evidence
 
 
-#: Gives the heterodyned and the exact ln L ratio of a sample, by its row.
-Likelihoods: TypeAlias = Callable[[int], tuple[LogLikelihood, LogLikelihood]]
-
-
-def _under_sampled_noise(evaluator: Evaluator, noise: NoisePosterior) -> Likelihoods:
-    """The likelihoods under each sample's own PSDs."""
-    frequencies = evaluator.exact.interferometers.frequency_array
-
-    @lru_cache(1)
-    def under(draw: int) -> tuple[LogLikelihood, LogLikelihood]:
-        psds = {
-            name: model.on_grid(noise.values[name][draw], frequencies)
-            for name, model in noise.models.items()
-        }
-        own = evaluator.with_psds(psds)
-        return own.log_likelihood_ratio, own.exact.exact_ratio
-
-    return lambda row: under(int(noise.index[row]))
-
-
 @dataclass(frozen=True)
-class Comparison:
-    """Both likelihoods at some samples.
+class CheckedSamples:
+    """Samples at which both likelihoods can be compared.
 
-    used: the sampler's own values, if they are to be judged.
+    heterodyned: the likelihood's own method. used: the sampler's values, if they are to be judged.
     noise: the sampled PSDs, if the samples have their own.
     """
 
     samples: Result | pd.DataFrame
     points: list[Point]
-    likelihoods: Likelihoods
+    heterodyned: LogLikelihood
+    evaluator: Evaluator
     used: Floats | None
     noise: NoisePosterior | None
-    _known: dict[int, tuple[float, float]] = field(default_factory=dict)
 
-    def evaluate(self, rows: Sequence[int]) -> tuple[Floats, Floats]:
-        """The exact values at these samples, and the errors."""
-        for row in progress([i for i in rows if i not in self._known], "Exact likelihood"):
-            point = self.points[row]
-            heterodyned, exact = self.likelihoods(row)
-            ours = heterodyned(dict(point)) if self.used is None else self.used[row]
-            self._known[row] = (value := float(exact(dict(point)))), ours - value
-        exact_values, errors = np.array([self._known[row] for row in rows]).T
-        return exact_values, errors
+    def _compared(self, row: int) -> Comparison:
+        evaluator, heterodyned = self.evaluator, self.heterodyned
+        if noise := self.noise:
+            frequencies = evaluator.exact.interferometers.frequency_array
+            values = {name: each[noise.index[row]] for name, each in noise.values.items()}
+            psds = {name: noise.models[name].on_grid(values[name], frequencies) for name in values}
+            evaluator = evaluator.with_psds(psds)
+            heterodyned = evaluator.log_likelihood_ratio
+        point = self.points[row]
+        ours = heterodyned(dict(point)) if self.used is None else self.used[row]
+        return compare([point], [ours], evaluator.exact.log_likelihood_ratio)
 
-    def reweighted(self, rng: np.random.Generator) -> Result | pd.DataFrame:
-        _, errors = self.evaluate(range(len(self.points)))
-        weights = np.exp(errors.min() - errors)
+    def compared(self, rows: Sequence[int]) -> Comparison:
+        found = [astuple(self._compared(row)) for row in progress(rows, "Checking the samples")]
+        return Comparison(*np.hstack(found))
+
+    def reweighted(self, found: Comparison, rng: np.random.Generator) -> Result | pd.DataFrame:
+        """Reweight by the comparison at all the samples."""
         table = posterior_table(self.samples).copy()
-        kept = rng.uniform(size=len(errors)) < weights
+        kept = rng.uniform(size=len(table)) < np.exp(found.errors.min() - found.errors)
         if "log_likelihood" in table:
-            table["log_likelihood"] -= errors
+            table["log_likelihood"] -= found.errors
         table = table[kept].reset_index(drop=True)
         if isinstance(self.samples, pd.DataFrame):
             return table
         result = copy.copy(self.samples)
-        shift = float(np.log(weights.mean()) - errors.min())
         result.posterior = table
         result.label = f"{result.label}_reweighted"
-        result.log_evidence += shift
-        result.log_bayes_factor += shift
+        result.log_evidence += found.log_evidence_shift
+        result.log_bayes_factor += found.log_evidence_shift
         result.meta_data = (result.meta_data or {}) | {"reweighted_using_rejection_sampling": True}
         if self.noise:
             noise = replace(self.noise, index=self.noise.index[kept])
@@ -191,33 +174,31 @@ def check_accuracy(
     """
     max_samples = read_integer("max_samples", max_samples, 1000, minimum=1)
     settings = setup.summary.settings
-    pair = (heterodyned, evaluator.exact.log_likelihood_ratio)
 
-    def compare(these: Result | pd.DataFrame, stored: bool) -> Comparison:
+    def read(these: Result | pd.DataFrame, stored: bool) -> CheckedSamples:
         points = list(map(complete, sampled_points(posterior_table(these), setup)))
         is_result = not isinstance(these, pd.DataFrame)
         used = _stored_values(these) if stored and is_result else None
-        if is_result and NOISE_KEY in (these.meta_data or {}):
-            noise = NoisePosterior.from_result(these)
-            if len(noise.index) == len(points):
-                return Comparison(
-                    these, points, _under_sampled_noise(evaluator, noise), used, noise
-                )
+        has_noise = is_result and NOISE_KEY in (these.meta_data or {})
+        noise = NoisePosterior.from_result(these) if has_noise else None
+        if noise and len(noise.index) != len(points):
             logger.warning(
                 "Some samples' PSDs are not known, so all are checked under the fixed PSD"
             )
-            used = None
-        return Comparison(these, points, lambda _: pair, used, None)
+            used = noise = None
+        return CheckedSamples(these, points, heterodyned, evaluator, used, noise)
 
-    comparison = compare(samples, stored_values)
-    total = len(comparison.points)
+    checked = read(samples, stored_values)
+    total = len(checked.points)
     chosen = np.random.default_rng(settings.seed).permutation(total)[:max_samples]
-    exact_values, errors = comparison.evaluate(sorted(chosen))
+    found = checked.compared(sorted(chosen))
 
     def reweight(these: Result | pd.DataFrame | None) -> Result | pd.DataFrame:
-        subject = comparison if these is None or these is samples else compare(these, False)
-        return subject.reweighted(np.random.default_rng(settings.seed))
+        own = checked if these is None or these is samples else read(these, False)
+        is_known = own is checked and total <= max_samples
+        whole = found if is_known else own.compared(range(len(own.points)))
+        return own.reweighted(whole, np.random.default_rng(settings.seed))
 
     limit = settings.max_error or DEFAULT_MAX_ERROR
     plots = _plot_data(setup, evaluator)
-    return AccuracyReport(exact_values, errors, total, limit, **plots, _reweight=reweight)
+    return AccuracyReport(found.exact, found.errors, total, limit, **plots, _reweight=reweight)

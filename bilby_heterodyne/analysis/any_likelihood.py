@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NoReturn
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from bilby.core.likelihood import JointLikelihood, Likelihood
@@ -16,17 +16,9 @@ from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.priors import takes_arrays
 from ..parameters.space import Space, make_space
-from ..smc.protocol import (
-    Alignment,
-    Estimates,
-    NamedParticles,
-    OffersProblem,
-    Particles,
-    Problem,
-    Samples,
-    Schedule,
-)
-from ..smc.weights import NO_WAVEFORM_VALUE, log_allowed_share, report_failure
+from ..smc.protocol import Estimates, NamedParticles, Particles, Samples, Schedule
+from ..smc.run import Outcome
+from ..smc.weights import NO_WAVEFORM_VALUE, Estimate, log_allowed_share, report_failure
 
 #: The points at which a dictionary's own method is compared with Bilby's.
 TRIALS = 200
@@ -118,6 +110,14 @@ class BilbyFunction:
             return self._method()(parameters=point)
         self.likelihood.parameters.update(point)
         return self._method()()
+
+
+class Alignment(Protocol):
+    """Shifts some parameters round their uniform priors, by functions of the others."""
+
+    columns: list[int]
+
+    def apply(self, point: Point, direction: int = 1) -> Point: ...
 
 
 @dataclass(frozen=True)
@@ -236,11 +236,80 @@ def _plain(value: object) -> bool:
     return isinstance(value, str | int | float)
 
 
-def log_priors(priors: PriorDict, space: Space, points: Sequence[Point]) -> Floats:
-    """The `Problem.log_priors` of these points. `space` is that of the user's `priors`."""
-    rng = np.random.default_rng(0)
-    share, _ = log_allowed_share(lambda count: space.allowed_draws(count, rng))
-    return own_log_priors(priors, points) - share
+@dataclass(frozen=True)
+class Problem:
+    """Any likelihood with its priors, as the sampler and its last check need them.
+
+    gives_ratio: whether the levels' values are ln L less that of noise alone.
+    set_up_seconds: how long the likelihood took to set itself up, if that is known.
+    max_error: the error in ln L that is promised. It is zero if the levels' values are exact.
+    affordable_checks: how many samples to compare with the exact ln L.
+    doubts: why no run on this problem can be trusted, if none can.
+    evidence_shift: what must be added to the evidence from the samples' weights, and its error.
+    noise_models: what gives `Samples.noise` its meaning, if the PSDs are sampled.
+    """
+
+    likelihood: Likelihood
+    priors: PriorDict
+    gives_ratio: bool
+    set_up_seconds: float = 0.0
+    max_error: float = 0.0
+    affordable_checks: int = 0
+    doubts: tuple[str, ...] = ()
+    evidence_shift: Estimate = (0.0, 0.0)
+    noise_models: Stored | None = None
+
+    @cached_property
+    def space(self) -> Space:
+        return make_space(self.priors)
+
+    @property
+    def exact(self) -> LogLikelihood:
+        """ln L, by a way that depends on no grid and no random number."""
+        return BilbyFunction(self.likelihood, self.gives_ratio)
+
+    def known_peak(self) -> float:
+        """The highest ln L that was known beforehand within the priors."""
+        return -np.inf
+
+    def identity(self) -> Stored:
+        """A few values that stand for the data, the model and the priors, for a checkpoint."""
+        return identity(self.likelihood, self.space, self.exact)
+
+    def log_priors(self, samples: Samples) -> Floats:
+        """ln of the prior at each sample, normalized within the constraints."""
+        rng = np.random.default_rng(0)
+        share, _ = log_allowed_share(lambda count: self.space.allowed_draws(count, rng))
+        return own_log_priors(self.priors, samples.points) - share
+
+    def schedule(self, guide: str | None, is_plain: bool = False) -> Schedule:
+        """List the levels. With `is_plain`, there is no extrinsic integral, and they are tempered.
+
+        `guide` is an approximant, or "auto" for one only if the user's model is slow.
+        """
+        members = _set_up_members(self.likelihood)
+        named_sets = [own for each in members for own in each.found_particles()]
+        aligned = members[0].alignment(self.space) if members else None
+        return plain_schedule(self.space, self.exact, named_sets, aligned)
+
+    def marginalizing_noise(self) -> "Problem":
+        """The problem with uncertain PSDs."""
+        raise ValueError("noise_marginalization needs a HeterodynedGravitationalWaveTransient")
+
+    def complete(self, result: Result, outcome: Outcome, noise_models: Stored | None) -> list[str]:
+        """Give the result all else that is known of the samples. Returns cautions for the user."""
+        return []
+
+
+@runtime_checkable
+class OffersProblem(Protocol):
+    """A likelihood that has its own problem, and knows where its posterior lies."""
+
+    def sampling_problem(self, priors: PriorDict) -> Problem | None: ...
+
+    def found_particles(self) -> list[NamedParticles]: ...
+
+    def alignment(self, space: Space) -> Alignment | None: ...
 
 
 def offers_problem(likelihood: Likelihood) -> bool:
@@ -255,54 +324,8 @@ def _set_up_members(likelihood: Likelihood) -> list[OffersProblem]:
     return [likelihood] if offers_problem(likelihood) else []
 
 
-@dataclass(frozen=True)
-class AnyProblem:
-    """Any likelihood, with its priors. Its values are exact, so they need no check."""
-
-    likelihood: Likelihood
-    priors: PriorDict
-    gives_ratio: bool
-
-    set_up_seconds = 0.0
-    max_error = 0.0
-    affordable_checks = 0
-    known_peak = -np.inf
-    evidence_shift = 0.0, 0.0
-    doubts = ()
-    noise_models = None
-
-    @cached_property
-    def space(self) -> Space:
-        return make_space(self.priors)
-
-    @property
-    def _function(self) -> BilbyFunction:
-        return BilbyFunction(self.likelihood, self.gives_ratio)
-
-    def identity(self) -> Stored:
-        return identity(self.likelihood, self.space, self._function)
-
-    def exact_values(self, points: Sequence[Point]) -> Floats:
-        return np.array(list(map(self._function, points)), dtype=float)
-
-    def log_priors(self, samples: Samples) -> Floats:
-        return log_priors(self.priors, self.space, samples.points)
-
-    def schedule(self, guide: str | None, is_plain: bool = False) -> Schedule:
-        members = _set_up_members(self.likelihood)
-        named_sets = [spread for each in members for spread in each.found_particles()]
-        aligned = members[0].alignment(self.space) if members else None
-        return plain_schedule(self.space, self._function, named_sets, aligned)
-
-    def marginalizing_noise(self) -> NoReturn:
-        raise ValueError("noise_marginalization needs a HeterodynedGravitationalWaveTransient")
-
-    def complete(self, result: Result, samples: Samples, noise_models: Stored | None) -> list[str]:
-        return []
-
-
 def make_problem(likelihood: Likelihood, priors: PriorDict, use_ratio: bool) -> Problem:
     """The likelihood's own problem, if it has one."""
     check_dictionary(priors)
     own = likelihood.sampling_problem(priors) if offers_problem(likelihood) else None
-    return own or AnyProblem(likelihood, priors, use_ratio)
+    return own or Problem(likelihood, priors, use_ratio)

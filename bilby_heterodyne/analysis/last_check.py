@@ -14,9 +14,10 @@ from scipy.special import logsumexp
 
 from .._support.types import Floats
 from ..smc.levels import RunAll, task_rows
-from ..smc.protocol import Problem, Samples
+from ..smc.protocol import Samples
 from ..smc.run import Outcome
 from ..smc.weights import HOPELESS, effective_size, inclusion, most_samples, resample
+from .any_likelihood import Problem
 
 #: The worst error among all samples is taken to be this many times the worst among those that were
 #: checked, or less once those are many. Or else it is this many times their root mean square.
@@ -40,7 +41,7 @@ PEAK_GAP = 12.0
 
 
 def _corrected(samples: Samples, way: str, run_all: RunAll) -> Samples:
-    """Correct the samples by the `Approximation`'s method of this name."""
+    """Correct the samples by the `HeterodynedProblem`'s method of this name."""
     parts = (samples.taken(rows) for rows in task_rows(len(samples.points), 8))
     return Samples.joined(run_all([(-1, methodcaller(way, part)) for part in parts]))
 
@@ -94,7 +95,7 @@ def last_checked(outcome: Outcome, problem: Problem, run_all: RunAll) -> Outcome
     count = len(samples.points)
     errors = np.zeros(0)
     doubts = list(problem.doubts)
-    if (gap := problem.known_peak - max(samples.values.max(), outcome.highest)) > PEAK_GAP:
+    if (gap := problem.known_peak() - max(samples.values.max(), outcome.highest)) > PEAK_GAP:
         doubts.append(f"a known peak lies {gap:.0f} above its best sample in ln L")
     if problem.affordable_checks:
         samples, errors = _compared(samples, problem, run_all)

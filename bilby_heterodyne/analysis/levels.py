@@ -14,8 +14,13 @@ from ..detectors.routes import is_slow
 from ..evaluation.evaluator import Evaluator
 from ..extrinsic.calibration_draws import calibration_draw
 from ..extrinsic.geometry import LONGITUDE, POLAR, TIME
-from ..extrinsic.integrability import NotIntegrableError, describe, make_extrinsic_likelihood
-from ..extrinsic.level import ExtrinsicLevel, measured_level, sampled_coordinates
+from ..extrinsic.integrability import (
+    MODE_ERROR,
+    NotIntegrableError,
+    describe,
+    make_extrinsic_likelihood,
+)
+from ..extrinsic.level import ExtrinsicLevel, make_level, sampled_coordinates
 from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes, first_nodes, precise_value
 from ..extrinsic.priors import ExtrinsicPriors
 from ..extrinsic.series import LOG_LIKELIHOOD
@@ -24,14 +29,16 @@ from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space
 from ..preparation.grid_builder import GridBuilder
 from ..preparation.route_choice import make_guide
-from ..preparation.search.exploring import ROUGH_ERROR, rough_nodes
+from ..preparation.search.exploring import ROUGH_ERROR, SKY_POINTS, rough_nodes
 from ..preparation.search.rivals import peak_numbers
 from ..preparation.set_up import SetupResult
 from ..smc.levels import level_by_peak
 from ..smc.protocol import Level, Particles, Samples, Schedule
 from ..waveforms.guides import same_phase_convention
 from ..waveforms.lal_model import LalModel
+from ..waveforms.phase_harmonics import ORDERS, PhaseHarmonics
 from ..waveforms.spin_taylor import quadrupole_frequencies
+from ..waveforms.symmetries import TRIAL_PHASES, relative_miss, with_phase
 
 #: The last level may err by this many times `max_error`, since its samples are corrected.
 LOOSENESS = 4.0
@@ -39,10 +46,10 @@ LOOSENESS = 4.0
 LEVEL_SCATTER = 0.04
 #: The squared SNR that may lie at frequencies to which its spins are not evolved.
 UNEVOLVED_POWER = 0.1
+#: A guide whose peak is this far below the user's model's in ln L would only lead the run astray.
+GUIDE_LOSS = 8.0
 #: What the correction finds for such a model is measured at this many points of the posterior.
 SCATTER_POINTS = 32
-#: Each level is tried at this many points of the posterior.
-KNOWN_POINTS = 12
 
 
 @dataclass(frozen=True)
@@ -131,6 +138,38 @@ def _nodes(evaluator: Evaluator, setup: SetupResult) -> Nodes | None:
     return replace(nodes, grid=grid)
 
 
+def _with_phase_harmonics(
+    likelihood: ExtrinsicLikelihood, setup: SetupResult
+) -> ExtrinsicLikelihood:
+    """A whole waveform's likelihood with its `PhaseHarmonics`, if those are right and quick."""
+    nodes = likelihood.nodes
+    if not (nodes and setup.placement and len(nodes.grid.bands) == 1 and nodes.halvable):
+        return likelihood
+    whole = replace(setup.placement.builder, data=nodes.data)
+    route = replace(nodes.route, model=PhaseHarmonics(nodes.route.model))
+    parted = replace(whole, route=route)
+    snr = likelihood.full.snr
+    # Each harmonic is turned to a phase at which the model was not called.
+    turns = np.exp(1j * ORDERS * TRIAL_PHASES[-1])
+    frequencies = nodes.data.frequencies[nodes.grid.bands[0].nodes]
+    sample = parted.sampler([frequencies] * len(ORDERS))
+    own = whole.sampler([frequencies])
+    weights = nodes.data.pilot_weights(nodes.grid.bands[0].nodes)
+    for point in map(with_phase, setup.known_points[:6]):
+        parts = sample(point)
+        expected = own(point | {"phase": point["phase"] + TRIAL_PHASES[-1]})
+        if parts and expected:
+            found = turns @ parts[0].reshape(len(weights), len(ORDERS), -1)
+            if relative_miss(found * weights, expected[0] * weights) * snr > MODE_ERROR:
+                return likelihood
+    accuracy = MODE_ERROR / 2 / snr
+    grid = rough_nodes(parted, setup.search_priors.space, setup.known_points, accuracy).grid
+    if len(np.unique(grid.frequencies)) > nodes.grid.size / 2:
+        return likelihood
+    nodes = replace(nodes, route=route, grid=grid, residual=0 * nodes.residual)
+    return replace(likelihood, nodes=nodes, orders=ORDERS)
+
+
 def _own_likelihood(
     evaluator: Evaluator, setup: SetupResult, space: Space, known: Sequence[Point]
 ) -> ExtrinsicLikelihood:
@@ -147,6 +186,8 @@ def _own_likelihood(
         raise NotIntegrableError(describe(priors.reasons) or "the time and the sky are fixed")
     if len(priors.integrated) == len(space.keys):
         raise NotIntegrableError("nothing else is sampled")
+    if likelihood.needs_drawn_phase:
+        likelihood = _with_phase_harmonics(likelihood, setup)
     draw = calibration_draw(likelihood.interferometers, space)
     if draw and len(priors.integrated) + len(draw.keys) < len(space.keys):
         return replace(likelihood, calibration=draw)
@@ -166,7 +207,7 @@ def _by_peak(
     findings = setup.findings
     if not (builder and (nodes := level.likelihood.nodes)):
         return level
-    builder = replace(builder, data=nodes.data)
+    builder = replace(builder, data=nodes.data, route=nodes.route)
     levels: dict[int, Level] = {}
     for peak in dict.fromkeys(each.peak for each in particle_sets):
         top = findings.peaks[peak]
@@ -178,11 +219,10 @@ def _by_peak(
                 / level.likelihood.full.snr
                 / (LOOSENESS if nodes.budget.max_error else 1)
             )
-            grid = rough_nodes(
-                builder, setup.search_priors.space, [top, *spread.points], accuracy
-            ).grid
+            points = [top, *spread.points]
+            grid = rough_nodes(builder, setup.search_priors.space, points, accuracy).grid
             own = replace(nodes, grid=grid, residual=0 * nodes.residual)
-            levels[peak] = level.on(own)
+            levels[peak] = level.on(own, points[:SKY_POINTS])
     return level_by_peak(levels, particle_sets, level.coordinates) if levels else level
 
 
@@ -208,8 +248,7 @@ def _guide_level(
     except NotIntegrableError as error:
         (logger.warning if approximant else logger.info)(f"heterodyne_mcmc has no guide: {error}")
         return None, None
-    level = measured_level(likelihood, coordinates, known)
-    logger.info(f"heterodyne_mcmc explores with {level.name}, and corrects to your model")
+    level = make_level(likelihood, coordinates, known)
     return replace(level, failures=[{}]), builder  # Its failures are no concern of the user's.
 
 
@@ -229,7 +268,7 @@ def make_schedule(
     """
     evaluator = evaluator.near()
     hierarchy = evaluator.hierarchy
-    known = [setup.reference, *setup.pilot_points[: KNOWN_POINTS - 1]]
+    known = setup.known_points
     likelihood = _own_likelihood(evaluator, setup, space, known)
     names = ", ".join(likelihood.priors.stand_ins)
     logger.info(f"heterodyne_mcmc integrates out {names}. {describe(likelihood.priors.reasons)}")
@@ -244,9 +283,11 @@ def make_schedule(
         )
     if first and not first.phases and same_phase_convention(generator, first.name):
         phase_guide = first.likelihood
-    last = measured_level(likelihood, coordinates, known, phase_guide)
+    last = make_level(likelihood, coordinates, known, phase_guide)
+    if first and guide == "auto" and last.likelihood.peak > first.likelihood.peak + GUIDE_LOSS:
+        first = None
 
-    error = setup.verdict.errors.mean() if hierarchy and setup.verdict else 0.0
+    error = setup.verdict.comparison.mean_error if hierarchy and setup.verdict else 0.0
     nodes = likelihood.nodes
     own = hierarchy and first_nodes(hierarchy)
     is_rough = bool(nodes and own and nodes.route is not own.route) or bool(likelihood.response)
@@ -268,6 +309,7 @@ def make_schedule(
         _by_peak(last, setup.placement.builder if setup.placement else None, setup, particle_sets)
     ]
     if first:
+        logger.info(f"heterodyne_mcmc explores with {first.name}, and corrects to your model")
         levels.insert(0, _by_peak(first, guide_builder, setup, particle_sets))
     return Schedule(
         domain=coordinates,

@@ -50,8 +50,19 @@ class NoiseWeights:
         value, variance = np.sum(shifts, axis=0)
         return float(value), math.sqrt(variance)
 
-    def _log_weight(self, periodograms: dict[str, Floats]) -> float:
-        return sum(each.log_weight(periodograms[name]) for name, each in self.draws.items())
+    def _weighted(
+        self, signals: list[Complexes]
+    ) -> tuple[Floats, dict[str, list[tuple[Floats, Floats]]]]:
+        """The signals' ln weights, and by detector their residuals' periodograms and exponents."""
+        residuals = list(map(self.models.periodograms, signals))
+        logs = np.zeros(len(signals))
+        pairs = {}
+        for name, draws in self.draws.items():
+            periodograms = np.array([each[name] for each in residuals])
+            exponents = draws.exponents(periodograms)
+            logs += draws.log_weight(exponents)
+            pairs[name] = list(zip(periodograms, exponents, strict=True))
+        return logs, pairs
 
     def _value(
         self, point: Point, whole: Point, signal: Complexes, psds: dict[str, Floats]
@@ -71,13 +82,13 @@ class NoiseWeights:
         samples = earlier(cube, drawn)
         rng = np.random.default_rng(cube.view(np.uint64).ravel())
         wholes = samples.drawn or [self.users.draw_marginalized(p, rng) for p in samples.points]
-        gains = []
+        signals = list(map(self.signal, wholes))
+        gains, pairs = self._weighted(signals)
         noise = []
-        for point, whole in zip(samples.points, wholes, strict=True):
-            signal = self.signal(whole)
-            residuals = self.models.periodograms(signal)
-            gains.append(self._log_weight(residuals))
-            own = {name: each.draw(residuals[name], rng) for name, each in self.draws.items()}
+        for row, (point, whole, signal) in enumerate(
+            zip(samples.points, wholes, signals, strict=True)
+        ):
+            own = {name: each.draw(*pairs[name][row], rng) for name, each in self.draws.items()}
             psds = {name: each.model.psd(own[name]) for name, each in self.draws.items()}
             noise.append(np.concatenate([[self._value(point, whole, signal, psds)], *own.values()]))
         return replace(
@@ -91,8 +102,7 @@ class NoiseWeights:
 
     def after(self, schedule: Schedule, known: Sequence[Point]) -> Schedule:
         """The schedule, with these weights on its samples. `known` are of the posterior."""
-        signals = map(self.signal, known[:TRIAL_POINTS])
-        logs = [self._log_weight(self.models.periodograms(each)) for each in signals]
+        logs = [self._weighted([self.signal(each)])[0][0] for each in known[:TRIAL_POINTS]]
         # The known points reach further than the posterior does, so the worst are left out.
         low, high = np.quantile(logs or [0.0], [0.1, 0.8])
         scatter = math.hypot(schedule.scatter, (high - low) / 2)

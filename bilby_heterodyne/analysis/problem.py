@@ -13,7 +13,8 @@ from bilby.core.prior import PriorDict
 from bilby.core.result import Result
 from bilby.core.utils import logger
 
-from .._support.types import Floats, LogLikelihood, Parameters, Point, Stored
+from .._support.types import Floats, LogLikelihood, Point, Stored
+from ..evaluation.comparison import compare
 from ..evaluation.evaluator import Evaluator, FullSignal
 from ..evaluation.exact import affordable_calls
 from ..evaluation.multibanding import MultibandedQuadrupole, multibanded_quadrupole
@@ -24,11 +25,12 @@ from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult
 from ..preparation.settings import DEFAULT_MAX_ERROR
 from ..smc.protocol import Samples, Schedule
+from ..smc.run import Outcome
 from .any_likelihood import (
     IDENTITY_POINTS,
     SAME_VALUE,
+    Problem,
     identity,
-    log_priors,
     own_log_priors,
     plain_schedule,
 )
@@ -41,15 +43,20 @@ from .post_processing import KeptDraws, keep_draws
 WATCHED = re.compile(r"chirp_mass(_source)?|mass_ratio|luminosity_distance|(geocent|[A-Z]\d)_time")
 PHYSICAL_BOUNDS = {("mass_ratio", 1.0), ("mass_ratio", 0.0), ("luminosity_distance", 0.0)}
 #: A posterior rails if more than the second share of it lies within the first share of its width
-#: from the bound. A flat one has 9% there, and a Gaussian that is cut at 1.5 sigma has 5%.
+#: from the bound. A flat one has 9% there, and a Gaussian that has lost a tenth has 6%.
 NEAR = 0.1
-PILED = 0.05
+PILED = 0.06
 #: Fewer samples than this near the bound could be chance.
 FEWEST = 10
+#: Below this ln Bayes factor there is no signal, and a posterior fills its prior to every bound.
+SIGNAL_EVIDENCE = 8.0
+TOO_LOUD = "the signal is too loud for the evidence of noise alone to be found"
 
-#: The last check makes exact calls on about this many bins in all, but at no fewer samples.
+#: The last check makes exact calls on about this many bins in all, but at no fewer samples
+#: and at no more. It goes on to others if it finds an error that could matter.
 CHECK_BINS = 4e5
 FEWEST_CHECKS = 12
+MOST_CHECKS = 64
 #: The grids may use this share of `max_error` at a sample. The rest is left for LAL's own error.
 GRID_SHARE = 0.5
 #: For each grid. The usual thousand samples need about this many.
@@ -75,8 +82,8 @@ def railing(space: Space, points: Sequence[Point]) -> list[str]:
     return warnings
 
 
-@dataclass(frozen=True)
-class HeterodynedProblem:
+@dataclass(frozen=True, kw_only=True)
+class HeterodynedProblem(Problem):
     """Our likelihood with the priors of a run. It never changes the user's likelihood.
 
     evaluator: the likelihood as it answers a call.
@@ -89,50 +96,18 @@ class HeterodynedProblem:
     evaluator: Evaluator
     approximate: Evaluator
     setup: SetupResult
-    priors: PriorDict
     with_draws: Callable[[KeptDraws], Likelihood]
     extrinsic: ExtrinsicLikelihood | None
     noise: NoiseWeights | None = None
-    gives_ratio = True
 
     @property
-    def evidence_shift(self) -> tuple[float, float]:
-        return self.noise.evidence_shift if self.noise else (0.0, 0.0)
+    def exact(self) -> LogLikelihood:
+        return self.evaluator.exact.exact_ratio
 
     @property
-    def set_up_seconds(self) -> float:
-        return self.setup.seconds
-
-    @property
-    def max_error(self) -> float:
-        return self.setup.summary.settings.max_error or DEFAULT_MAX_ERROR
-
-    @property
-    def affordable_checks(self) -> int:
-        if self.approximate.hierarchy is None:
-            return FEWEST_CHECKS
-        curves = len(self.setup.marginalization.curves or [0])
-        wanted = max(int(CHECK_BINS / self.setup.summary.frequency_bins / curves), FEWEST_CHECKS)
-        return affordable_calls(self.evaluator.exact, wanted)
-
-    @property
-    def doubts(self) -> list[str]:
-        doubts = [self.setup.summary.search_doubt, self.setup.findings.doubt]
-        if not np.isfinite(self.evidence_shift[1]):
-            doubts.append("the signal is too loud for the evidence of noise alone to be found")
-        return list(filter(None, doubts))
-
-    @property
-    def _function(self) -> LogLikelihood:
-        """The ordinary ln L ratio, by a way that needs no grids to be made."""
-        return partial(precise_value, self.extrinsic) if self.extrinsic else self._exact
-
-    def _exact(self, point: Parameters) -> float:
-        return self.evaluator.exact.exact_ratio(point)
-
-    @cached_property
-    def space(self) -> Space:
-        return make_space(self.priors)
+    def ordinary(self) -> LogLikelihood:
+        """The ln L ratio that the user's likelihood gives, by a way that needs no new grids."""
+        return partial(precise_value, self.extrinsic) if self.extrinsic else self.exact
 
     @cached_property
     def _whole_priors(self) -> PriorDict:
@@ -158,10 +133,9 @@ class HeterodynedProblem:
         as_sampled = self.setup.marginalization.as_sampled
         return [as_sampled(point) for point, inside in zip(known, allowed, strict=True) if inside]
 
-    @property
     def known_peak(self) -> float:
-        values = self.ordinary_values(self._peaks) if self.extrinsic else self._peak_values
-        return float(values.max(initial=-np.inf))
+        values = map(self.ordinary, self._peaks) if self.extrinsic else self._peak_values
+        return float(max(values, default=-np.inf))
 
     @cached_property
     def _peak_values(self) -> Floats:
@@ -171,28 +145,18 @@ class HeterodynedProblem:
         exact = self.evaluator.exact
         # Long data get as small a share of these calls as of the last check's.
         calls = IDENTITY_POINTS * affordable_calls(exact, FEWEST_CHECKS) // FEWEST_CHECKS
-        found = identity(exact, self.space, self._function, calls)
+        found = identity(exact, self.space, self.ordinary, calls)
         found["drifting noise"] = self.setup.summary.dynamic_spectra
         found["witnesses"] = self._peaks[:1], self._peak_values[:1]
         return found | {"tolerance": SAME_VALUE + self.max_error * bool(self.evaluator.hierarchy)}
 
-    def exact_values(self, points: Sequence[Point]) -> Floats:
-        return np.array(list(map(self._exact, points)), dtype=float)
-
-    def ordinary_values(self, points: Sequence[Point]) -> Floats:
-        return np.array(list(map(self._function, points)), dtype=float)
-
-    def _whole_points(self, samples: Samples) -> list[Point]:
-        assert self.extrinsic is not None
-        return samples.drawn or [completed(self.extrinsic, each) for each in samples.points]
-
     def exactly(self, samples: Samples) -> Samples:
-        if not self.extrinsic:
-            return samples.corrected(self.exact_values(samples.points) - samples.values)
-        # An integral is judged through its integrand.
-        points = self._whole_points(samples)
-        own = list(map(self.approximate.log_likelihood_ratio, points))
-        return samples.corrected(self.exact_values(points) - own)
+        """The samples with the exact ln L, and with what that adds to it in their weights."""
+        points, values = samples.points, samples.values
+        if self.extrinsic:  # An integral is judged through its integrand.
+            points = samples.drawn or [completed(self.extrinsic, each) for each in points]
+            values = np.array(list(map(self.approximate.log_likelihood_ratio, points)))
+        return samples.corrected(-compare(points, values, self.exact).errors)
 
     @cached_property
     def _plain(self) -> Evaluator:
@@ -204,6 +168,7 @@ class HeterodynedProblem:
         return multibanded_quadrupole(self._plain)
 
     def more_exactly(self, samples: Samples) -> Samples:
+        """As `exactly`, with a cheaper ln L that is close to the exact one, if there is one."""
         marginalization = self.setup.marginalization
         if marginalization.phase or not (samples.products.size and self._multibanded):
             return samples
@@ -214,21 +179,17 @@ class HeterodynedProblem:
         return samples.corrected(errors)
 
     def log_priors(self, samples: Samples) -> Floats:
-        logs = log_priors(self.priors, self.space, samples.points)
+        logs = super().log_priors(samples)
         if self.extrinsic and samples.drawn:
             logs[own_log_priors(self._whole_priors, samples.drawn) == -np.inf] = -np.inf
         return logs
-
-    @property
-    def noise_models(self) -> Stored | None:
-        return self.noise.stored_models if self.noise else None
 
     def _plain_schedule(self, is_tempered: bool) -> Schedule:
         if not self.extrinsic:
             return make_plain_schedule(self.approximate, self.setup, self.space, is_tempered)
         if self.noise:
             raise ValueError("tempering cannot sample the PSDs under extrinsic_marginalization")
-        return plain_schedule(self.space, self._function, self.setup.sampled_particles)
+        return plain_schedule(self.space, self.ordinary, self.setup.sampled_particles)
 
     def schedule(self, guide: str | None, is_plain: bool = False) -> Schedule:
         schedule = None
@@ -256,14 +217,53 @@ class HeterodynedProblem:
             fit_models(exact.interferometers, signal), self.approximate.near()
         )
         approximate = self.approximate.near().with_psds(noise.mean_psds)
-        return replace(self, evaluator=approximate, approximate=approximate, noise=noise)
+        is_too_loud = not np.isfinite(noise.evidence_shift[1])
+        return replace(
+            self,
+            evaluator=approximate,
+            approximate=approximate,
+            noise=noise,
+            noise_models=noise.stored_models,
+            evidence_shift=noise.evidence_shift,
+            doubts=self.doubts + (TOO_LOUD,) * is_too_loud,
+        )
 
-    def complete(self, result: Result, samples: Samples, noise_models: Stored | None) -> list[str]:
+    def complete(self, result: Result, outcome: Outcome, noise_models: Stored | None) -> list[str]:
+        samples = outcome.samples
         if noise_models:
             attach_noise(result, samples, noise_models)
-        if not samples.drawn:
-            return railing(self.space, samples.points)
-        if not self.extrinsic:
+        if samples.drawn and not self.extrinsic:
             marginalized = self.evaluator.exact.marginalized_parameters
             keep_draws(result, samples, marginalized, self.with_draws)
-        return railing(self._whole_space, samples.drawn)
+        if outcome.evidence[0] < SIGNAL_EVIDENCE:
+            return []
+        space = self._whole_space if samples.drawn else self.space
+        return railing(space, samples.drawn or samples.points)
+
+
+def heterodyned_problem(
+    evaluator: Evaluator,
+    approximate: Evaluator,
+    setup: SetupResult,
+    priors: PriorDict,
+    with_draws: Callable[[KeptDraws], Likelihood],
+    extrinsic: ExtrinsicLikelihood | None,
+) -> HeterodynedProblem:
+    summary = setup.summary
+    bins = summary.frequency_bins * len(setup.marginalization.curves or [0])
+    wanted = int(np.clip(CHECK_BINS / bins, FEWEST_CHECKS, MOST_CHECKS))
+    checks = affordable_calls(evaluator.exact, wanted)
+    return HeterodynedProblem(
+        likelihood=evaluator.exact,
+        priors=priors,
+        gives_ratio=True,
+        set_up_seconds=setup.seconds,
+        max_error=summary.settings.max_error or DEFAULT_MAX_ERROR,
+        affordable_checks=checks if approximate.hierarchy else FEWEST_CHECKS,
+        doubts=tuple(filter(None, [summary.search_doubt, setup.findings.doubt])),
+        evaluator=evaluator,
+        approximate=approximate,
+        setup=setup,
+        with_draws=with_draws,
+        extrinsic=extrinsic,
+    )

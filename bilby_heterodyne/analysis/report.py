@@ -1,4 +1,4 @@
-"""The report's figures, its verdict, and its file format."""
+"""The accuracy report: its verdict, its picture and its file."""
 
 import json
 import os
@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from bilby.core.result import Result
-from scipy.special import logsumexp
 
-from .._support.files import replacing, save_figure
+from .._support.files import new_figure, replacing, save_figure
 from .._support.types import Complexes, Floats, Stored
+from ..evaluation.comparison import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ ARRAYS = ("exact", "errors", "probe_frequencies")
 
 
 @dataclass(frozen=True, eq=False)
-class AccuracyReport:
+class AccuracyReport(Comparison):
     """What `check_accuracy` found. Print it for the verdict.
 
     Attributes
@@ -54,8 +54,6 @@ class AccuracyReport:
     True
     """
 
-    exact: Floats
-    errors: Floats
     total_samples: int
     error_limit: float
     nodes: dict[str, list[float]]
@@ -65,26 +63,6 @@ class AccuracyReport:
     _reweight: Callable[[Result | pd.DataFrame | None], Result | pd.DataFrame] | None = field(
         default=None, repr=False
     )
-
-    @property
-    def mean_error(self) -> float:
-        """The mean of the absolute errors in ln L."""
-        return float(np.mean(abs(self.errors)))
-
-    @property
-    def max_error(self) -> float:
-        return float(np.max(abs(self.errors)))
-
-    @property
-    def reweighting_efficiency(self) -> float:
-        """The effective share of the samples that is left after reweighting to the exact ln L."""
-        ratio = 2 * logsumexp(-self.errors) - logsumexp(-2 * self.errors)
-        return float(min(np.exp(ratio) / len(self.errors), 1.0))
-
-    @property
-    def log_evidence_shift(self) -> float:
-        """The exact ln Z less the heterodyned one."""
-        return float(logsumexp(-self.errors) - np.log(len(self.errors)))
 
     @property
     def passed(self) -> bool:
@@ -144,9 +122,7 @@ class AccuracyReport:
         --------
         >>> figure = likelihood.check_accuracy(result).plot("accuracy.png")
         """
-        from .plots import diagnostics  # Only a plot needs Matplotlib.
-
-        figure = diagnostics(self)
+        figure = _diagnostics(self)
         if filename is not None:
             save_figure(figure, filename)
         return figure
@@ -200,6 +176,46 @@ class AccuracyReport:
             return cls(**values | {"probe_terms": real + 1j * imag})
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"Cannot read the accuracy report {filename}: {error!s}") from error
+
+
+def _diagnostics(report: AccuracyReport) -> "Figure":
+    """Draw the report's errors, its node spacing, and its probes' slow terms."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    figure = new_figure(11, 7)
+    (errors, spacing), (real, imag) = figure.subplots(2, 2)
+    verdict = "GOOD" if report.passed else "BAD"
+    figure.suptitle(
+        f"{verdict}: mean error {report.mean_error:.2g}, max {report.max_error:.2g} "
+        f"(limit {report.error_limit:g}), "
+        f"reweighting efficiency {100 * report.reweighting_efficiency:.2f} per cent"
+    )
+    errors.axhline(0, color="0.6", linewidth=0.8)
+    errors.plot(report.exact, report.errors, ".", markersize=3, alpha=0.6)
+    if report.max_error > report.error_limit / 3:
+        for sign in (-1, 1):
+            errors.axhline(sign * report.error_limit, color="C3", linestyle="--", linewidth=1)
+    errors.set(xlabel="Exact ln L ratio", ylabel="Heterodyned less exact ln L")
+
+    for label, nodes in report.nodes.items():
+        name = f"{len(nodes)} nodes" + (f", harmonic {label}" if len(report.nodes) > 1 else "")
+        spacing.stairs(np.diff(nodes), nodes, baseline=None, label=name, linewidth=1.5)
+    if not report.nodes:
+        for axes in (spacing, real, imag):
+            axes.set_axis_off()
+        spacing.text(0.5, 0.5, "The exact route has no nodes", ha="center")
+        return figure
+    spacing.set(xscale="log", yscale="log", xlabel="Frequency [Hz]", ylabel="Node spacing [Hz]")
+    spacing.legend()
+
+    for axes, part, name in ((real, np.real, "Real"), (imag, np.imag, "Imaginary")):
+        axes.plot(report.probe_frequencies, part(report.probe_terms).T, linewidth=0.9)
+        label = f"{name} part of the probes' slow terms in {report.probe_detector}"
+        axes.set(xscale="log", xlabel="Frequency [Hz]", title=label, ylabel=r"$\Delta\zeta$")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:g}")
+    return figure
 
 
 def _stored_fields() -> list[str]:

@@ -10,6 +10,7 @@ import bilby
 import numpy as np
 from bilby.core.result import Result
 
+from .._support.files import save_result
 from ..likelihood.transient import HeterodynedGravitationalWaveTransient
 from ..preparation.summary import FORMAT_VERSION
 
@@ -86,7 +87,5 @@ def save_beside(result: Result, stem: Path, original: Path) -> Path:
     extension = {".hdf5": "hdf5", ".h5": "hdf5", ".pkl": "pkl"}.get(original.suffix, "json")
     names = (f"{stem}{f'_{number}' if number else ''}.{extension}" for number in itertools.count())
     target = next(path for path in map(Path, names) if not os.path.lexists(path))
-    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-        result.save_to_file(filename=str(Path(scratch, target.name)), extension=extension)
-        Path(scratch, target.name).rename(target)
+    save_result(result, target)
     return target

@@ -2,7 +2,9 @@
 
 import argparse
 import logging
+import os
 import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -42,6 +44,16 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--outdir", type=Path, help="default: the result's folder")
     check.add_argument("--max-samples", type=_count, default=1000, help="default: 1000")
     check.add_argument("--reweight", action="store_true", help="also write a reweighted result")
+    run = commands.add_parser(
+        "run",
+        help="analyse all the events of bilby_pipe inis",
+        epilog="Exits with 0 if every event has converged, 2 for an ini it cannot use, and else 1.",
+    )
+    run.add_argument("inis", nargs="+", type=Path, metavar="INI", help="bilby_pipe's ini files")
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--processes", type=_count, metavar="N", help="default: all the cores")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="that of a running Dask scheduler")
+    run.add_argument("--time-limit", type=_count, metavar="SECONDS", help="for each event")
     return parser
 
 
@@ -87,13 +99,35 @@ def _check(arguments: argparse.Namespace) -> bool:
     return bool(report.passed and converged)
 
 
+def _run(arguments: argparse.Namespace) -> bool:
+    try:
+        from ..campaign import events, processes, summary
+    except ImportError as error:
+        raise ValueError("run needs bilby_pipe: install the pipe extra") from error
+    with _warnings_only():
+        found = events.read_events(arguments.inis)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = arguments.processes or cores or 1
+    rows = processes.run_events(found, count, arguments.scheduler, arguments.time_limit)
+    for outdir in dict.fromkeys(event.outdir for event in found):
+        own = [row for event, row in zip(found, rows, strict=True) if event.outdir == outdir]
+        summary.write_table(outdir, own)
+        statuses = Counter(row["status"] for row in own)
+        print(f"{outdir / 'summary.csv'}:", ", ".join(f"{n} {s}" for s, n in statuses.items()))
+        with _warnings_only():
+            p_values = summary.write_pp_plot(outdir, own)
+        if p_values:
+            print(f"{outdir / 'pp.png'}:", ", ".join(f"{k} {p:.2g}" for k, p in p_values.items()))
+    return all(row["status"] == "converged" for row in rows)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         if arguments.command == "demo":
             passed = run_demo(arguments.outdir, arguments.nlive, arguments.npool)
         else:
-            passed = _check(arguments)
+            passed = {"check": _check, "run": _run}[arguments.command](arguments)
     except (ValueError, OSError) as error:
         print(f"bilby_heterodyne: {' '.join(str(error).split())}", file=sys.stderr)
         return BAD_INPUT

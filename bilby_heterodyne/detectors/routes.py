@@ -20,6 +20,7 @@ from ..waveforms.lal_model import (
     stock_traits,
 )
 from ..waveforms.model import Polarizations, WaveformAtNodes, WaveformModel, mode_groups
+from ..waveforms.phase_harmonics import PhaseHarmonics
 from ..waveforms.source_model import (
     FEWEST_BINS,
     EvenGridModel,
@@ -142,7 +143,8 @@ def is_one_call(route: Route | None) -> bool:
 
 
 def needs_even_grids(route: Route) -> bool:
-    return isinstance(route, SparseRoute) and isinstance(route.model, EvenGridModel)
+    model = route.model if isinstance(route, SparseRoute) else None
+    return isinstance(model.whole if isinstance(model, PhaseHarmonics) else model, EvenGridModel)
 
 
 def has_fixed_cost(route: Route) -> bool:

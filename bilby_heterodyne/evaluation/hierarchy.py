@@ -9,6 +9,7 @@ import enum
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeAlias
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Point
@@ -17,7 +18,7 @@ from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.averages import marginalize_times
 from ..marginalization.marginalized import Curves, Marginalization, with_curves
 from ..parameters.guess import Frame
-from ..waveforms.model import Polarizations, waveform_cache
+from ..waveforms.model import Polarizations, reusing, waveform_cache
 from .binning import ONE_TIME, AnyBinning, Binning
 from .call import Budget, inner_products
 
@@ -44,7 +45,9 @@ class GridSignals:
         self.memory = memory
         self.cache = waveform_cache(memory * len(grids))
         nodes = [grid.harmonic_frequencies for grid in grids]
-        self.waveforms = [route.model.at(each, self.cache) for each in nodes]
+        self.waveforms = [route.model.at(nodes[0], self.cache)]
+        for known, own in pairwise(nodes):
+            self.waveforms.append(reusing(route.model, self.waveforms[-1], known, own, self.cache))
         self.responses = [with_curves(route.response.at(each), curves, each) for each in nodes]
         self.geometry = None if curves else route.response.plain_geometry()
         # A costly call is no cheaper on two nodes, and on all of them it is remembered.

@@ -7,28 +7,27 @@ for what the template lacks, such as the higher harmonics.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import lal
 import numpy as np
 from bilby.gw import WaveformGenerator
-from numpy.typing import NDArray
-from scipy import fft
 
 from .._support.types import Complexes, Floats, Integers, Parameters
+from ..heterodyne.carriers import make_carriers
+from ..heterodyne.frequency_grid import TimeRows, make_grid
+from ..heterodyne.matched_filter import MatchedFilter, matched_filter, trimmed
 from ..waveforms.lal_parameters import Binary
 from ..waveforms.templates import aligned_templates, circular_templates, read_binaries
 from .full_series import FullSeries
 
 #: The template is taken at this many nodes, which leave out this share of the squared SNR.
-NODES = 40
+NODES = 32
 LEFT_OUT = 0.004
 #: Its arrival times reach this many seconds from the reference's, with so many to each cycle of the
 #: reference's bandwidth.
 REACH = 0.05
 TIMES_PER_CYCLE = 20
-#: The data are summed over this many Hz, within which those times hardly turn the phase.
-BLOCK = 1.0
 #: The number of polynomials that describe the template's amplitude, and its phase.
 AMPLITUDE_TERMS = 2
 PHASE_TERMS = 4
@@ -72,58 +71,43 @@ def _highest(squares: Floats) -> tuple[Integers, Floats]:
 
 
 @dataclass(frozen=True)
-class TemplateFilter:
-    """The data, heterodyned with the reference's aligned template.
-
-    frequencies, carrier: (nodes,), in Hz, and that template there.
-    weights: (detectors, nodes, times), of (d|h). power: (detectors, nodes), of (h|h).
-    """
+class TemplateFeatures:
+    """Gives the features of points. The filter's carrier is the reference's aligned template."""
 
     generator: WaveformGenerator
-    frequencies: Floats
-    carrier: Complexes
-    weights: Complexes
-    power: Floats
-
-    def _slow_terms(self, binaries: Sequence[Binary]) -> Complexes:
-        """(binaries, 2, nodes), with each one's delay from the carrier taken out."""
-        slow = circular_templates(self.generator, binaries, self.frequencies) / self.carrier
-        gaps = np.diff(self.frequencies)
-        turns = np.sum(slow[..., 1:] * slow[..., :-1].conj(), axis=1)
-        # A first delay comes from the closest nodes, between which the phase cannot wrap.
-        slope = np.zeros(len(slow))
-        for used in (gaps <= np.median(gaps), gaps > 0):
-            weights = used * self.power.sum(axis=0)[1:] * abs(turns) / gaps**2
-            angles = np.angle(turns * np.exp(-1j * np.outer(slope, gaps)))
-            slope += weights * angles @ gaps / (weights @ gaps**2 + 1e-300)
-        return slow * np.exp(-1j * np.outer(slope, self.frequencies))[:, np.newaxis]
+    filter: MatchedFilter
 
     def _shapes(self, slow: Complexes) -> Floats:
         """(templates, terms), the parts of each that no amplitude, phase or delay can remove."""
-        power = self.power.sum(axis=0)
+        grid = self.filter.grid
+        power = grid.node_power.sum(axis=0) / grid.node_power.sum()
         scale = np.sqrt(power)[:, np.newaxis]
         white = slow * np.exp(-1j * np.angle(slow @ power))[:, np.newaxis] * scale.T
-        ranks = 2 * np.cumsum(power) / power.sum() - 1
+        ranks = 2 * np.cumsum(power) - 1
         polynomials = np.polynomial.legendre.legvander(ranks, PHASE_TERMS)
         amplitudes = np.linalg.qr(scale * polynomials).Q[:, 1 : AMPLITUDE_TERMS + 1]
-        phases = np.linalg.qr(scale * np.c_[self.frequencies, polynomials]).Q[:, 2:]
+        phases = np.linalg.qr(scale * np.c_[grid.frequencies, polynomials]).Q[:, 2:]
         return np.c_[white.real @ amplitudes, white.imag @ phases]
 
     def _snrs(self, major: Complexes, minor: Complexes) -> list[Floats]:
         """In each detector, the major polarization's ln L, and the minor one's SNR at that time."""
         columns = []
-        for weights, power in zip(self.weights, self.power, strict=True):
-            overlaps = major.astype(np.complex64) @ weights
+        series = self.filter.overlaps(major.astype(np.complex64))
+        parts = zip(series, self.filter.weights, self.filter.grid.node_power, strict=True)
+        for overlaps, weights, power in parts:
             times, top = _highest(overlaps.real**2 + overlaps.imag**2)
             columns.append(top / (2 * abs(major) ** 2 @ power + 1e-30))
-            columns.append(abs(np.sum(minor * weights.T[times], axis=1)))
+            columns.append(abs(np.sum(minor * weights[times], axis=1)))
         return columns
 
     def __call__(self, points: Sequence[Parameters]) -> Floats:
         """(points, features)."""
+        grid = self.filter.grid
         binaries = read_binaries(self.generator, points)
-        slow = self._slow_terms(binaries)
-        products = slow * self.power.sum(axis=0) @ slow.conj().swapaxes(1, 2)
+        templates = circular_templates(self.generator, binaries, grid.frequencies)
+        norm = np.sqrt(grid.node_power.sum())
+        slow = self.filter.undelayed(templates * grid.inverse_carrier)
+        products = slow * (grid.node_power.sum(axis=0) / norm**2) @ slow.conj().swapaxes(1, 2)
         powers, axes = np.linalg.eigh(products)
         norms = np.sqrt(powers.sum(axis=1)) + 1e-6
         minor, major = (axes.conj().swapaxes(1, 2) @ slow).swapaxes(0, 1) / norms[:, np.newaxis]
@@ -136,63 +120,42 @@ class TemplateFilter:
                 handedness,
                 handedness**2,
                 self._shapes(major),
-                *self._snrs(major, minor),
+                *self._snrs(major / norm, minor / norm),
             ]
         )
 
 
-def _arrival(full: FullSeries, products: Complexes, window: tuple[float, float]) -> float:
-    """When the loudest detector's SNR peaks, within about `window`. `products` are of some bins."""
-    size = fft.next_fast_len(2 * products.shape[1], real=True)
-    step = full.generator.duration / size
-    rows = np.arange((window[0] - REACH / 2) // step, (window[1] + REACH / 2) / step).astype(int)
-    series = [fft.fft(own.astype(np.complex64), size).take(rows, mode="wrap") for own in products]
-    return float(rows[np.abs(series).max(axis=0).argmax()] * step)
-
-
-def make_template_filter(
+def template_features(
     full: FullSeries, reference: Parameters, window: tuple[float, float]
-) -> TemplateFilter | None:
-    """Make the filter for a signal that arrives within `window`.
+) -> TemplateFeatures | None:
+    """Prepare the features of a signal that arrives within `window`.
 
     None if the reference has no template.
     """
     generator = full.generator
-    ends = np.searchsorted(np.cumsum(full.power) / full.power.sum(), [LEFT_OUT, 1 - LEFT_OUT])
-    first, last = np.searchsorted(full.data.frequencies, full.pilot[ends])
-    kept = slice(first, last + 1)
-    frequencies = full.data.frequencies[kept]
-    (carrier,) = aligned_templates(generator, read_binaries(generator, [reference]), frequencies)
-    white = carrier * full.data.whitening[:, kept]
-    if not (norm := np.linalg.norm(white)):
+    pilot = np.searchsorted(full.data.frequencies, full.pilot)
+    data = trimmed(full.data, pilot, full.power, LEFT_OUT)
+    frequencies = data.frequencies
+    carrier = aligned_templates(generator, read_binaries(generator, [reference]), frequencies)
+    if not (norm := np.linalg.norm(carrier * data.whitening)):
         return None
-    white /= norm
-    power = abs(white) ** 2
-    products = full.data.strain[:, kept].conj() * white
+    # It is zero beyond the model's last frequency.
+    carrier[carrier == 0] = 1e-3 * abs(carrier).max()
+    carriers = make_carriers(carrier, np.zeros(len(data.strain)), data)
 
     # The nodes are even in the mean of the squared SNR so far and the logarithm of frequency.
+    power = carriers.cumulative_power[0].sum(axis=0) / norm**2
     logs = np.log(frequencies / frequencies[0])
-    places = np.cumsum(power.sum(axis=0)) + logs / (logs[-1] + 1e-100)
-    bins = np.unique(np.searchsorted(places, np.linspace(places[0], places[-1], NODES)))
-    if len(bins) <= PHASE_TERMS + 2:
+    places = power[1:] + logs / (logs[-1] + 1e-100)
+    bins = np.searchsorted(places, np.linspace(places[0], places[-1], NODES))
+    edges = np.union1d(bins, len(frequencies) - 1)
+    if len(edges) <= PHASE_TERMS + 2:
         return None
-
-    products *= np.exp(-2j * np.pi * _arrival(full, products, window) * frequencies)
-    starts = np.arange(0, len(frequencies), max(int(BLOCK * generator.duration), 1))
-
-    def summed(values: NDArray) -> NDArray:
-        return np.add.reduceat(values, starts, axis=-1)
-
-    centres = summed(frequencies) / summed(np.ones(len(frequencies)))
-    hats = np.array([np.interp(centres, frequencies[bins], unit) for unit in np.eye(len(bins))])
-    bandwidth = np.sqrt(np.cov(frequencies, aweights=power.sum(axis=0), ddof=0))
-    times = np.linspace(-REACH, REACH, int(2 * REACH * TIMES_PER_CYCLE * bandwidth) + 3)
-    turns = np.exp(-2j * np.pi * np.outer(centres, times))
-    weights = (summed(products)[:, np.newaxis] * hats) @ turns
-    return TemplateFilter(
-        generator,
-        frequencies[bins],
-        carrier[bins],
-        weights.astype(np.complex64),
-        summed(power) @ hats.T,
-    )
+    step = 1 / (TIMES_PER_CYCLE * np.sqrt(np.cov(frequencies, aweights=np.diff(power), ddof=0)))
+    reach = int(REACH / step) + 2
+    rows = TimeRows(step, int(window[0] / step) - 2 * reach, int(window[1] / step) + 2 * reach)
+    whole = matched_filter(make_grid(carriers, [edges], rows, 1, 2), data)
+    # Only the times about the reference's own peak are kept.
+    first = abs(whole.weights[:, reach:-reach].sum(axis=2)).max(axis=0).argmax()
+    weights = whole.weights[:, first : first + 2 * reach + 1].copy()
+    return TemplateFeatures(generator, replace(whole, weights=weights))

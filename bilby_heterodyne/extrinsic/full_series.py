@@ -15,8 +15,9 @@ from .._support.options import require_memory_for_integral
 from .._support.types import Complexes, Floats, Integers, Parameters
 from ..heterodyne.spacing import band_of
 from ..heterodyne.summary_data import WhitenedData
-from ..heterodyne.sums import TURN, shifted
+from ..heterodyne.sums import shifted
 from ..waveforms.coprecessing import ORDERS
+from ..waveforms.phase_harmonics import from_phases
 from ..waveforms.time_domain import ModeWaveform
 from .basis import ResponseBasis
 from .calibration_draws import Residuals
@@ -70,18 +71,6 @@ class FullSeries:
         strain = np.array([whole[name][self.band] for name in ("plus", "cross")])
         return strain[:, np.newaxis] * self.data.whitening
 
-    def _from_phases(self, point: Parameters, orders: Integers) -> Complexes | None:
-        """Find `FullTerms.white`, from the waveform at as many phases as it needs."""
-        count = int(np.ptp(orders)) + 1
-        phases = np.arange(count) * (TURN / count)
-        waveforms = []
-        for phase in phases.tolist():
-            own = self.whitened({**point, "phase": phase} if count > 1 else point)
-            if own is None:
-                return None
-            waveforms.append(own)
-        return np.exp(-1j * np.outer(orders, phases)) / count @ np.stack(waveforms, axis=2)
-
     def _from_modes(
         self, modes: ModeWaveform, point: Parameters
     ) -> tuple[Complexes, Integers] | None:
@@ -110,7 +99,7 @@ class FullSeries:
             found = self._from_modes(self.modes, point)
             return found and FullTerms(self, found[0], window, found[1], basis)
         orders = orders[:1] if np.ptp(orders) == 0 else orders
-        white = self._from_phases(point, orders)
+        white = from_phases(self.whitened, point, orders)
         return None if white is None else FullTerms(self, white, window, orders, basis)
 
 

@@ -106,6 +106,7 @@ class Network(NamedTuple):
     half_turn: whether psi is uniform over pi. Only half of that is then sampled, since the other
         half just changes the strain's sign.
     anchors, fit: see `ResponseBasis`. They are empty for a static response.
+    sky_cdf: see `sky_density`. It is empty until the sky's posterior is known.
     """
 
     sites: Floats
@@ -119,6 +120,7 @@ class Network(NamedTuple):
     half_turn: bool
     anchors: Floats
     fit: Floats
+    sky_cdf: Floats
 
 
 class Chart(NamedTuple):
@@ -137,7 +139,7 @@ class Chart(NamedTuple):
 
 
 @compiled
-def _direction(
+def direction_at(
     axes: Floats, height: float, ring: float, turns: float
 ) -> tuple[float, float, float]:
     """A unit vector towards the source.
@@ -203,7 +205,7 @@ def locate(
         longitude = 0.0
         if chart.by_delay:
             height = min(max(2 * cube[n, POLAR] - 1, -1.0), 1.0)
-            x, y, z = _direction(axes, height, math.sqrt(1 - height * height), cube[n, LONGITUDE])
+            x, y, z = direction_at(axes, height, math.sqrt(1 - height * height), cube[n, LONGITUDE])
             if with_angles or not network.isotropic:
                 u = x * sky[0, 0] + y * sky[0, 1] + z * sky[0, 2]
                 v = x * sky[1, 0] + y * sky[1, 1] + z * sky[1, 2]
@@ -223,7 +225,7 @@ def locate(
             )
             height = math.cos(polar) if network.zenith else math.sin(polar)
             ring = math.sin(polar) if network.zenith else math.cos(polar)
-            x, y, z = _direction(sky, height, ring, longitude / TURN)
+            x, y, z = direction_at(sky, height, ring, longitude / TURN)
 
         lead = origin[0] * x + origin[1] * y + origin[2] * z
         if chart.by_arrival:

@@ -1,10 +1,10 @@
 """The integral itself, by adaptive importance sampling, in one compiled call for each binary.
 
-A first stage draws from the `timing` proposal. Each further stage draws about the best points of
-the one before, until the weights are even enough. Those stages only choose the proposal and the
-number of points. The estimate comes from one last, fresh stage, so it is unbiased however they
-went, and so is the point that is drawn from it. An importance sampler of the other parameters
-therefore stays exact with few points here.
+A first stage draws from the `timing` and `sky_density` proposals. Each further stage draws about
+the best points of the one before, until the weights are even enough. Those stages only choose the
+proposal and the number of points. The estimate comes from one last, fresh stage, so it is unbiased
+however they went, and so is the point that is drawn from it. An importance sampler of the other
+parameters therefore stays exact with few points here.
 """
 
 import math
@@ -35,13 +35,16 @@ from .kernels import (
     nudged,
 )
 from .series import Series, inner_products
+from .sky_density import density_on_sky, draw_on_sky, sky_cells
 from .timing import Timing, draw_timed, highest_log_likelihood, plan, snr_series, timed_density
 
 #: The centres of the kernels are drawn from this many effective points for each.
 EFFECTIVE_PER_CENTRE = 0.35
-#: The shares of the prior and of the timing proposal beside the kernels. They bound the weights.
+#: The shares of the prior and of the first proposals beside the kernels. They bound the weights.
 PRIOR_SHARE = 1 / 32
-TIMING_SHARE = 3 / 16
+FIRST_SHARE = 1 / 4
+#: The share of the first proposals' points that come from the sky's posterior, once that is known.
+SKY_SHARE = 0.6
 #: Centres are moved uphill first if their weights had to be flattened by a power below this.
 FAR = 0.25
 #: The step of the finite differences for that, in widths of a kernel, and the shares of Newton's
@@ -57,8 +60,10 @@ MOST_POINTS = 16384
 #: The kernels that a stage gives the next: for a rough integral, and for a precise one.
 FEW_KERNELS = 16
 MANY_KERNELS = 48
-#: Where only the antenna patterns tell the sky, there are this many times the kernels.
-BLIND_EFFORT = 2
+#: A first stage that may have missed modes is followed by this many times the kernels.
+GROWTH = 2
+#: A signal whose ln L is no more than this has modes wherever the noise has peaks.
+WEAK = 35.0
 #: A trial stage with this many effective points has found the integrand.
 SETTLED = 7.0
 MOST_STAGES = 7
@@ -66,6 +71,8 @@ MOST_STAGES = 7
 FULL_EFFORT = 14.0
 #: A binary this far in ln L below the typical one gets no further trial stages.
 HOPELESS_DROP = 4.0
+#: One that is well above the typical one gets more points, by at most this in ln.
+HEAVIEST = 2.5
 #: Harmonics that add in phase can lift ln L above `highest_log_likelihood`, by up to 8% in trials.
 #: A likely binary that is taken for hopeless gives the caller a rare and huge weight.
 CEILING_MARGIN = 1.15
@@ -138,21 +145,27 @@ def _uniform(rng: np.random.Generator, rows: int, columns: int) -> Floats:
 
 @separate
 def draw_stage(integral: Integral, count: int, kernels: Kernels, rng: np.random.Generator) -> Stage:
-    """Points from the prior, from the timing proposal, and from the kernels if there are any."""
+    """Points from the prior, from the first proposals, and from the kernels if there are any."""
+    _, network, chart, timing, _, _ = integral
     plain = math.ceil(count * PRIOR_SHARE)
-    timed = math.ceil(count * TIMING_SHARE) if len(kernels.shares) else count - plain
-    near = count - plain - timed
+    first = math.ceil(count * FIRST_SHARE) if len(kernels.shares) else count - plain
+    on_sky = int(first * SKY_SHARE) if len(network.sky_cdf) else 0
+    timed = first - on_sky
+    near = count - plain - first
     cube = _uniform(rng, count, 4)
-    draw_timed(cube[plain : plain + timed], integral.chart, integral.timing)
-    draw_near(cube[plain + timed :], kernels, rng)
-    by_timing = timed_density(cube, integral.chart, integral.timing)
+    draw_timed(cube[plain : plain + timed], chart, timing)
+    draw_on_sky(cube[plain + timed : plain + first], chart, timing, network.sky_cdf)
+    draw_near(cube[plain + first :], kernels, rng)
+    by_timing = timed_density(cube, chart, timing)
+    by_sky = density_on_sky(cube, chart, timing, network.sky_cdf)
     by_kernels = kernel_density(cube, kernels)
     student = np.empty(count)
     for n in range(count):
         student[n] = rng.standard_t(AMPLITUDE_DEGREES)
     logs, peaks, draws = _evaluate(integral, cube, _uniform(rng, count, UNIFORMS), student)
     for n in range(count):
-        logs[n] -= math.log((plain + timed * by_timing[n] + near * by_kernels[n]) / count)
+        total = plain + timed * by_timing[n] + on_sky * by_sky[n] + near * by_kernels[n]
+        logs[n] -= math.log(total / count)
     return Stage(cube, logs, peaks, draws)
 
 
@@ -230,13 +243,10 @@ def adapted_kernels(
         amplitudes[n] = stage.draws[row, DRAWN_AMPLITUDE]
         for side in range(4):
             centres[n, side] = stage.cube[row, side]
-    bounds = integral.network.bounds
-    free_phase = bounds[PHASE, 1] > bounds[PHASE, 0]
-    free_distance = bounds[LOG_AMPLITUDE, 1] > bounds[LOG_AMPLITUDE, 0]
     climbs = 2 if climbing and power < FAR else 0
     while True:
         responses = locate(nudged(centres), integral.network, integral.chart, False)[0]
-        factors = fisher_factors(responses, amplitudes, integral.series, free_phase, free_distance)
+        factors = fisher_factors(responses, amplitudes, integral.series, integral.network.bounds)
         if not climbs:
             return Kernels(centres.T.copy(), factors, shares)
         _climb(integral, centres, amplitudes, factors)
@@ -250,7 +260,7 @@ class ExtrinsicEstimate(NamedTuple):
     drawn: (6,), that point, in the order of `geometry`. products: its `inner_products`.
     patterns: (detectors, patterns), the response's there, times the amplitude.
     arrivals: (detectors,), its arrival times. freedom: its `extrinsic_freedom`.
-    phases, log_weights: those of all the last stage's points.
+    phases, cells, log_weights: those of all the last stage's points.
     """
 
     value: float
@@ -260,6 +270,7 @@ class ExtrinsicEstimate(NamedTuple):
     arrivals: Floats
     freedom: Floats
     phases: Floats
+    cells: Integers
     log_weights: Floats
 
 
@@ -287,6 +298,7 @@ def _conclude(integral: Integral, stage: Stage, rng: np.random.Generator) -> Ext
         arrivals,
         extrinsic_freedom(chosen, integral.network, integral.chart, integral.series.h_inner_h),
         stage.draws[:, DRAWN_PHASE].copy(),
+        sky_cells(stage.cube, integral.chart),
         stage.log_weights,
     )
 
@@ -324,11 +336,13 @@ def integrate(
         settled = effective >= effort * SETTLED
         rise = 0.0 if settled else max(CEILING_MARGIN * integral.ceiling - stage.peaks.max(), 0.0)
         hopeless = value + rise < typical - HOPELESS_DROP
-        if is_blind and not (settled or hopeless):
-            # With no delay to go by, a loud signal's sky has many narrow modes to find.
+        # A loud signal with no delay to go by has many narrow modes, and so has a weak one.
+        warm = summarize(stage.log_weights, WEAK / max(integral.ceiling, WEAK))[1]
+        is_sparse = precise and not trial and warm < 2 * SETTLED and count < MOST_POINTS
+        if is_sparse or (is_blind and not (settled or hopeless)):
             is_blind = False
-            count = int(BLIND_EFFORT**2 * max(count, wanted))
-            centres *= BLIND_EFFORT
+            count = int(GROWTH**2 * max(count, wanted))
+            centres = min(GROWTH * centres, GROWTH * MANY_KERNELS)
             continue
         is_blind = False
         if trial or not hopeless:
@@ -336,6 +350,8 @@ def integrate(
         last = last or hopeless or (settled and (trial > 0 or not precise))
         if last:
             needed = wanted * math.exp(min(value - typical, 0.0) / 2)
+            if effort == 1 and typical > -math.inf:
+                needed *= math.exp(min(max(value - typical - 1, 0.0), HEAVIEST))
             # Kernels from the first stage do about twice as well as it did.
             efficiency = min(max(effective / count * (1 if trial else 2), 0.02), 0.5)
             count = int(min(max(needed / efficiency, fewest), MOST_POINTS))

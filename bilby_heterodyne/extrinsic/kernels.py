@@ -68,13 +68,12 @@ def _cholesky(matrix: Floats, factors: Floats, index: int) -> None:
 
 
 @compiled
-def fisher_factors(
-    responses: Floats, amplitudes: Floats, series: Series, free_phase: bool, free_distance: bool
-) -> Floats:
+def fisher_factors(responses: Floats, amplitudes: Floats, series: Series, bounds: Floats) -> Floats:
     """Find `Kernels.factors`, from the responses at the `nudged` centres and the amplitudes there.
 
     Each harmonic in each detector is taken to be orthogonal to the rest. A delay both turns
     each of its `orthogonal_parts` and takes that out of itself.
+    `bounds` are the `Network`'s.
     """
     parts = orthogonal_parts(series.h_inner_h)
     patterns = parts.shape[2]
@@ -118,9 +117,13 @@ def fisher_factors(
                                 slopes[i].real * slopes[j].real + slopes[i].imag * slopes[j].imag
                             )
                             matrix[i, j] += spread * delays[i] * delays[j] if i < 4 else 0.0
-        # Phase and distance follow the other parameters, where they are free to.
-        for k, free in ((5, free_distance), (4, free_phase)):
-            for i in range(k if free and matrix[k, k] > 0 else 0):
+        # Phase and distance follow the other parameters, as far as their bounds leave them room.
+        own = math.log(amplitudes[index])
+        room = min(own - bounds[LOG_AMPLITUDE, 0], bounds[LOG_AMPLITUDE, 1] - own)
+        matrix[5, 5] += 1 / (amplitudes[index] * max(room, 1e-6)) ** 2
+        matrix[4, 4] += 1 / (amplitudes[index] * (bounds[PHASE, 1] - bounds[PHASE, 0] + 1e-6)) ** 2
+        for k in (5, 4):
+            for i in range(k):
                 for j in range(i + 1):
                     matrix[i, j] -= matrix[k, i] * matrix[k, j] / matrix[k, k]
         for i in range(4):

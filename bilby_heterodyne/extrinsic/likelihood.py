@@ -31,6 +31,7 @@ from .integral import ExtrinsicEstimate, integrate
 from .node_series import NodeSeries, NodeTerms, make_node_series
 from .priors import ExtrinsicPriors
 from .series import REACH
+from .sky_density import sky_cdf
 
 Made = TypeVar("Made")
 
@@ -48,6 +49,9 @@ MOST_FULL_BINS = 1e6
 BASIS_SHARE = 1 / 8
 ROUGH_ERROR = 1.6
 FULL_GRID_ERROR = 0.1
+
+#: The effective points of each integral from which the sky's posterior is learnt.
+SKY_PRECISION = 200.0
 
 #: The effective points of a value that stands by itself. Its error is then about 0.05 in ln L.
 EFFECTIVE_POINTS = 400
@@ -94,6 +98,7 @@ class ExtrinsicLikelihood:
     is_corrected: whether the points that it draws will be reweighted to the plain likelihood.
     calibration: the spline knots that are integrated over too, if any are.
     exponent: to which the likelihood is raised before the integral.
+    peak: about its highest value.
     """
 
     priors: ExtrinsicPriors
@@ -107,6 +112,7 @@ class ExtrinsicLikelihood:
     is_corrected: bool
     calibration: CalibrationDraw | None = None
     exponent: float = 1.0
+    peak: float = 0.0
     _made: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> Stored:
@@ -116,6 +122,11 @@ class ExtrinsicLikelihood:
         if key not in self._made:
             self._made[key] = make()
         return self._made[key]
+
+    @property
+    def needs_drawn_phase(self) -> bool:
+        """Whether the phase is to be integrated over, but the waveform is taken whole."""
+        return PHASE in self.priors.integrated and not self.orders.any()
 
     @cached_property
     def _light_time(self) -> float:
@@ -155,20 +166,19 @@ class ExtrinsicLikelihood:
             nodes.route, grid, self.full.data, window, self.full.step, self._basis
         )
 
-    def _waveforms(self, point: Point, orders: Integers) -> Iterator[NodeTerms | FullTerms]:
+    def _waveforms(self, point: Point) -> Iterator[NodeTerms | FullTerms]:
         """The waveform on ever finer grids, and last on the full one unless that can be spared."""
         earliest, latest = self.priors.network_at(point).bounds[TIME].tolist()
         window = earliest - self._reach, latest + self._reach
-        # A grid of one harmonic cannot take the waveform at several phases.
-        if (nodes := self.nodes) and len(nodes.grid.bands) == len(orders):
+        if nodes := self.nodes:
             for halvings in count():
                 tables = self._once(halvings, lambda n=halvings: self._tables(nodes, n))  # type: ignore[misc]
-                if not (terms := tables and tables.terms(point, window, orders)):
+                if not (terms := tables and tables.terms(point, window, self.orders)):
                     break
                 yield terms
             if self.is_corrected and len(self.full.data.frequencies) > MOST_FULL_BINS:
                 return
-        if whole := self.full.terms(point, window, orders, self._basis):
+        if whole := self.full.terms(point, window, self.orders, self._basis):
             yield whole
 
     def _factors(self, parameters: Parameters, frequencies: Floats) -> Complexes:
@@ -196,13 +206,12 @@ class ExtrinsicLikelihood:
         """
         point = self.priors.for_waveform(parameters)
         network = self.priors.network_at(parameters)
-        return self.estimate_at(point, network, self.orders, rng, wanted, typical)
+        return self.estimate_at(point, network, rng, wanted, typical)
 
     def estimate_at(
         self,
         point: Point,
         network: Network,
-        orders: Integers,
         rng: np.random.Generator,
         wanted: float,
         typical: float,
@@ -224,7 +233,7 @@ class ExtrinsicLikelihood:
             return found
 
         found = None
-        for waveform in self._waveforms(point, orders):
+        for waveform in self._waveforms(point):
             terms, scores, gain = self._calibrated(waveform, point, integrated, rng, typical)
             found = integrated(terms, wanted, typical - gain)
             nodes = self.nodes if isinstance(terms, NodeTerms) else None
@@ -275,7 +284,7 @@ class ExtrinsicLikelihood:
         self, point: Point, network: Network, rng: np.random.Generator
     ) -> Residuals | None:
         """The residuals of the signal that a quick integral draws for the waveform at `point`."""
-        if (waveform := next(self._waveforms(point, self.orders), None)) is None:
+        if (waveform := next(self._waveforms(point), None)) is None:
             return None
         terms = waveform.times(self._factors(point, waveform.frequencies))
         *_, (series, _) = terms.series(math.inf, slice(None), self.exponent)
@@ -293,20 +302,28 @@ class ExtrinsicLikelihood:
         full = make_full_series(old.generator, old.data, old.pilot, power * old.power)
         return replace(self, full=replace(full, modes=old.modes), exponent=power)
 
-    def with_peak(self, peak: float) -> Self:
-        """A copy with the budget of error measured from this value."""
-        nodes = self.nodes and replace(self.nodes, budget=replace(self.nodes.budget, peak=peak))
-        return replace(self, nodes=nodes)
-
-    def highest(self, points: Sequence[Point]) -> float:
-        """The highest of some rough values, at these points of the posterior."""
+    def learnt_from(self, points: Sequence[Point]) -> Self:
+        """A copy that knows its peak and its sky, from these points of the posterior."""
         rng = np.random.default_rng(0)
-        values = [0.0]
-        for point in points:
-            with contextlib.suppress(*DOMAIN_ERRORS):
-                found = self.estimate({"recalib_index": 0} | point, rng, 10)
-                values += [found.value] if found else []
-        return max(values)
+        learnt = self
+        found = []
+        # What the first half shows of the sky makes the other half's integrals better.
+        for half in points[::2], points[1::2]:
+            for point in half:
+                with contextlib.suppress(*DOMAIN_ERRORS):
+                    own = learnt.estimate({"recalib_index": 0} | point, rng, SKY_PRECISION)
+                    found += [own] if own and np.isfinite(own.value) else []
+            learnt = learnt._with_estimates(found) if found else learnt
+        return learnt
+
+    def _with_estimates(self, found: list[ExtrinsicEstimate]) -> Self:
+        peak = max(each.value for each in found)
+        cdf = sky_cdf([(each.cells, each.log_weights) for each in found])
+        priors = replace(self.priors, network=self.priors.network._replace(sky_cdf=cdf))
+        nodes = self.nodes and replace(self.nodes, budget=replace(self.nodes.budget, peak=peak))
+        twin = replace(self, priors=priors, nodes=nodes, peak=peak)
+        twin._made.update(self._made)  # The tables depend on none of those.
+        return twin
 
     def calibrated(self, parameters: Parameters) -> Point:
         """The point with zero for any calibration parameter that is missing, as in an injection."""
@@ -355,9 +372,7 @@ def _estimate(
 
     def part(curve: Point, weight: float, share: float) -> Precise | None:
         wanted = EFFECTIVE_POINTS * share
-        found = likelihood.estimate_at(
-            point | curve, network, likelihood.orders, rng, wanted, -math.inf, detectors
-        )
+        found = likelihood.estimate_at(point | curve, network, rng, wanted, -math.inf, detectors)
         return found and Precise(found.value + math.log(weight), found.drawn, curve)
 
     parts = [each for curve, weight in curves if (each := part(curve, weight, 1 / len(curves)))]

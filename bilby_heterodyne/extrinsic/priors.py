@@ -258,6 +258,7 @@ def read_extrinsic_priors(
         half_turn=PSI in integrated and is_whole_turn(space.priors["psi"], math.pi),
         anchors=np.zeros((0, 4)),
         fit=np.zeros((0, 0)),
+        sky_cdf=np.zeros(0),
     )
     stand_ins = {keys[row]: float(space.priors[keys[row]].rescale(0.5)) for row in integrated}
     left = {keys[row]: reason for row, reason in reasons.items() if reason}

@@ -29,7 +29,7 @@ def fix_extrinsic_priors(
 ) -> ExtrinsicLikelihood | None:
     """The marginalized likelihood, if any. What it integrates becomes fixed in `priors`."""
     space = make_space(priors)
-    known = [setup.reference, *setup.pilot_points[:11]]
+    known = setup.known_points
     nodes = _nodes(evaluator)
     try:
         made = make_extrinsic_likelihood(evaluator.exact, nodes, space, known, whole_phase=False)
@@ -40,7 +40,7 @@ def fix_extrinsic_priors(
         logger.warning(f"extrinsic_marginalization: {describe(made.priors.reasons)}")
     for key, value in made.priors.stand_ins.items():
         priors[key] = value
-    return made.with_peak(made.highest(known))
+    return made.learnt_from(known)
 
 
 def under_new_noise(
@@ -49,8 +49,7 @@ def under_new_noise(
     """The same integral with the evaluator's PSDs."""
     nodes = _nodes(evaluator)
     full = full_series(evaluator.exact, nodes, setup.reference)
-    made = replace(likelihood, full=full, nodes=nodes)
-    return made.with_peak(made.highest([setup.reference]))
+    return replace(likelihood, full=full, nodes=nodes).learnt_from(setup.known_points)
 
 
 def drawn_keys(likelihood: ExtrinsicLikelihood) -> list[str]:

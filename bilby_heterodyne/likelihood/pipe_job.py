@@ -20,9 +20,9 @@ from bilby.core.utils import logger
 from bilby.gw import likelihood as stock
 
 from .._support.types import Point, Stored
+from ..analysis.any_likelihood import Problem
 from ..sampler.options import Options, plan_run, read_options
 from ..sampler.plugin import Heterodyne_MCMC
-from ..smc.protocol import Problem
 
 #: The attribute of `fiducial_parameters` in which the findings travel through the data dump.
 CARRIER = "heterodyne_findings"
@@ -81,6 +81,14 @@ def _sampler_options(settings: Stored) -> Options | None:
         return read_options(Heterodyne_MCMC.default_kwargs | given, 1)
     except ValueError as error:
         raise ValueError(f"In sampler-kwargs, {error}") from None
+
+
+def checked_options(inputs: Any, likelihood_class: type) -> Options | None:
+    """Check the options of a generation job's `inputs`, and give the sampler's if it is ours."""
+    others = _arguments(*(each.__init__ for each in OTHER_LIKELIHOODS))
+    known = _arguments(likelihood_class.__init__)  # type: ignore[misc]
+    _check_names("extra-likelihood-kwargs", inputs.extra_likelihood_kwargs, known, others)
+    return _sampler_options(inputs.meta_data["command_line_args"])
 
 
 @dataclass(frozen=True)
@@ -157,7 +165,4 @@ def calling_job(likelihood_class: type) -> PipeJob | None:
     inputs = frame.f_locals["self"]
     if not hasattr(inputs, "save_data_dump"):
         return PipeJob(inputs, False, None)
-    others = _arguments(*(each.__init__ for each in OTHER_LIKELIHOODS))
-    known = _arguments(likelihood_class.__init__)  # type: ignore[misc]
-    _check_names("extra-likelihood-kwargs", inputs.extra_likelihood_kwargs, known, others)
-    return PipeJob(inputs, True, _sampler_options(inputs.meta_data["command_line_args"]))
+    return PipeJob(inputs, True, checked_options(inputs, likelihood_class))

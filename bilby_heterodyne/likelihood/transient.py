@@ -21,6 +21,7 @@ from bilby.gw.detector import Interferometer, InterferometerList
 from .._support.options import read_flag, read_integer, unwrap
 from .._support.types import Complexes, Floats, Parameters, Point, Stored
 from ..analysis.accuracy import check_accuracy
+from ..analysis.any_likelihood import Alignment, Problem
 from ..analysis.plain_level import reparameterize
 from ..analysis.post_processing import (
     KeptDraws,
@@ -29,7 +30,7 @@ from ..analysis.post_processing import (
     node_products,
     node_values,
 )
-from ..analysis.problem import HeterodynedProblem
+from ..analysis.problem import heterodyned_problem
 from ..analysis.report import AccuracyReport
 from ..detectors.calibration import calibrated_for
 from ..detectors.injection import injected_again
@@ -41,9 +42,10 @@ from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess
 from ..parameters.space import Space
+from ..preparation.check import second_check
 from ..preparation.drifting import read_spectra
 from ..preparation.search_priors import MissingParameterError
-from ..preparation.set_up import Request, second_check, set_up, skipped_set_up
+from ..preparation.set_up import Request, set_up, skipped_set_up
 from ..preparation.settings import (
     DEFAULT_CHI_SQUARED,
     DEFAULT_MAX_ERROR,
@@ -54,7 +56,7 @@ from ..preparation.settings import (
     full_grid_generator,
     read_settings,
 )
-from ..smc.protocol import Alignment, NamedParticles, Problem
+from ..smc.protocol import NamedParticles
 from ..waveforms.generators import DeferringGenerator, unmade_parameters, unwrapped
 from .changes import HOOKS, Overrides, Watch, restoring
 from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags, under_new_noise
@@ -433,7 +435,9 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
     def _check_again(self) -> None:
         """Leave the grids to our own sampler, unless they pass the second check."""
         self._is_unchecked = False
-        if reason := second_check(self._setup, self._evaluator()):
+        placement, verdict = self._setup.placement, self._setup.verdict
+        assert placement and verdict, "only grids can pass narrowly"
+        if reason := second_check(placement, verdict, self._evaluator().plain()):
             summary = self._setup.summary.on_exact_route(reason)
             self._setup = replace(self._setup, summary=summary)
             self._pending = f"Heterodyned likelihood: {summary.fallback}"
@@ -489,7 +493,7 @@ class HeterodynedGravitationalWaveTransient(ExactTransient):
             return None
         evaluator = self._evaluator(thorough=True)
         approximate = Evaluator(evaluator.exact, self._approximate)
-        return HeterodynedProblem(
+        return heterodyned_problem(
             evaluator, approximate, self._setup, priors, self._with_draws, self._extrinsic
         )
 

@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import brentq
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import logsumexp, softmax
 
 from .._support.types import Floats
+from ..smc.weights import bridge
 from .spline_lines import SplineLines
 
 #: The draws have this many bins in all, since more bins leave the PSD less uncertain. They are no
@@ -64,18 +64,19 @@ class NoiseDraws:
         """(bins,), the harmonic mean."""
         return 1 / self._inverse_psds[0]
 
-    def _exponents(self, periodogram: Floats) -> Floats:
-        """(draws,): what each adds to the ln L of this residual under `mean_psd`."""
+    def exponents(self, periodograms: Floats) -> Floats:
+        """(..., draws): what each adds to the ln L of (..., bins) residuals under `mean_psd`."""
         mean, excess = self._inverse_psds
-        return (excess @ ((self.periodogram - periodogram) * mean).astype(np.float32)).astype(float)
+        changes = ((self.periodogram - periodograms) * mean).astype(np.float32)
+        return (changes @ excess.T).astype(float)
 
-    def log_weight(self, periodogram: Floats) -> float:
+    def log_weight(self, exponents: Floats) -> Floats:
         """The marginal ln L of a residual less that under `mean_psd`, but for `evidence_shift`."""
-        return float(logsumexp(self._exponents(periodogram)) - math.log(len(self.values)))
+        return logsumexp(exponents, axis=-1) - math.log(len(self.values))
 
-    def draw(self, periodogram: Floats, rng: np.random.Generator) -> Floats:
+    def draw(self, periodogram: Floats, exponents: Floats, rng: np.random.Generator) -> Floats:
         """(parameters,), a PSD from the posterior given this other residual."""
-        row = rng.choice(len(self.values), p=softmax(self._exponents(periodogram)))
+        row = rng.choice(len(self.values), p=softmax(exponents))
         return self.model.update(self.values[row], periodogram, self.weight, 1, rng)
 
     def evidence_shift(self, data: Floats, rng: np.random.Generator) -> tuple[float, float]:
@@ -143,17 +144,9 @@ def _span(one: NoiseDraws, two: NoiseDraws) -> Span:
     shifted (Meng and Schilling 2002)."""
     shift = _shift(one, two.periodogram)
     forward = _gains(one, two.periodogram, shift)
-    backward = _gains(two, one.periodogram, -shift)
-
-    def imbalance(value: float) -> float:
-        return float(expit(forward - value).mean() - expit(backward + value).mean())
-
-    known = np.r_[forward, -backward]
-    known = np.r_[known[np.isfinite(known)], 0.0]
-    value = brentq(imbalance, known.min() - 1e3, known.max() + 1e3)
-    first = expit(forward - value)
+    value, first, second = bridge(forward, -_gains(two, one.periodogram, -shift))
     overlap = first.mean() + 1e-100
-    return Span(value, overlap, first / overlap - 1, 1 - expit(backward + value) / overlap)
+    return Span(value, overlap, first / overlap - 1, 1 - second / overlap)
 
 
 def _variance(series: Floats) -> float:

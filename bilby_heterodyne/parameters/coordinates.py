@@ -301,12 +301,12 @@ class BinaryCoordinates:
 
     @property
     def trends(self) -> list[tuple[int, list[int]]]:
-        """The inspiral's phase ties the chirp mass to the effective spin and tide, and to q.
+        """The inspiral's phase ties the chirp mass to the effective spin and tide, q and e.
 
         Precession ties the orbit's orientation to them too.
         """
         chain = [each.first.column for each in (self._spins, self._tides) if each]
-        chain += self.space.indices(["mass_ratio"])
+        chain += self.space.indices(["mass_ratio", "eccentricity"])
         pairs = [(column, chain) for column in self.space.indices(["chirp_mass"]) + self._mirrored]
         pairs += [(column, chain[place + 1 :]) for place, column in enumerate(chain)]
         return [pair for pair in pairs if pair[1]]

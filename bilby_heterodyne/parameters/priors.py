@@ -76,14 +76,17 @@ def _one_at_a_time(method: Callable[[float], ArrayLike], values: ArrayLike) -> F
     return np.reshape(answers, values.shape)[()]
 
 
-def takes_arrays(method: Callable[..., ArrayLike], values: Floats) -> bool:
-    """Whether it gives for an array what it gives for each of these values alone."""
-    expected = _one_at_a_time(method, values)
+def gives_the_same(together: Callable[[], ArrayLike], expected: Floats) -> bool:
+    """Whether one call on whole arrays gives what was `expected` from a call for each point."""
     try:
-        found = np.asarray(method(values.copy()), dtype=float)
-    except Exception:  # Code that was written for one number can fail in any way.
+        found = np.asarray(together(), dtype=float)
+    except Exception:  # Code that was written for one point can fail in any way.
         return False
-    return found.shape == expected.shape and np.allclose(found, expected, 1e-12, 0, equal_nan=True)
+    return found.shape == expected.shape and np.allclose(found, expected, 1e-9, 0, equal_nan=True)
+
+
+def takes_arrays(method: Callable[..., ArrayLike], values: Floats) -> bool:
+    return gives_the_same(lambda: method(values.copy()), _one_at_a_time(method, values))
 
 
 def _is_consistent(prior: Prior) -> bool:

@@ -20,7 +20,7 @@ from scipy.linalg import hadamard
 
 from .._support.bilby_hooks import has_stock_methods
 from .._support.types import Booleans, Floats, Parameters, Point
-from .priors import SkyMap, consistent_prior, read_sky_map
+from .priors import SkyMap, consistent_prior, gives_the_same, read_sky_map
 
 #: Angles that wrap when their prior has this width, whether or not it is marked periodic.
 PERIODS = {"psi": np.pi} | dict.fromkeys(
@@ -328,11 +328,7 @@ def _takes_columns(function: Callable[[Floats], ArrayLike], rows: Floats) -> boo
     """Whether both ways give the same for these rows."""
     with np.errstate(all="ignore"):
         expected = _applied(function, rows, by_columns=False)
-        try:
-            found = _applied(function, rows, by_columns=True)
-        except Exception:  # Code that was written for one point can fail in any way.
-            return False
-    return found.shape == expected.shape and np.allclose(found, expected, 1e-9, 0, equal_nan=True)
+        return gives_the_same(lambda: _applied(function, rows, by_columns=True), expected)
 
 
 def _has_own_constraints(priors: object) -> bool:

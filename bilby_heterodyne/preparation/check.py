@@ -1,9 +1,14 @@
-"""Checking the grids against the exact likelihood, at points that they never saw."""
+"""Checking the grids against the exact likelihood, at points that they never saw.
+
+Grids that pass with little to spare are checked at more points before a plain call uses them. LAL's
+interpolation, which no call can see, errs most on the thin ridges at the top of a peak, where few
+check points lie. Our sampler compares its own samples, and so does not wait for that.
+"""
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,13 +16,18 @@ from .._support.progress import progress
 from .._support.types import DOMAIN_ERRORS, Floats, Point
 from ..detectors.routes import SparseRoute, has_fixed_cost, is_slow
 from ..evaluation.binning import Anchor, Binning, anchored, make_binning
-from ..evaluation.call import Budget, allowed_error
+from ..evaluation.call import POSTERIOR_DEPTH, Budget
+from ..evaluation.comparison import Comparison, compare
+from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient, affordable_calls, unseen_cause
 from ..evaluation.hierarchy import GridHierarchy, GridSignals
 from ..heterodyne.frequency_grid import FrequencyGrid
 from ..marginalization.marginalized import NOTHING_MARGINALIZED, signal_with_curves
 from ..parameters.guess import Frame
 from .nodes import Placement
+from .search.objective import working_objective
+from .search.signal import exact_value, surroundings
+from .search.walk import wander
 
 #: The exact likelihood is called on about this many bins, times harmonics, in all. That is at no
 #: fewer and no more than these numbers of points.
@@ -36,6 +46,12 @@ MEAN_SHARE = 0.07
 #: check. An error that no call can see has a longer tail, and needs one from the second share.
 NARROW_MARGIN = 0.5
 UNSEEN_MARGIN = 0.25
+#: It has this many times the points, from a walk of so many walkers and steps. No error may then
+#: pass the last share of what is allowed.
+MORE_POINTS = 5
+WALKERS = 32
+STEPS = 40
+LAST_MARGIN = 0.8
 #: The sampler can correct for errors in ln L whose mean is up to this.
 CORRECTABLE = 0.5
 
@@ -46,12 +62,12 @@ class Verdict:
 
     hierarchy: None if they must not answer a call. approximate: None if not even the sampler, which
         corrects its samples, may use them.
-    errors: at the check points. obstacles: why they must not answer.
+    comparison: at the check points. obstacles: why they must not answer.
     is_narrow: whether they passed so narrowly that a call must wait for the `second_check`.
     is_unseen: whether they failed where there is an `unseen_cause`.
     """
 
-    errors: Floats
+    comparison: Comparison
     obstacles: list[str]
     hierarchy: GridHierarchy | None = None
     approximate: GridHierarchy | None = None
@@ -98,10 +114,10 @@ def _binning(placement: Placement, grid: FrequencyGrid, anchors: Sequence[Anchor
     return _anchored(placement, binning, anchors)
 
 
-def _errors(hierarchy: GridHierarchy, points: Sequence[Point], exact: Sequence[float]) -> Floats:
-    """The grids' ln L less the exact one, and NaN where they leave the answer to it."""
+def _values(hierarchy: GridHierarchy, points: Sequence[Point]) -> Floats:
+    """The grids' ln L, and NaN where they leave the answer to the exact likelihood."""
     answers = map(hierarchy.evaluate, points)
-    return np.array([each[0] if isinstance(each, tuple) else np.nan for each in answers]) - exact
+    return np.array([each[0] if isinstance(each, tuple) else np.nan for each in answers])
 
 
 @dataclass(frozen=True)
@@ -135,18 +151,14 @@ class Checks:
         budget = Budget(max_error, self.peak)
         return GridHierarchy(signals, [binning], NOTHING_MARGINALIZED, budget, typical)
 
-    def errors(self, hierarchy: GridHierarchy) -> Floats:
-        return _errors(hierarchy, [each.point for each in self.anchors], self.values.tolist())
+    def compared(self, hierarchy: GridHierarchy) -> Comparison:
+        found = _values(hierarchy, [each.point for each in self.anchors])
+        return Comparison(self.values, found - self.values)
 
-    def allowed(self, max_error: float) -> Floats:
+    def shares(self, comparison: Comparison, max_error: float) -> Floats:
         # A guide's points may lie far below the peak, and yet they stand for the posterior.
-        guided = is_slow(self.placement.builder.route)
-        drops = 0 * self.values if guided else self.peak - self.values
-        return np.array([allowed_error(drop, max_error) for drop in drops])
-
-    def shares(self, binning: Binning, max_error: float) -> Floats:
-        """The binning's errors, as shares of what is allowed."""
-        return np.nan_to_num(self.errors(self.hierarchy(binning, None))) / self.allowed(max_error)
+        is_guided = is_slow(self.placement.builder.route)
+        return comparison.shares(max_error, -np.inf if is_guided else self.peak)
 
 
 def make_checks(placement: Placement, exact: ExactTransient, is_final: bool) -> Checks:
@@ -176,22 +188,26 @@ def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[Binning, list[Anchor]
     binning = _binning(placement, grid, anchors)
     if max_error is None or not checks.anchors:
         return binning, anchors
-    if abs(checks.shares(binning, max_error).mean()) > MEAN_SHARE / 2:
+
+    def shares_of(own: Binning) -> Floats:
+        return checks.shares(checks.compared(checks.hierarchy(own, None)), max_error)
+
+    if abs((shares := shares_of(binning)).mean()) > MEAN_SHARE / 2:
         # The reference's own error is not typical of the posterior's, so take more points.
         anchors += [checks.anchors[row] for row in np.argsort(-checks.values)[::2]]
-        binning = _anchored(placement, binning, anchors)
+        shares = shares_of(binning := _anchored(placement, binning, anchors))
     for attempt in range(0 if checks.is_final else ROUNDS):
-        shares = checks.shares(binning, max_error)
         if _shortfall(shares) <= 1:
             break
         # An error that halving the bands does not shrink is LAL's own, between its two interfaces.
         halved = _binning(placement, binning.grid.halved(), anchors)
-        if _shortfall(checks.shares(halved, max_error)) > 0.75 * _shortfall(shares):
+        if _shortfall(shares_of(halved)) > 0.75 * _shortfall(shares):
             break
         finer = placement.posterior_grid(binning.grid, max_error / 3 ** (attempt + 1))
         binning = _binning(placement, finer, anchors) if finer.size > binning.grid.size else halved
+        shares = shares_of(binning)
         # The probes may all lack what one check point has, and then only halving can reach it.
-        if attempt == ROUNDS - 1 and abs(checks.shares(binning, max_error)).max() > 1:
+        if attempt == ROUNDS - 1 and abs(shares).max() > 1:
             binning = halved
     return binning, anchors
 
@@ -208,13 +224,12 @@ def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy |
     cost = len(placement.builder.data.frequencies) * len(marginalization.curves or [0])
     count = min(int(MARGINALIZED_BINS / cost), MARGINALIZED_CHECKS)
     points = [marginalization.as_sampled(point) for point in hierarchy.typical[:count]]
-    exact = [checks.exact.exact_ratio(point) for point in points]
-    for error, value in zip(abs(_errors(hierarchy, points, exact)), exact, strict=True):
-        if max_error and error > allowed_error(hierarchy.budget.peak - value, max_error):
-            return None, [
-                f"the marginalized ln L on the nodes is out by {error:.2g}. Check that the signal "
-                "lies within the bulk of the priors of what is marginalized"
-            ]
+    found = compare(points, _values(hierarchy, points), checks.exact.exact_ratio)
+    if max_error and np.any(abs(found.shares(max_error, hierarchy.budget.peak)) > 1):
+        return None, [
+            f"the marginalized ln L on the nodes is out by {found.max_error:.2g}. Check that the "
+            "signal lies within the bulk of the priors of what is marginalized"
+        ]
     return hierarchy, []
 
 
@@ -223,37 +238,68 @@ def check_grid(checks: Checks, grid: FrequencyGrid) -> Verdict:
     placement = checks.placement
     max_error = placement.settings.max_error
     binning, anchors = _refined(checks, grid)
-    errors = abs(checks.errors(checks.hierarchy(binning, None)))
     grids = checks.hierarchy(binning, max_error)
-    lost = np.isnan(checks.errors(grids))
+    found = checks.compared(grids)
     if max_error is not None and not checks.is_final:
         grids.outer = [
             OuterBinnings(placement, binning.grid, anchors, far) for far in (False, True)
         ]
-        if lost.mean() > 0.5:
-            errors = abs(checks.errors(grids))
-            lost = np.isnan(errors)
+        if np.isnan(found.errors).mean() > 0.5:
+            found = checks.compared(grids)
+    lost = np.isnan(found.errors).mean()
     # A point that the first grid passes on is no test of it.
-    errors = np.where(lost, 0.0, errors)
-    if lost.mean() > 0.5:
+    found = replace(found, errors=np.nan_to_num(found.errors))
+    if lost > 0.5:
         unresolved = (
-            f"{grids.binnings[-1].grid.size} nodes leave {lost.mean():.0%} of the posterior "
-            "unresolved. Check that the signal fits in the data, and that the reference is near "
-            "the peak"
+            f"{grids.binnings[-1].grid.size} nodes leave {lost:.0%} of the posterior unresolved. "
+            "Check that the signal fits in the data, and that the reference is near the peak"
         )
-        return Verdict(errors, [unresolved])
-    worst = (errors / checks.allowed(max_error)).max(initial=0.0) if max_error else 0.0
+        return Verdict(found, [unresolved])
+    worst = abs(checks.shares(found, max_error)).max(initial=0.0) if max_error else 0.0
     cause = unseen_cause(checks.exact)
     if worst <= 1:
         hierarchy, obstacles = _marginalized(checks, grids)
-        has_tail = cause and max_error and errors.max(initial=0.0) > UNSEEN_MARGIN * max_error
+        has_tail = cause and max_error and found.max_error > UNSEEN_MARGIN * max_error
         is_narrow = worst > NARROW_MARGIN or bool(has_tail)
-        return Verdict(errors, obstacles, hierarchy, hierarchy, is_narrow)
+        return Verdict(found, obstacles, hierarchy, hierarchy, is_narrow)
     missed = (
         f"refinement could not reach max_error={max_error:g}: with {binning.grid.size} nodes "
-        f"the error in ln L is still up to {errors.max():.2g}. To accept that error, raise "
+        f"the error in ln L is still up to {found.max_error:.2g}. To accept that error, raise "
         f"max_error{cause}"
     )
-    is_usable = errors.mean() < CORRECTABLE
+    is_usable = found.mean_error < CORRECTABLE
     approximate = grids.marginalizing(placement.marginalization) if is_usable else None
-    return Verdict(errors, [missed], None, approximate, is_unseen=bool(cause and approximate))
+    return Verdict(found, [missed], None, approximate, is_unseen=bool(cause and approximate))
+
+
+def _ridge_points(placement: Placement, count: int) -> list[Point]:
+    """So many points of a walk from the peak, and more from the Gaussian about it."""
+    space = placement.search_priors.space
+    findings = placement.findings
+    rng = placement.rng(5)
+    known = [findings.reference] * (WALKERS // 2) + findings.pilot_points[: WALKERS // 2]
+    starts = space.confine(np.array(list(map(space.vector, known))))
+    objective = working_objective(placement.builder, space, starts)
+    chain, _ = wander(objective, starts, 1.0, STEPS, rng)
+    vectors = rng.permutation(np.unique(np.concatenate(chain[STEPS // 4 :]), axis=0))
+    points = list(map(space.point, vectors[:count]))
+    for near in surroundings(objective, findings.reference, rng) if space.keys else []:
+        points += near.points
+    return placement.with_calibration(points, rng)
+
+
+def second_check(placement: Placement, verdict: Verdict, plain: Evaluator) -> str | None:
+    """Why grids that passed narrowly must not answer a call, if they must not."""
+    if not (plain.hierarchy and (max_error := plain.hierarchy.budget.max_error)):
+        return None
+    peak = plain.hierarchy.budget.peak
+    points = _ridge_points(placement, MORE_POINTS * len(verdict.comparison.errors))
+    values = _values(plain.hierarchy, points)
+    (rows,) = np.nonzero(values >= peak - 2 * POSTERIOR_DEPTH)
+    found = compare([points[row] for row in rows], values[rows], partial(exact_value, plain.exact))
+    if np.all(abs(found.shares(max_error, peak)) <= LAST_MARGIN):
+        return None
+    return (
+        f"the error in ln L reaches {found.max_error:.2g}, which leaves no margin to "
+        f"max_error={max_error:g}. To accept that, raise max_error{unseen_cause(plain.exact)}"
+    )

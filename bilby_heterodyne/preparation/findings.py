@@ -19,7 +19,7 @@ from .route_choice import Models
 from .search.exploring import Evaluated
 from .search.objective import working_objective
 from .search.rivals import peak_numbers
-from .search.signal import exact_value, find_signal, surroundings
+from .search.signal import Found, exact_value, find_signal, surroundings
 from .search.walk import fisher_probes
 from .search_priors import SearchPriors
 from .settings import Settings
@@ -29,9 +29,9 @@ FORMAT_VERSION = 5
 SAME_VALUE = 1e-3
 
 
-@dataclass(frozen=True)
-class Findings:
-    """The outcome of the search. `Found` describes the fields that are not listed here.
+@dataclass(frozen=True, kw_only=True)
+class Findings(Found):
+    """The outcome of the search, with the reference and its surroundings.
 
     problem: from `describe_problem`. value: the reference's exact ln L ratio.
     peak: the ln L at the top of the greatest peak, or at the reference if that is higher.
@@ -43,15 +43,8 @@ class Findings:
     reference: Point
     value: float = math.nan
     peak: float = math.nan
-    peaks: list[Point] = field(default_factory=list)
     fisher: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     probes: list[Point] = field(default_factory=list)
-    pilot_points: list[Point] = field(default_factory=list)
-    drops: Floats = field(default_factory=lambda: np.zeros(0))
-    named_sets: list[NamedParticles] = field(default_factory=list)
-    coverage: float = 1.0
-    evaluated: Evaluated | None = None
-    doubt: str = ""
 
     def as_stored(self) -> Stored:
         return {"format_version": FORMAT_VERSION} | asdict(self)
@@ -96,19 +89,13 @@ def search_findings(models: Models, problem: Stored, settings: Settings, npool: 
             own = working_objective(builder, space, space.vector(peak)[np.newaxis])
         named_sets += [replace(each, peak=number) for each in surroundings(own, peak, rng)]
     return Findings(
+        **vars(replace(found, named_sets=named_sets)),
         problem=problem,
         reference=reference,
         value=value,
         peak=max(value, exact_value(models.exact, found.peaks[0])),
-        peaks=found.peaks,
         fisher=fisher,
         probes=list(map(space.point, probes)),
-        pilot_points=found.pilot,
-        drops=found.drops,
-        named_sets=named_sets,
-        coverage=found.coverage,
-        evaluated=found.evaluated,
-        doubt=found.doubt,
     )
 
 

@@ -20,9 +20,10 @@ from ..detectors.routes import FullRoute, Route, SparseRoute, needs_even_grids
 from ..heterodyne.carriers import make_carriers, polar_form, smooth_carrier
 from ..heterodyne.frequency_grid import Carriers, FrequencyGrid, TimeRows, make_grid, refine
 from ..heterodyne.summary_data import WhitenedData
-from ..heterodyne.sums import with_aliasing
+from ..heterodyne.sums import shifted, with_aliasing
 from ..marginalization.marginalized import Curves, signal_with_curves
 from ..parameters.space import Space
+from ..waveforms.symmetries import Trial
 
 SignalOfPoint: TypeAlias = Callable[[Parameters], Signal | None]
 
@@ -81,6 +82,20 @@ class GridBuilder:
 
         return sample
 
+    def trial(self, bins: Integers) -> Trial:
+        """Gives a point's (detectors, bins) signal, scaled so that its norm is about the SNR."""
+        frequencies = self.data.frequencies[bins]
+        sample = self.sampler([frequencies] * len(self.route.harmonics))
+        weights = self.data.pilot_weights(bins)
+
+        def whitened(point: Parameters) -> Complexes | None:
+            if (signal := sample(point)) is None:
+                return None
+            whole = signal[0].reshape(len(weights), -1, len(bins)).sum(axis=1)
+            return shifted(whole * weights, signal[1], frequencies)
+
+        return whitened
+
     def with_waveforms(self, points: Sequence[Point]) -> list[Point]:
         """The points at which the model has a waveform."""
         ends = [self.data.frequencies[self.data.pilot(4)]] * len(self.route.harmonics)
@@ -126,9 +141,9 @@ class GridBuilder:
         width = space.width[columns[0]]
         low = space.low[columns[0]]
         high = space.high[columns[0]]
-        return low if np.isfinite(low) else time - width, high if np.isfinite(
-            high
-        ) else time + width
+        earliest = low if np.isfinite(low) else time - width
+        latest = high if np.isfinite(high) else time + width
+        return earliest, latest
 
     def rows(self, space: Space, point: Parameters) -> TimeRows:
         """Rows for the whole time prior and any sky position, with room for the fitted delay."""

@@ -3,10 +3,11 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._support.types import DOMAIN_ERRORS, Floats, Modes, Parameters, Point
+from .._support.types import DOMAIN_ERRORS, Modes, Parameters, Point
 from ..detectors.response import CompiledResponse, site_light_time
 from ..detectors.routes import (
     AGREEMENT,
@@ -31,6 +32,7 @@ from ..waveforms.generators import uninterpolated
 from ..waveforms.guides import SEARCH_MODEL, choose_guide, guide_generator, is_stock_model
 from ..waveforms.lal_calls import break_even
 from ..waveforms.lal_model import LalModel, stock_traits
+from ..waveforms.symmetries import unexplained
 from .grid_builder import ExtrinsicKeys, GridBuilder
 from .search_priors import SearchPriors
 
@@ -52,28 +54,15 @@ CORNERS = 4
 BESIDE = 1e-9
 
 
-def _misfits(builder: GridBuilder, space: Space, point: Point, key: str) -> Floats:
-    """How badly the derivative by `key` fits that by a time, by a phase and by a distance."""
-    data = builder.data
-    pilot = data.pilot(200)
-    nodes = data.frequencies[pilot]
-    count = len(builder.route.harmonics)
-    frequencies = np.tile(nodes, count)
-    weights = np.tile(data.whitening[:, pilot] * np.sqrt(np.gradient(nodes)), count)
+def _misfits(builder: GridBuilder, space: Space, point: Point, key: str) -> list[float]:
+    """How badly a small step in `key` is explained as one in time, in phase and in distance."""
+    pilot = builder.data.pilot(200)
     moved = point[key] + 1e-5 * space.width[space.keys.index(key)]
-    signals = list(map(builder.sampler([nodes] * count), [point, point | {key: moved}]))
-    if signals[0] is None or signals[1] is None:
-        return np.full(3, np.inf)
-    delay = np.exp(-2j * np.pi * np.outer(signals[1][1] - signals[0][1], frequencies))
-    strain = weights * signals[0][0]
-    derivative = (weights * signals[1][0] * delay - strain) / (moved - point[key])
-
-    def misfit(expected: np.ndarray) -> float:
-        return float(np.linalg.norm(derivative - expected) / (np.linalg.norm(expected) + 1e-300))
-
-    turning = min(misfit(1j * winding * strain) for winding in (-2, -1, 1, 2))
-    scaling = misfit(-strain / point[key]) if point[key] > 0 else np.inf
-    return np.array([misfit(-2j * np.pi * frequencies * strain), turning, scaling])
+    step = moved - point[key]
+    miss = partial(unexplained, builder.trial(pilot), point, {key: moved})
+    delaying = miss(np.exp(-2j * np.pi * step * builder.data.frequencies[pilot]))
+    turning = min(miss(np.exp(1j * winding * step)) for winding in (-2, -1, 1, 2))
+    return [delaying, turning, miss(point[key] / moved) if point[key] > 0 else np.inf]
 
 
 def find_extrinsic_keys(

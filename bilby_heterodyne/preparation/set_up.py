@@ -1,9 +1,4 @@
-"""The steps of set-up, in order: find the signal, place the nodes, and check them.
-
-Grids that pass with little to spare get a `second_check`. LAL's interpolation, which no call can
-see, errs most on the thin ridges at the top of a peak, where few check points lie. Our sampler
-tests its own samples, so only a plain call waits for that.
-"""
+"""The steps of set-up, in order: find the signal, place the nodes, and check them."""
 
 import time
 from dataclasses import dataclass, replace
@@ -12,12 +7,11 @@ import numpy as np
 from bilby.core.prior import PriorDict
 from bilby.core.utils import logger
 
-from .._support.progress import Progress, progress
+from .._support.progress import Progress
 from .._support.types import Point, Stored
 from ..detectors.routes import FullRoute, count_harmonics, is_one_call
-from ..evaluation.call import POSTERIOR_DEPTH, allowed_error
 from ..evaluation.evaluator import Evaluator
-from ..evaluation.exact import ExactTransient, unseen_cause
+from ..evaluation.exact import ExactTransient
 from ..marginalization.marginalized import Marginalization, read_marginalization
 from ..parameters.space import make_space
 from ..smc.protocol import NamedParticles
@@ -28,21 +22,14 @@ from .grid_builder import ExtrinsicKeys
 from .nodes import NO_GAIN, Placement, beat_grid
 from .response_checks import check_injection, check_response
 from .route_choice import Models, choose_models, guess_on_route, make_builder
-from .search.objective import working_objective
-from .search.signal import exact_value, surroundings
-from .search.walk import wander
 from .search_priors import SearchPriors, read_search_priors
 from .settings import Settings
 from .summary import SetupSummary, summarize
 
 FULL_GRID_ONLY = "the model gives the reference's waveform only on the full grid"
 
-#: The second check has this many times the points, from a walk of so many walkers and steps.
-POINTS = 5
-WALKERS = 32
-STEPS = 40
-#: No error may pass this share of what is allowed.
-MARGIN = 0.8
+#: The levels are tried at so many points of the posterior.
+KNOWN_POINTS = 32
 
 
 @dataclass(frozen=True)
@@ -86,6 +73,11 @@ class SetupResult:
     @property
     def pilot_points(self) -> list[Point]:
         return self.findings.pilot_points
+
+    @property
+    def known_points(self) -> list[Point]:
+        """The reference and a few more points of the posterior, for trials."""
+        return [self.reference, *self.pilot_points[: KNOWN_POINTS - 1]]
 
     @property
     def sampled_particles(self) -> list[NamedParticles]:
@@ -204,38 +196,9 @@ def skipped_set_up(exact: ExactTransient, request: Request, reason: str) -> Setu
     )
     keys = ExtrinsicKeys()
     return SetupResult(
-        summary, priors, read_marginalization(exact), keys, Findings({}, request.guess)
+        summary,
+        priors,
+        read_marginalization(exact),
+        keys,
+        Findings([], problem={}, reference=request.guess),
     )
-
-
-def second_check(setup: SetupResult, evaluator: Evaluator) -> str | None:
-    """Why the evaluator's grids must not answer a call, if they must not."""
-    placement = setup.placement
-    plain = evaluator.plain()
-    if not (placement and setup.verdict and plain.hierarchy and plain.hierarchy.budget.max_error):
-        return None
-    budget = plain.hierarchy.budget
-    max_error = plain.hierarchy.budget.max_error
-    space = setup.search_priors.space
-    rng = placement.rng(5)
-    known = [setup.reference] * (WALKERS // 2) + setup.pilot_points[: WALKERS // 2]
-    starts = space.confine(np.array(list(map(space.vector, known))))
-    objective = working_objective(placement.builder, space, starts)
-    chain, _ = wander(objective, starts, 1.0, STEPS, rng)
-    vectors = rng.permutation(np.unique(np.concatenate(chain[STEPS // 4 :]), axis=0))
-    points = list(map(space.point, vectors[: POINTS * len(setup.verdict.errors)]))
-    for spread in surroundings(objective, setup.reference, rng) if space.keys else []:
-        points += spread.points
-    for point in progress(placement.with_calibration(points, rng), "Checking the grid again"):
-        answer = plain.hierarchy.evaluate(point)
-        if not isinstance(answer, tuple) or answer[0] < budget.peak - 2 * POSTERIOR_DEPTH:
-            continue
-        exact = exact_value(plain.exact, point)
-        error = abs(answer[0] - exact)
-        if error > MARGIN * allowed_error(budget.peak - exact, max_error):
-            return (
-                f"the error in ln L reaches {error:.2g}, which leaves no margin to "
-                f"max_error={max_error:g}. To accept that, raise max_error"
-                + unseen_cause(plain.exact)
-            )
-    return None

@@ -109,7 +109,7 @@ def summarize(
         route_description=builder.route.description,
         harmonics=list(builder.route.harmonics),
         nodes=[verdict.hierarchy.binnings[0].grid.size],
-        checked_points=len(verdict.errors),
-        mean_error=float(verdict.errors.sum() / max(len(verdict.errors), 1)),
-        max_error=float(verdict.errors.max(initial=0.0)),
+        checked_points=len(verdict.comparison.errors),
+        mean_error=verdict.comparison.mean_error,
+        max_error=verdict.comparison.max_error,
     )

@@ -13,11 +13,12 @@ from typing import BinaryIO
 
 import numpy as np
 from bilby.core.utils import logger
+from numpy.typing import ArrayLike
 
 from .._support.files import replacing
 from .._support.types import Floats, Stored
-from ..analysis.any_likelihood import SAME_VALUE
-from ..smc.protocol import Examples, Problem
+from ..analysis.any_likelihood import SAME_VALUE, Problem
+from ..smc.protocol import Examples
 from ..smc.weights import usable
 
 FORMAT = "heterodyne_mcmc checkpoint"
@@ -120,11 +121,12 @@ def check_identity(stored: Stored, problem: Problem, wanted: Stored) -> None:
         raise OtherProblemError(" and ".join(changed))
     if "witnesses" in stored:
         points, values = stored["witnesses"]
-        check_values(values, problem.exact_values(points), stored.get("tolerance", SAME_VALUE))
+        check_values(values, list(map(problem.exact, points)), stored.get("tolerance", SAME_VALUE))
 
 
-def check_values(stored: Floats, found: Floats, tolerance: float) -> None:
+def check_values(stored: Floats, found: ArrayLike, tolerance: float) -> None:
     """Compare ln L at points of the posterior, as the run had it and as it is now."""
+    found = np.asarray(found)
     if np.any((found == -np.inf) & (stored > -np.inf)):
         raise OtherProblemError("constraints")
     if not np.allclose(found, stored, rtol=1e-9, atol=tolerance):

@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 from scipy.special import ndtri, softmax
 
 from .._support.types import Floats, Stored
-from ..analysis.any_likelihood import SAME_VALUE, PlainLevel
+from ..analysis.any_likelihood import SAME_VALUE, PlainLevel, Problem
 from ..analysis.last_check import GROSS_ERROR, last_checked
 from ..analysis.plain_level import plain_samples
 from ..analysis.problem import HeterodynedProblem
@@ -24,7 +24,7 @@ from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space
 from ..smc.levels import RunAll
 from ..smc.population import Population, Round
-from ..smc.protocol import Particles, Problem, Samples
+from ..smc.protocol import Particles, Samples
 from ..smc.run import SPARE, Outcome, Run, State
 from ..smc.weights import pareto_tail, resample, usable
 from .checkpoint import OtherProblemError, check_values
@@ -259,7 +259,9 @@ class Migration:
         if is_second:
             assert isinstance(self.problem, HeterodynedProblem)
             points, values = old["witnesses"]
-            check_values(values, self.problem.ordinary_values(points), 3 * self.problem.max_error)
+            check_values(
+                values, list(map(self.problem.ordinary, points)), 3 * self.problem.max_error
+            )
         earlier = (old if is_second else old["population"]) or {"rounds": []}
         if not (rounds := list(map(self._round, earlier["rounds"]))):
             return run.start(old["seed"]), None

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._support.options import read_flag, read_integer, read_positive, unwrap
 from .._support.types import Stored
-from ..smc.protocol import Problem, Schedule
+from ..analysis.any_likelihood import Problem
+from ..smc.protocol import Schedule
 from ..smc.run import Run
 
 METHODS = ("auto", "importance", "tempering")

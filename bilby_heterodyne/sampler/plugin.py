@@ -22,11 +22,11 @@ from .._support.files import save_figure, set_aside
 from .._support.options import read_integer, require_memory_for_samples
 from .._support.progress import Progress
 from .._support.types import Stored
-from ..analysis.any_likelihood import SAME_VALUE, make_problem, offers_problem
+from ..analysis.any_likelihood import SAME_VALUE, Problem, make_problem, offers_problem
 from ..analysis.last_check import last_checked
 from ..smc.levels import RunAll, Worker
 from ..smc.pools import STOP_SIGNALS, UserPool, Workers, pool_size
-from ..smc.protocol import Problem, Samples
+from ..smc.protocol import Samples
 from ..smc.run import Outcome, Run, State
 from . import checkpoint
 from .checkpoint import (
@@ -227,13 +227,8 @@ class Heterodyne_MCMC(MCMCSampler):
         require_memory_for_samples(options.nsamples, len(self.priors))
         problem = make_problem(self.likelihood, self.priors, bool(self.use_ratio))
         try:
-            stored = self._stored_run(problem, options)
-            problem, run = plan_run(problem, options)
-            worker = Worker([*run.schedule.levels, run.schedule, problem])
-            self._workers = Workers(worker, npool, self._users_pool, self._exit_if_signalled)
-            with self._workers as run_all:
-                self._state, outcome = self._begin(stored, problem, run, run_all)
-                outcome = outcome or self._sample(problem, run, options, run_all)
+            with Progress("heterodyne_mcmc", options.nsamples) as self._progress:
+                problem, outcome = self._outcome(problem, options)
         except OtherProblemError as error:
             raise ValueError(
                 f"The checkpoint {self._checkpoint} is of a run with other {error}. {ADVICE}"
@@ -243,6 +238,16 @@ class Heterodyne_MCMC(MCMCSampler):
         if self.plot:
             self._write_page()
         return self.result
+
+    def _outcome(self, problem: Problem, options: Options) -> tuple[Problem, Outcome]:
+        """The problem as the options make it, and the outcome of its run."""
+        stored = self._stored_run(problem, options)
+        problem, run = plan_run(problem, options)
+        worker = Worker([*run.schedule.levels, run.schedule, problem])
+        self._workers = Workers(worker, options.npool, self._users_pool, self._exit_if_signalled)
+        with self._workers as run_all:
+            self._state, outcome = self._begin(stored, problem, run, run_all)
+            return problem, outcome or self._sample(problem, run, options, run_all)
 
     def _stored_run(self, problem: Problem, options: Options) -> Stored | None:
         """The checkpoint, if there is one to go on from. This also begins the new one's header."""
@@ -289,7 +294,7 @@ class Heterodyne_MCMC(MCMCSampler):
         state = run.restore(stored["state"])
         if state.population.effective and not problem.max_error:  # Its stored values are exact.
             best = run.best(state.population, run_all)
-            check_values(best.values, problem.exact_values(best.points), SAME_VALUE)
+            check_values(best.values, list(map(problem.exact, best.points)), SAME_VALUE)
         if not (finished := stored["finished"]) or finished["nsamples"] < run.nsamples:
             return state, None
         self._header["finished"] = finished
@@ -310,16 +315,14 @@ class Heterodyne_MCMC(MCMCSampler):
         state = self._state
         assert state is not None
         written = time.monotonic()
-        with Progress("heterodyne_mcmc", options.nsamples) as report:
-            while state.done < 1 and state.population.calls < limit:
-                self._exit_if_signalled()
-                self._state = state = run.step(state, run_all)
-                note = f"samples; {run.stage(state)}; {state.population.calls} calls"
-                report.reach(int(state.done * options.nsamples), note)
-                if time.monotonic() > written + options.check_point_delta_t:
-                    self.write_current_state()
-                    written = time.monotonic()
-        self.write_current_state()
+        while state.done < 1 and state.population.calls < limit:
+            self._exit_if_signalled()
+            self._state = state = run.step(state, run_all)
+            note = f"samples; {run.stage(state)}; {state.population.calls} calls"
+            self._progress.reach(int(state.done * options.nsamples), note)
+            if time.monotonic() > written + options.check_point_delta_t:
+                self.write_current_state()
+                written = time.monotonic()
         outcome = last_checked(run.finish(state, run_all), problem, run_all)
         if state.done < 1:
             stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
@@ -328,7 +331,7 @@ class Heterodyne_MCMC(MCMCSampler):
         return outcome
 
     def _write_page(self) -> None:
-        from ..analysis.plots import draw_page  # Only a plot needs Matplotlib.
+        from .page import draw_page  # Only a plot needs Matplotlib.
 
         result = self.result
         record = self.result.meta_data["heterodyne_mcmc"]
@@ -378,9 +381,8 @@ class Heterodyne_MCMC(MCMCSampler):
             result.log_evidence_err = float(np.fmax(result.log_evidence_err, UNCONVERGED_ERROR))
         finished = self._header["finished"]
         models = finished["noise_models"] if finished else problem.noise_models
-        record["cautions"] = "; ".join(
-            cautions := problem.complete(result, outcome.samples, models)
-        )
+        cautions = problem.complete(result, outcome, models)
+        record["cautions"] = "; ".join(cautions)
         for caution in cautions:
             logger.warning(caution)
         # Bilby averages the evidences of merged runs only if they have nested samples.

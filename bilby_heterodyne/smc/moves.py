@@ -38,11 +38,11 @@ MOST_STEPS = 40
 #: Nor does it end sooner than this. The test of mixing cannot see a mode that has few walkers.
 FEWEST_STEPS = 8
 HALVES = (slice(0, None, 2), slice(1, None, 2))
-#: Every repeated sample takes this many steps. One that has not moved goes on, up to the second.
-PARTING_STEPS = 4
-MOST_PARTING_STEPS = 60
-#: Those steps are short, since copies lie where draws were few and must not leave their mode.
-PARTING_SCALES = (-1.3, -0.4)
+#: A sample that repeats another tries at most so many jumps, each shorter by the second number.
+PARTING_STEPS = 14
+SHORTENING = 0.6
+#: Even the first is short, since copies lie where draws were few and must not leave their mode.
+PARTING_SCALES = (-1.0, -0.4)
 
 
 class Walkers(NamedTuple):
@@ -132,9 +132,9 @@ class Kernel:
         choices = [is_turned, kinds > 1 - FRESH_SHARE]
         return self._added(cube, np.select(choices, [turned, fresh], self._evolved(count, rng)))
 
-    def nudged(self, cube: Floats, rng: np.random.Generator) -> Floats:
-        """The points after one short jump each."""
-        scales = 10 ** rng.uniform(*PARTING_SCALES, (len(cube), 1))
+    def nudged(self, cube: Floats, scale: float, rng: np.random.Generator) -> Floats:
+        """The points after one short jump each, whose length is in proportion to `scale`."""
+        scales = scale * 10 ** rng.uniform(*PARTING_SCALES, (len(cube), 1))
         return self._added(cube, self._differences(len(cube), rng) * scales)
 
     def _added(self, cube: Floats, jumps: Floats) -> Floats:
@@ -249,13 +249,13 @@ def move_copies(kernel: Kernel, samples: Walkers, rng: np.random.Generator) -> t
     """The samples with those moved that repeat another, and the calls that it took."""
     is_stuck = np.ones(len(samples.cube), dtype=bool)
     is_stuck[np.unique(samples.cube, axis=0, return_index=True)[1]] = False
-    rows = np.flatnonzero(is_stuck)
     calls = 0
-    for step in range(MOST_PARTING_STEPS):
-        if not len(rows := rows if step < PARTING_STEPS else np.flatnonzero(is_stuck)):
+    for step in range(PARTING_STEPS):
+        if not len(rows := np.flatnonzero(is_stuck)):
             break
         moving = samples.taken(rows)
-        trials = kernel.evaluated(kernel.nudged(moving.cube, rng), moving.drawn.shape[1], rng)
+        cube = kernel.nudged(moving.cube, SHORTENING**step, rng)
+        trials = kernel.evaluated(cube, moving.drawn.shape[1], rng)
         calls += int(np.sum(trials.log_prior > -math.inf))
         is_stuck[rows] &= ~kernel.accept(moving, trials, 0.0, rng)
         for own, new in zip(samples, moving, strict=True):

@@ -18,6 +18,8 @@ from typing import Any, Generic, Protocol, Self, TypeVar, cast
 
 from threadpoolctl import threadpool_limits
 
+from .._support.progress import Progress
+
 #: On these a run writes its checkpoint and exits.
 STOP_SIGNALS = (signal.SIGINT, signal.SIGALRM, signal.SIGTERM)
 
@@ -155,9 +157,11 @@ class Workers(Generic[Task, Answer]):
     def __call__(self, tasks: Sequence[Task]) -> list[Answer]:
         began = time.perf_counter()
         answers = []
-        for answer in self._map(tasks):
-            answers.append(answer)
-            self._after_task()
+        with Progress("This round's tasks", len(tasks)) as report:
+            for answer in self._map(tasks):
+                answers.append(answer)
+                report.reach(len(answers))
+                self._after_task()
         self.seconds += time.perf_counter() - began
         return answers
 

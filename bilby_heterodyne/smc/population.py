@@ -28,8 +28,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import logsumexp, softmax
 
 from .._support.types import Booleans, Floats, Integers, Stored
 from .proposal import Proposal, read_proposal
@@ -283,26 +282,6 @@ class Evidence(NamedTuple):
     error: float
     efficiency: float
     shape: float
-
-
-def bridge(drawn_gains: Floats, walker_gains: Floats) -> Estimate:
-    """ln Z and its error, by bridge sampling (Meng and Wong 1996) between a proposal and walkers.
-
-    The gains are those of a `Walk`. Unlike importance sampling, it allows for the proposal's holes.
-    """
-    shift = math.log(len(walker_gains) / len(drawn_gains))
-
-    def overlaps(value: float) -> tuple[Floats, Floats]:
-        return expit(drawn_gains - value + shift), expit(value - shift - walker_gains)
-
-    def imbalance(value: float) -> float:
-        drawn, walkers = overlaps(value)
-        return drawn.sum() - walkers.sum()
-
-    known = np.r_[walker_gains, max(drawn_gains.max(), walker_gains.min())]
-    value = brentq(imbalance, known.min() - 99, known.max() + 99)
-    variance = sum(each.var() / (len(each) * each.mean() ** 2 + 1e-300) for each in overlaps(value))
-    return float(value), math.sqrt(variance)
 
 
 def evidence(population: Population) -> Evidence:

@@ -1,20 +1,16 @@
-"""All that the engine and its last check may ask of a problem.
+"""All that the engine may ask of a problem.
 
-A sampler works in the unit cube, where the prior is uniform, on arrays of shape (points, size).
-It never sees a parameter's name, a likelihood or a waveform. `analysis.any_likelihood` answers for
-any of Bilby's likelihoods, and `analysis.problem` for ours, with what set-up has learnt.
+The engine works in the unit cube, where the prior is uniform, on arrays of shape (points, size). It
+never sees a parameter's name, a likelihood or a waveform.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
-from bilby.core.prior import PriorDict
-from bilby.core.result import Result
 
-from .._support.types import Booleans, Floats, Integers, Point, Stored
-from ..parameters.space import Space
+from .._support.types import Booleans, Floats, Integers, Point
 
 
 @dataclass(frozen=True)
@@ -188,90 +184,3 @@ class Schedule:
     integrated: Sequence[str] = ()
     scatter: float = 0.0
     is_tempered: bool = False
-
-
-class Problem(Protocol):
-    """A likelihood and its priors, as the sampler and its last check need them."""
-
-    @property
-    def gives_ratio(self) -> bool:
-        """Whether the levels' values are ln L less that of noise alone."""
-
-    @property
-    def set_up_seconds(self) -> float:
-        """How long the likelihood took to set itself up, if that is known, and else zero."""
-
-    @property
-    def max_error(self) -> float:
-        """The error in ln L that is promised. It is zero if the levels' values are exact."""
-
-    @property
-    def affordable_checks(self) -> int:
-        """How many samples to compare with the exact ln L. Only an `Approximation` has any."""
-
-    @property
-    def known_peak(self) -> float:
-        """The highest ordinary ln L that was known beforehand within the priors, or -inf."""
-
-    @property
-    def doubts(self) -> Sequence[str]:
-        """Why no run on this problem can be trusted, if none can."""
-
-    @property
-    def evidence_shift(self) -> tuple[float, float]:
-        """What must be added to the evidence from the samples' weights, and its error."""
-
-    @property
-    def noise_models(self) -> Stored | None:
-        """What gives `Samples.noise` its meaning, if the PSDs are sampled."""
-
-    def identity(self) -> Stored:
-        """A few values that stand for the data, the model and the priors, for a checkpoint."""
-
-    def exact_values(self, points: Sequence[Point]) -> Floats:
-        """ln L at these points, by a way that depends on no grid and no random number."""
-
-    def log_priors(self, samples: Samples) -> Floats:
-        """ln of the prior at each sample, normalized within the constraints."""
-
-    def schedule(self, guide: str | None, is_plain: bool = False) -> Schedule:
-        """The levels. With `is_plain`, it has no extrinsic integral, and is tempered.
-
-        `guide` is an approximant, or "auto" for one only if the user's model is slow.
-        """
-
-    def marginalizing_noise(self) -> "Problem":
-        """The problem with uncertain PSDs. Raises a ValueError if there is none."""
-
-    def complete(self, result: Result, samples: Samples, noise_models: Stored | None) -> list[str]:
-        """Give the result all else that is known of the samples. Returns cautions for the user."""
-
-
-class Approximation(Protocol):
-    """What a problem must have besides, if its levels' values are not exact."""
-
-    def exactly(self, samples: Samples) -> Samples:
-        """The samples with the exact ln L, and with what that adds to it in their weights."""
-
-    def more_exactly(self, samples: Samples) -> Samples:
-        """The same with a ln L that is closer to the exact one, and cheaper, if there is one."""
-
-
-class Alignment(Protocol):
-    """Shifts some parameters round their uniform priors, by functions of the others."""
-
-    @property
-    def columns(self) -> list[int]: ...
-
-    def apply(self, point: Point, direction: int = 1) -> Point: ...
-
-
-@runtime_checkable
-class OffersProblem(Protocol):
-    """A likelihood that has its own problem, and knows where its posterior lies."""
-
-    def sampling_problem(self, priors: PriorDict) -> Problem | None: ...
-
-    def found_particles(self) -> list[NamedParticles]: ...
-
-    def alignment(self, space: Space) -> Alignment | None: ...

@@ -17,13 +17,11 @@ from scipy.special import logsumexp, softmax
 from .._support.types import Floats, Integers
 from .emulator import Emulator, fit_emulator
 from .moves import HALVES, PRECISION, CrossedFits, Kernel, Walkers, walk, watched
-from .population import UNSEEN, Population, Round, bridge, draw_proposal, log_proposal
+from .population import UNSEEN, Population, Round, draw_proposal, log_proposal
 from .proposal import Proposal, fit_particles, fit_stacked
 from .protocol import Domain, Examples, Level, Particles
-from .weights import HOPELESS, effective_size, highest_beta, resample, usable
+from .weights import HOPELESS, bridge, effective_size, highest_beta, resample, usable
 
-#: The calls of a level in a round that only tunes.
-ROUND_CALLS = 450
 #: A level's first draws are screened for this low beta, since the levels before may lack a mode.
 FIRST_BETA = 0.2
 #: Each later beta is the highest at which the points so far have this effective number.
@@ -191,7 +189,7 @@ def advance(
     domain: Domain,
     level: Level,
     rng: np.random.Generator,
-    calls: int = ROUND_CALLS,
+    calls: int,
     counted: bool = False,
 ) -> Population:
     """The population with one more round, of about so many calls of the level."""
@@ -245,7 +243,7 @@ def make_kernel(
     population: Population, walkers: Walkers, domain: Domain, level: Level, beta: float
 ) -> Kernel:
     """The moves for these walkers, which are spread as the level is at this beta."""
-    typical = float(np.quantile(walkers.values, 0.1))
+    typical = float(np.quantile(walkers.values, 0.3))
     return Kernel(
         domain, level, population.start, beta, population.fade, walkers.cube.copy(), typical
     )
@@ -301,7 +299,9 @@ def move(
     is_measured = beta == 1 and done.is_mixed
     log_evidence, error = earlier, 0.0
     if is_measured:
-        log_evidence, error = bridge(done.drawn_gains, done.walker_gains)
+        # Unlike importance sampling, a bridge allows for the proposal's holes.
+        log_evidence, *overlaps = bridge(done.drawn_gains, done.walker_gains)
+        error = math.sqrt(sum(x.var() / (len(x) * x.mean() ** 2 + 1e-300) for x in overlaps))
     # Draws shuffle the walkers within what the fit covers. A rising evidence shows that to grow.
     has_drifted = done.has_drifted or log_evidence - earlier > RISE * math.hypot(error, UNSEEN)
     counted = is_ready and is_measured and not has_drifted

@@ -13,7 +13,7 @@ from .levels import RunAll, SharedLevel, task_rows
 from .moves import move_copies
 from .population import HEAVIEST_TAIL, Population, evidence, read_population
 from .protocol import Particles, Samples, Schedule
-from .rounds import ROUND_CALLS, advance, enter, make_kernel, move, walkers_at
+from .rounds import advance, enter, make_kernel, move, walkers_at
 from .weights import (
     HOPELESS,
     Estimate,
@@ -31,6 +31,10 @@ GUIDE_EFFECTIVE = 500
 GUIDE_LEAD = 6.0
 #: Rounds count in the evidence once the last level has this many effective points for each column.
 READY_PER_COLUMN = 30
+#: The fewest calls in a round. A level that costs more than the second number has fewer, since
+#: a new fit is then cheap beside them.
+ROUND_CALLS = 450
+COSTLY = 15.0
 #: A round adds at least one part in this many to a level's calls.
 GROWTH = 6
 #: The fitted proposals have failed if so many calls have given fewer effective points than the
@@ -171,7 +175,8 @@ class Run:
         ready = READY_PER_COLUMN * max(len(self.schedule.domain.periodic), 2)
         is_ready = population.effective >= ready and population.least_settled >= 1
         counted = self._is_last(state) and (state.done > 0 or is_ready)
-        calls = max(ROUND_CALLS, population.calls // GROWTH)
+        fewest = round(ROUND_CALLS / math.cbrt(max(level.cost / COSTLY, 1)))
+        calls = max(fewest, population.calls // GROWTH)
         if self.schedule.is_tempered:
             calls = self._walkers
         elif counted and state.done:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from bilby.core.utils import logger
 from scipy.optimize import brentq
-from scipy.special import softmax
+from scipy.special import expit, softmax
 from scipy.stats import genpareto
 
 from .._support.types import Booleans, Floats, Integers, Point
@@ -142,3 +142,24 @@ def most_samples(log_weights: Floats, repeats: float) -> float:
     weights = np.sort(softmax(log_weights))[::-1]
     above = np.cumsum(weights) - weights * np.arange(1, len(weights) + 1)
     return float(1 / np.interp(repeats, above, weights))
+
+
+def bridge(forward: Floats, backward: Floats) -> tuple[float, Floats, Floats]:
+    """ln of the ratio of two densities' integrals, by bridge sampling (Meng and Wong 1996).
+
+    The arguments are ln of the second density over the first, at draws from the first and from the
+    second. Also returns how much each of those draws overlaps the other density, from 0 to 1.
+    """
+    shift = math.log(len(backward) / len(forward))
+
+    def overlaps(value: float) -> tuple[Floats, Floats]:
+        return expit(forward - value + shift), expit(value - shift - backward)
+
+    def imbalance(value: float) -> float:
+        first, second = overlaps(value)
+        return first.sum() - second.sum()
+
+    known = np.r_[forward, backward, 0.0]
+    known = known[abs(known) < 1e10]
+    value = brentq(imbalance, known.min() - 1e3, known.max() + 1e3, maxiter=500)
+    return float(value), *overlaps(value)

@@ -1,17 +1,19 @@
 """Which models are slow, and which cheap one can explore in their place."""
 
 import math
+from functools import partial
 
 import lalsimulation
 import numpy as np
 from bilby.gw import WaveformGenerator, source
 from bilby.gw.waveform_generator import GWSignalWaveformGenerator
 
-from .._support.types import Stored
+from .._support.types import Conversion, Point, Stored
 from ..parameters.space import Space
 from .lal_model import STOCK_MODELS, stock_arguments, stock_traits
+from .lal_parameters import NO_SPINS, PRECESSING, TIDES
 from .model import mode_groups
-from .source_model import SPIN_KEYS, is_plain_generator
+from .source_model import is_plain_generator
 from .traits import traits_of
 
 #: A guide by whether the spins precess, and then for tides, for a quadrupole, and for harmonics.
@@ -21,9 +23,8 @@ GUIDES = {
 }
 #: The model of the search's matched filter.
 SEARCH_MODEL = "IMRPhenomXAS"
-#: What every guide needs of the user's parameter conversion, and what a tidal one needs besides.
+#: What every guide needs of the user's parameter conversion.
 BINARY_KEYS = {"mass_1", "mass_2", "luminosity_distance", "theta_jn", "phase"}
-TIDAL_KEYS = {"lambda_1", "lambda_2"}
 
 
 def is_gwsignal(generator: WaveformGenerator) -> bool:
@@ -48,11 +49,11 @@ def same_phase_convention(generator: WaveformGenerator, guide: str) -> bool:
 def choose_guide(generator: WaveformGenerator, space: Space) -> str | None:
     """Choose a guide model for these priors. None if they are not those of a compact binary."""
     point = space.point(space.rescale(np.full((1, len(space.keys)), 0.4))[0])
-    p = generator.parameter_conversion(point)[0]
-    if not set(p) >= BINARY_KEYS | SPIN_KEYS:
+    p = NO_SPINS | generator.parameter_conversion(point)[0]
+    if not set(p) >= BINARY_KEYS:
         return None
     guides = GUIDES[any(abs(p[f"a_{n}"] * math.sin(p[f"tilt_{n}"])) > 1e-9 for n in "12")]
-    if any(p.get(key) for key in TIDAL_KEYS & generator.source_parameter_keys):
+    if any(p.get(key) for key in TIDES & generator.source_parameter_keys):
         return guides[0]
     stock = generator.frequency_domain_source_model in STOCK_MODELS
     known = stock and not stock_traits(generator).time_domain
@@ -66,6 +67,12 @@ def guide_arguments(generator: WaveformGenerator, approximant: str) -> Stored:
     return arguments | {"waveform_approximant": approximant, "catch_waveform_errors": True}
 
 
+def _with_spins(convert: Conversion, parameters: Point) -> tuple[Point, list[str]]:
+    """Convert the parameters, and set to zero the spins that they lack."""
+    converted, added = convert(parameters)
+    return NO_SPINS | converted, added
+
+
 def guide_generator(generator: WaveformGenerator, approximant: str) -> WaveformGenerator:
     """A generator of this approximant, with the user's frequencies and parameter conversion."""
     try:
@@ -74,12 +81,14 @@ def guide_generator(generator: WaveformGenerator, approximant: str) -> WaveformG
         raise ValueError(f"guide must be one of LAL's approximants, not {approximant!r}") from None
     # Bilby's model of black holes sets the tides to zero, which suits a user's model without them.
     tidal = "Tidal" in approximant or "NSBH" in approximant
-    tidal &= generator.source_parameter_keys >= TIDAL_KEYS
+    tidal &= generator.source_parameter_keys >= TIDES
+    convert = generator.parameter_conversion
+    is_spinning = generator.source_parameter_keys >= PRECESSING
     return WaveformGenerator(
         generator.duration,
         generator.sampling_frequency,
         generator.start_time,
         source.lal_binary_neutron_star if tidal else source.lal_binary_black_hole,
-        parameter_conversion=generator.parameter_conversion,
+        parameter_conversion=convert if is_spinning else partial(_with_spins, convert),
         waveform_arguments=guide_arguments(generator, approximant),
     )

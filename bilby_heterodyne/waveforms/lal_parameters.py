@@ -28,6 +28,7 @@ COMPONENTS = {"mass_1", "mass_2"}
 ALIGNED = {"chi_1", "chi_2"}
 PRECESSING = {"a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"}
 TIDES = {"lambda_1", "lambda_2"}
+NO_SPINS = dict.fromkeys(PRECESSING, 0.0)
 #: A name that starts with none of these has no effect on Bilby's conversions.
 CONVERTED = (
     "mass_",
@@ -150,4 +151,4 @@ def make_reader(
     read = _direct_reader(
         COMPONENTS | PRECESSING | {"theta_jn", "phase"}, tidal, reference_frequency
     )
-    return lambda parameters: read(convert(dict(parameters))[0])
+    return lambda parameters: read(NO_SPINS | convert(dict(parameters))[0])

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Protocol, TypeAlias, TypeVar
 
 import lal
+import numpy as np
 
 from .._support.types import Complexes, Floats, Parameters, Stored
 from .traits import traits_of
@@ -80,3 +81,38 @@ class WaveformModel(Protocol):
 
     def carrier_at(self, frequencies: Sequence[Floats]) -> WaveformAtNodes:
         """Like `at`, but free to change the point for one that makes smoother carriers."""
+
+
+def reusing(
+    model: WaveformModel,
+    coarser: WaveformAtNodes,
+    known: Sequence[Floats],
+    frequencies: Sequence[Floats],
+    cache: WaveformCache,
+) -> WaveformAtNodes:
+    """`model.at(frequencies)`, with the values at the `known` ones taken from `coarser`.
+
+    That has just been called for the same point, and so its answer is in the cache.
+    """
+    # Some models take the start of their spins' evolution from the first frequency.
+    new = [
+        np.union1d(own[:1], np.setdiff1d(own, old))
+        for own, old in zip(frequencies, known, strict=True)
+    ]
+    rest = model.at(new, cache)
+    places = {node: place for place, node in enumerate(_labelled(known) + _labelled(new))}
+    rows = np.array([places[each] for each in _labelled(frequencies)])
+
+    def waveform(parameters: Parameters) -> Polarizations | None:
+        if not ((first := coarser(parameters)) and (second := rest(parameters))):
+            return None
+        modes = {
+            name: np.concatenate([first[0][name], own])[rows] for name, own in second[0].items()
+        }
+        return modes, first[1]
+
+    return waveform
+
+
+def _labelled(frequencies: Sequence[Floats]) -> list[tuple[int, float]]:
+    return [(harmonic, each) for harmonic, own in enumerate(frequencies) for each in own.tolist()]

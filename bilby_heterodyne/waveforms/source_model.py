@@ -16,6 +16,7 @@ from bilby.gw import WaveformGenerator
 from .._support.bilby_hooks import has_stock_methods
 from .._support.types import Complexes, Floats, Integers, Parameters, Stored
 from .generators import NO_MULTIBANDING, interpolates
+from .lal_parameters import PRECESSING
 from .model import (
     Polarizations,
     WaveformAtNodes,
@@ -30,7 +31,6 @@ from .traits import names_approximant
 BilbyModel: TypeAlias = Callable[..., Mapping[str, Complexes] | None]
 #: The same at fixed nodes, from all its other arguments.
 ModelAtNodes: TypeAlias = Callable[[Stored], Mapping[str, Complexes] | None]
-SPIN_KEYS = {"a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"}
 
 #: The coarsest spacing, in Hz. Beyond it, nearly all of a call is the model's fixed cost.
 COARSEST = 4.0
@@ -82,7 +82,7 @@ def own_harmonics(generator: WaveformGenerator) -> dict[str, BilbyModel]:
 
 def _without_precession(arguments: Stored) -> Stored:
     """A binary that makes smooth carriers, and is inclined so that no harmonic vanishes."""
-    if not SPIN_KEYS | {"theta_jn"} <= set(arguments):
+    if not PRECESSING | {"theta_jn"} <= set(arguments):
         return arguments
     aligned: Stored = {"theta_jn": 1.0}
     for body in "12":

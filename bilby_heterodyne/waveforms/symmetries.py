@@ -31,7 +31,7 @@ def phase_orders(trial: Trial, points: Sequence[Point], tolerances: Floats) -> I
     products: Complexes | float = 0.0
     orders = None
     for point, tolerance in zip(points, tolerances, strict=True):
-        point = _with_phase(point)
+        point = with_phase(point)
         base, *turned = (trial(point | {"phase": phase}) for phase in (0.0, *TRIAL_PHASES))
         if base is None or turned[0] is None:
             continue
@@ -44,6 +44,14 @@ def phase_orders(trial: Trial, points: Sequence[Point], tolerances: Floats) -> I
     if orders is None or not 0 <= orders.min() <= orders.max() <= HIGHEST_ORDER:
         return None
     return orders
+
+
+def unexplained(trial: Trial, point: Point, change: Point, factor: complex | Complexes) -> float:
+    """The share of the effect of this change that is not that of multiplying by `factor`."""
+    before, after = trial(point), trial(point | change)
+    if before is None or after is None:
+        return math.inf
+    return relative_miss(after - before, (factor - 1) * before)
 
 
 def is_symmetry(
@@ -63,7 +71,7 @@ def scales_with_distance(trial: Trial, points: Sequence[Point]) -> bool:
     return is_symmetry(trial, points, further, 1 / 1.5)
 
 
-def _with_phase(point: Point) -> Point:
+def with_phase(point: Point) -> Point:
     """The point with a phase of its own in place of a `delta_phase`, which `psi` would shift."""
     if "delta_phase" not in point:
         return point
@@ -73,4 +81,4 @@ def _with_phase(point: Point) -> Point:
 def depends_on(trial: Trial, points: Sequence[Point], keys: Sequence[str]) -> bool:
     """Whether the signal at a given phase changes when a point takes the next one's `keys`."""
     others = [{key: each[key] for key in keys} for each in [*points[1:], points[0]]]
-    return not is_symmetry(trial, list(map(_with_phase, points)), others, 1.0)
+    return not is_symmetry(trial, list(map(with_phase, points)), others, 1.0)

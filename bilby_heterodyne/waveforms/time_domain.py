@@ -49,6 +49,7 @@ SHORTEST_TAPER = 4
 #: If the reference frequency is reached within so many total masses of the peak, LAL's fixed frame
 #: can be that of another time.
 MERGER = 50.0
+ORBIT_KEYS = {"eccentricity", "mean_per_ano"}
 #: The waveform arguments that Bilby does not pass on to gwsignal, with its defaults.
 GWSIGNAL_DEFAULTS = {
     "waveform_approximant": "SEOBNRv5PHM",
@@ -86,6 +87,11 @@ def conditioning(binary: Binary, minimum_frequency: float) -> Conditioning:
     whole = taper + chirp + merger + ringdown
     start = lalsimulation.SimInspiralChirpStartFrequencyBound(whole, mass_1, mass_2)
     return Conditioning(start, taper, minimum_frequency, first, 1 / (6**1.5 * half_period))
+
+
+def eccentric_conditioning(minimum_frequency: float) -> Conditioning:
+    """An eccentric orbit is defined at its start. So it begins there, with only a short taper."""
+    return Conditioning(minimum_frequency, 0.0, 0.0, minimum_frequency, math.inf)
 
 
 @compiled
@@ -210,6 +216,9 @@ def _gwsignal_modes(arguments: Stored, binary: Binary, start: float, step: float
     given = {key: value for key, value in arguments.items() if key not in GWSIGNAL_DEFAULTS}
     if (chosen := given.pop("mode_array", None)) is not None:
         given["ModeArray"] = [(int(float(ell)), int(float(m))) for ell, m in chosen]
+    if "eccentricity" in given:
+        given["eccentricity"] *= units.one
+        given["meanPerAno"] = given.pop("mean_per_ano") * units.rad
     spins = zip(["1x", "1y", "1z", "2x", "2y", "2z"], binary[3:9], strict=True)
     given |= {f"spin{name}": value * units.one for name, value in spins}
     given |= {
@@ -265,8 +274,9 @@ class ModeWaveform:
         call = _coprecessing_modes if self.coprecessing else fixed
         try:
             binary, distance = self._binary(point)
-            how = conditioning(binary, lowest)
-            epoch, modes, frame = call(arguments, binary, how.start, step)
+            orbit = {key: point[key] for key in ORBIT_KEYS & generator.source_parameter_keys}
+            how = eccentric_conditioning(lowest) if orbit else conditioning(binary, lowest)
+            epoch, modes, frame = call(arguments | orbit, binary, how.start, step)
         except (*DOMAIN_ERRORS, LookupError, TypeError):
             return None
         series = conditioned(harmonics_in(frame, modes, binary[9]), step, how)

@@ -28,7 +28,7 @@ def checked(
     problem = SimpleNamespace(
         max_error=0.1,
         affordable_checks=20,
-        known_peak=peak,
+        known_peak=lambda: peak,
         doubts=[],
         evidence_shift=(0.0, 0.0),
         log_priors=lambda samples: np.where(column(samples) > least, 0.0, -np.inf),

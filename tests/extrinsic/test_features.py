@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import HEAVY, SPINS, Exact
 
-from bilby_heterodyne.extrinsic.features import make_template_filter
+from bilby_heterodyne.extrinsic.features import template_features
 from bilby_heterodyne.extrinsic.full_series import make_full_series
 from bilby_heterodyne.noise.data import analysed_band, whiten
 from bilby_heterodyne.waveforms.templates import circular_templates, read_binaries
@@ -44,7 +44,7 @@ def test_the_filter_gives_each_detectors_ln_l_at_its_best_time_and_amplitude():
     data = whiten(ifos, analysed_band(ifos, 20.0, np.inf))
     full = make_full_series(generator, data, data.frequencies, np.full(len(data.frequencies), 0.1))
     arrival = point["geocent_time"] - ifos.start_time
-    features = make_template_filter(full, point, (arrival - 0.1, arrival + 0.1))([point])[0]
+    features = template_features(full, point, (arrival - 0.1, arrival + 0.1))([point])[0]
 
     exact = Exact(ifos, generator)
     modes = generator.frequency_domain_strain(point)

@@ -17,7 +17,7 @@ from scipy.special import logsumexp, softmax
 
 from bilby_heterodyne.extrinsic import geometry as tables
 from bilby_heterodyne.extrinsic import series
-from bilby_heterodyne.extrinsic.level import DrawnPhase, draw_phase
+from bilby_heterodyne.extrinsic.drawn_phase import DrawnPhase, drawn_phase
 from bilby_heterodyne.extrinsic.likelihood import precise_value
 
 TIME = HEAVY.injection["geocent_time"]
@@ -253,11 +253,11 @@ def test_a_drawn_phase_is_unbiased_and_four_waveforms_make_it_precise():
     )
     # As on the exact route, where the model gives the sum of its harmonics alone.
     summed = replace(ours._extrinsic, nodes=None, orders=np.zeros(1, int))
-    from_four = draw_phase(summed, None, [point])
-    assert len(from_four.orders) == 4
+    from_four = drawn_phase(summed, None, [point])
+    assert len(from_four.finder.orders) == 4
     rng, variances = np.random.default_rng(0), []
     # One draw in twenty hits so narrow a phase, so it takes thousands to show their scatter.
-    for drawn, draws in ((DrawnPhase(summed), 4000), (from_four, 300)):
+    for drawn, draws in ((DrawnPhase(summed, None), 4000), (from_four, 300)):
         found = [drawn.estimate(point, rng, 14, expected).value for _ in range(draws)]
         ratios = np.exp(np.array(found) - expected)
         assert ratios.mean() == pytest.approx(1, abs=3 * np.hypot(stats.sem(ratios), error))

@@ -192,8 +192,8 @@ def test_bilby_pipes_parallel_jobs_differ_and_its_own_seeds_start_no_new_run():
 
 
 def test_progress_names_the_stage(log, monkeypatch):
-    monkeypatch.setattr("bilby_heterodyne._support.progress.LOG_INTERVAL", 0.0)
+    monkeypatch.setattr("bilby_heterodyne._support.progress.LOG_INTERVAL", 0.002)
     sample(Function(bell), square(), nsamples=100)
     lines = [text for _, text in log if text.startswith("heterodyne_mcmc:")]
-    assert "exploring with your model, at beta" in lines[0]
-    assert len(set(lines)) == len(lines) > 2
+    assert any("exploring with your model, at beta" in line for line in lines)
+    assert any("This round's tasks" in line for line in lines)

@@ -17,9 +17,8 @@ from scipy.ndimage import maximum_filter1d
 
 from ..._support.progress import progress
 from ..._support.types import Floats, Integers, Point
-from ...heterodyne.frequency_grid import FrequencyGrid
-from ...heterodyne.summary_data import WhitenedData, time_weights
-from ...heterodyne.sums import fitted_delay
+from ...heterodyne.matched_filter import MatchedFilter, Templates, matched_filter, trimmed
+from ...heterodyne.summary_data import WhitenedData
 from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.space import Space
 from ...smc.protocol import Estimates, Particles
@@ -33,8 +32,6 @@ MOST_NODES = 2500
 LEFT_OUT = 0.02
 #: Its arrival times are this many to a cycle of its highest frequency.
 TIMES_PER_CYCLE = 3.0
-
-Templates = NDArray[np.complex64]
 
 #: The first of these sets that the priors have is the one along which they are cut.
 MASS_KEYS = (("chirp_mass",), ("chirp_mass_source",), ("total_mass",), ("mass_1", "mass_2"))
@@ -67,31 +64,27 @@ FORGOTTEN = 50.0
 
 
 @dataclass(frozen=True)
-class MatchedFilter:
-    """The data, heterodyned for the templates of one part of the prior.
+class PartFilter(MatchedFilter):
+    """The filter for the templates of one part of the prior.
 
     low, high: (size,), that part's corners in the cube.
-    weights: (detectors, times, nodes), of (d|h).
     """
 
     low: Floats
     high: Floats
     builder: GridBuilder
-    grid: FrequencyGrid
-    weights: Templates
 
     @property
     def reach(self) -> int:
         """By how many of its times the arrivals in two detectors can differ."""
         return int(np.ceil(2 * self.builder.light_time / self.builder.step))
 
-    def of(self, data: WhitenedData) -> "MatchedFilter":
+    def of(self, data: WhitenedData) -> "PartFilter":
         """The filter of other strain, over the same band or a wider one."""
         own = self.builder.data
         first = own.origin - data.origin
         own = replace(own, strain=data.strain[:, first : first + len(own.frequencies)])
-        weights = time_weights(self.grid, own, self.grid.rows.shifts)
-        return replace(self, weights=weights.astype(np.complex64))
+        return replace(self, weights=matched_filter(self.grid, own).weights)
 
     def templates(self, points: Sequence[Point]) -> Templates:
         """(detectors, points, nodes) slow terms of unit norm, or zero where the model fails."""
@@ -99,9 +92,9 @@ class MatchedFilter:
         norms = np.sqrt((terms.real**2 + terms.imag**2) @ self.grid.node_power[..., np.newaxis])
         return (terms / np.maximum(norms, 1e-100)).astype(np.complex64)
 
-    def snr_squared(self, templates: Templates) -> Floats:
+    def snr_squared(self, templates: Templates) -> NDArray:
         """(detectors, points, times)."""
-        overlaps = templates @ self.weights.swapaxes(1, 2)
+        overlaps = self.overlaps(templates)
         return overlaps.real**2 + overlaps.imag**2
 
     def coincident(self, snr_squared: Floats) -> Floats:
@@ -114,35 +107,24 @@ class MatchedFilter:
 
     def shapes(self, templates: Templates) -> Templates:
         """(points, nodes) unit vectors, whose products are the templates' matches."""
-        grid = self.grid
-        own = templates[:1].astype(complex).swapaxes(0, 1)
-        delays = [fitted_delay(each, grid.frequencies, *grid.demodulation[2:4]) for each in own]
-        turns = np.outer(np.nan_to_num(delays), 2 * np.pi * grid.frequencies).astype(np.float32)
-        scale = np.sqrt(grid.node_power[0])
-        return (templates[0] * scale * (np.cos(turns) + 1j * np.sin(turns))).astype(np.complex64)
+        scale = np.sqrt(self.grid.node_power[0], dtype=np.float32)
+        return self.undelayed(templates[0][:, np.newaxis])[:, 0] * scale
 
 
 def _trimmed(builder: GridBuilder, points: Sequence[Point]) -> GridBuilder:
     """The builder with the band that holds these templates' SNR, and a time step to suit."""
-    data = builder.data
-    pilot = data.pilot(200)
-    signals = map(builder.sampler([data.frequencies[pilot]] * len(builder.route.harmonics)), points)
-    shares = np.zeros(len(pilot))
-    for strain, _ in filter(None, signals):
-        power = np.sum(abs(strain[:, : len(pilot)] * data.whitening[:, pilot]) ** 2, axis=0)
-        shares += np.cumsum(power * np.gradient(pilot)) / (power @ np.gradient(pilot) + 1e-300)
-    ends = np.searchsorted(shares, shares[-1] * np.array([LEFT_OUT, 1 - LEFT_OUT]))
-    first = pilot[max(ends[0] - 1, 0)]
-    last = pilot[min(ends[1] + 1, len(pilot) - 1)]
-    band = slice(first, last + 1) if last - first > 16 else slice(None)
-    data = WhitenedData(data.frequencies[band], data.strain[:, band], data.whitening[:, band])
+    pilot = builder.data.pilot(200)
+    signals = [each for each in map(builder.trial(pilot), points) if each is not None]
+    powers = np.sum(np.abs(np.reshape(signals, (-1, len(builder.data.strain), len(pilot)))) ** 2, 1)
+    shares = powers / (powers.sum(axis=1, keepdims=True) + 1e-300)
+    data = trimmed(builder.data, pilot, shares.sum(axis=0), LEFT_OUT)
     step = max(1 / (TIMES_PER_CYCLE * data.frequencies[-1]), builder.step)
     return replace(builder, data=data, step=float(step))
 
 
 def make_filter(
     builder: GridBuilder, space: Space, low: Floats, high: Floats, points: Sequence[Point]
-) -> MatchedFilter | None:
+) -> PartFilter | None:
     """Make a filter for a part of the prior, from some of its `points`.
 
     None if the model fails at them all.
@@ -153,8 +135,7 @@ def make_filter(
     grid = builder.starting_grid(space, points[0], 24)
     most = builder.scaled(MOST_NODES, 100)
     grid = builder.resolve(grid, points, lambda snr: ACCURACY * snr, most, 0.85, demodulate=False)
-    weights = time_weights(grid, builder.data, grid.rows.shifts)
-    return MatchedFilter(low, high, builder, grid, weights.astype(np.complex64))
+    return PartFilter(grid, matched_filter(grid, builder.data).weights, low, high, builder)
 
 
 @dataclass(frozen=True)
@@ -164,7 +145,7 @@ class FilterLevel:
     Its ln L is half the squared SNR times `power`.
     """
 
-    filters: list[MatchedFilter]
+    filters: list[PartFilter]
     coordinates: BinaryCoordinates
     power: float
     name = "the matched filter"
@@ -196,7 +177,7 @@ class Candidate(NamedTuple):
 
     score: float
     neighbours: Particles
-    filter: MatchedFilter
+    filter: PartFilter
 
 
 @dataclass(frozen=True)
@@ -207,7 +188,7 @@ class Part:
     coverage: the share of fresh draws that have the `match` with one of them.
     """
 
-    filter: MatchedFilter
+    filter: PartFilter
     cube: Floats
     scores: Floats
     match: float
@@ -276,7 +257,7 @@ def draws(
 
 
 def fill(
-    own: MatchedFilter,
+    own: PartFilter,
     coordinates: BinaryCoordinates,
     most: int,
     match: Callable[[float, NDArray], NDArray | float],

@@ -46,6 +46,8 @@ ROUGH_ERROR = 0.3
 MOST_NODES = 800
 #: A grid does not suit a signal in which it errs by this share of the norm.
 UNSUITED = 0.1
+#: A level learns the sky from this many points of the one before.
+SKY_POINTS = 16
 #: The points of a set of particles that are kept for the next level.
 CLOUD_POINTS = 600
 #: The most points that are kept for the sampler's emulator.
@@ -256,7 +258,7 @@ def explore(
             if TIME not in likelihood.priors.integrated or not coordinates.space.keys:
                 raise NotIntegrableError("the time is not integrated out, or nothing else is left")
         tempered = replace(likelihood, reference=best, nodes=nodes).tempered(power)
-        level = make_level(tempered, coordinates, points[:1], 0.9 * power * peak - 15)
+        level = make_level(tempered, coordinates, points[:SKY_POINTS])
         level = replace(level, cost=1.0)  # A search screens no draws, and so needs no features.
         population = enter(
             coordinates, [each.in_cube(coordinates.cube_of) for each in named_sets], rng

@@ -22,7 +22,7 @@ from .bank import (
     FIRST_BATCH,
     MATCH,
     MOST_TEMPLATES,
-    MatchedFilter,
+    PartFilter,
     draws,
     fill,
     make_filter,
@@ -60,7 +60,7 @@ def _match(score: float, matches: NDArray) -> NDArray:
     return np.sqrt(np.maximum(1 - loss, MATCH**2))
 
 
-def _at_best_time(own: MatchedFilter, space: Space, point: Point) -> Floats:
+def _at_best_time(own: PartFilter, space: Space, point: Point) -> Floats:
     """The point's vector, at the time that suits the loudest detector."""
     builder = own.builder
     vector = space.vector(point)

@@ -16,7 +16,7 @@ from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.space import Space
 from ...smc.protocol import Particles
 from ..grid_builder import GridBuilder
-from .bank import CLEAR_SNR, LARGEST_BATCH, Bank, Candidate, MatchedFilter, Part, neighbours
+from .bank import CLEAR_SNR, LARGEST_BATCH, Bank, Candidate, Part, PartFilter, neighbours
 from .exploring import Survey, survey
 
 #: Two points are on different peaks if their signals differ by this squared norm.
@@ -38,33 +38,27 @@ FAINT = 2.0
 #: that is sampled costs at least this much ln evidence, and each further detector the second.
 PARAMETER_COST = 2.0
 DETECTOR_COST = 3.0
+#: The sampler makes about this many draws from the prior, which find a faint peak if it is broad.
+PRIOR_DRAWS = 200
 #: The search follows at most so many templates on the residual.
 MOST_RIVALS = 8
 #: A signal is subtracted to this share of its norm.
 SIGNAL_ERROR = 0.003
 
 
-def _whitened(builder: GridBuilder) -> Callable[[Point], Complexes]:
-    """Gives a point's signal as a vector whose squared norm is about the squared SNR."""
-    data = builder.data
-    bins = data.pilot(BINS)
-    frequencies = data.frequencies[bins]
-    sample = builder.sampler([frequencies] * len(builder.route.harmonics))
-    scale = data.whitening[:, bins] * np.sqrt(np.gradient(bins))
-
-    def whitened(point: Point) -> Complexes:
-        strain, arrival = sample(point) or (0j * scale, np.zeros(len(scale)))
-        whole = strain.reshape(len(scale), -1, len(bins)).sum(axis=1)
-        return np.ravel(whole * scale * np.exp(-2j * np.pi * np.outer(arrival, frequencies)))
-
-    return whitened
+def _signals(builder: GridBuilder, points: Sequence[Point]) -> Complexes:
+    """(points, values): each one's signal, whose norm is about its SNR, or else zero."""
+    bins = builder.data.pilot(BINS)
+    nothing = np.zeros((len(builder.data.strain), len(bins)), dtype=complex)
+    found = map(builder.trial(bins), points)
+    return np.array([np.ravel(nothing if each is None else each) for each in found])
 
 
 def peak_numbers(builder: GridBuilder, points: Sequence[Point]) -> list[int]:
     """For each point, the index of the first whose signal is nearly the same."""
     if len(points) < 2:
         return [0] * len(points)
-    signals = list(map(_whitened(builder), points))
+    signals = _signals(builder, points)
     numbers: list[int] = []
     for index, signal in enumerate(signals):
         near = (n for n in numbers if np.linalg.norm(signal - signals[n]) ** 2 < SEPARATION)
@@ -76,14 +70,9 @@ def on_other_peaks(
     builder: GridBuilder, points: Sequence[Point], own: Point, others: Sequence[Point]
 ) -> Booleans:
     """Which points have signals that resemble one of the `others` more than that of `own`."""
-    whitened = _whitened(builder)
-
-    def direction(point: Point) -> Complexes:
-        signal = whitened(point)
-        return signal / (np.linalg.norm(signal) + 1e-100)
-
-    peaks = np.array(list(map(direction, [own, *others])))
-    overlaps = np.array([abs(peaks.conj() @ direction(point)) for point in points])
+    signals = _signals(builder, [*points, own, *others])
+    signals /= np.linalg.norm(signals, axis=1, keepdims=True) + 1e-100
+    overlaps = abs(signals[: len(points)] @ signals[len(points) :].conj().T)
     return overlaps[:, 1:].max(axis=1) > np.maximum(overlaps[:, 0], RESEMBLANCE)
 
 
@@ -127,7 +116,7 @@ class Rivalry(NamedTuple):
     is_cut_short: bool
 
 
-def _scores(own: MatchedFilter, coordinates: BinaryCoordinates, cube: Floats) -> Floats:
+def _scores(own: PartFilter, coordinates: BinaryCoordinates, cube: Floats) -> Floats:
     batches = np.array_split(cube, len(cube) // LARGEST_BATCH + 1)
     return np.concatenate([own.scores(own.templates(coordinates.points(each))) for each in batches])
 
@@ -189,7 +178,8 @@ def find_peaks(
         surveyed = survey([candidate], bank.coordinates, sharpness, rng)
         # On the residual, it lacks what it shares with the earlier peaks.
         shared = max(candidate.score - surveyed.snr**2, 0.0) / 2
-        if surveyed.ceiling < max(least - shared, FAINT + overstated):
+        faint = FAINT + max(np.log(PRIOR_DRAWS) + surveyed.log_volume, 0.0)
+        if surveyed.ceiling < max(least - shared, faint + overstated):
             continue
         if (peak := follow(residual, surveyed)).log_evidence + error > FAINT:
             signal = _whitened_signal(data, space, peak.point)

@@ -1,7 +1,7 @@
 """Finding the signal: from the priors and a guess to a reference, and points about it."""
 
 import contextlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -60,7 +60,7 @@ TOO_MANY_PEAKS = (
 class Found:
     """The outcome of a search.
 
-    peaks: the greatest first. pilot: points that spread like its posterior, but are not samples.
+    peaks: the greatest first. pilot_points: they spread like its posterior, but are not samples.
     drops: how far below the peak each of those lies in ln L.
     named_sets: particles for the sampler to start from, each with the index of one of `peaks`.
     doubt: why a peak that matters may be missing, if one may be.
@@ -68,9 +68,9 @@ class Found:
     """
 
     peaks: list[Point]
-    pilot: list[Point]
-    drops: Floats
-    named_sets: list[NamedParticles]
+    pilot_points: list[Point] = field(default_factory=list)
+    drops: Floats = field(default_factory=lambda: np.zeros(0))
+    named_sets: list[NamedParticles] = field(default_factory=list)
     coverage: float = 1.0
     evaluated: Evaluated | None = None
     doubt: str = ""
@@ -82,7 +82,7 @@ def _in_own_conventions(
     """A guide's points with their extrinsic parameters drawn under the user's model, and ln L."""
     known = next((each for each in points if exact_value(exact, each) > -np.inf), points[0])
     likelihood = make_extrinsic_likelihood(exact, None, space, [known], whole_phase=True)
-    level = make_level(likelihood, sampled_coordinates(likelihood, space), [], 0.0)
+    level = make_level(likelihood, sampled_coordinates(likelihood, space), [])
     found = []
     for point in progress(points, "Trying the model"):
         with contextlib.suppress(*DOMAIN_ERRORS):
@@ -130,7 +130,7 @@ def _with_walk(
     tops = np.array(list(map(space.vector, found.peaks[:count])))
     best, vectors, drops = walked(builder, space, tops, PILOT_POINTS, rng)
     peaks = [space.point(best), *found.peaks[1:]]
-    return replace(found, peaks=peaks, pilot=list(map(space.point, vectors)), drops=drops)
+    return replace(found, peaks=peaks, pilot_points=list(map(space.point, vectors)), drops=drops)
 
 
 def _top(models: Models, space: Space, starts: list[Point]) -> Point:
@@ -181,7 +181,7 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         others = [_in_own_conventions(models.exact, space, [each], rng)[0][1] for each in others]
     found = Found(
         peaks=[_top(models, space, each) for each in [starts, *([point] for point in others)]],
-        pilot=pilot,
+        pilot_points=pilot,
         drops=values.max() + 1 - values[: len(pilot)],
         named_sets=[
             replace(s, peak=n) for n, p in enumerate(peaks) for s in p.details.named_sets()
@@ -196,7 +196,7 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         # Deviations that are drawn from their priors would put the checks far below the peak.
         fitted = [point | {key: found.peaks[0][key] for key in keys} for point in pilot[:TRIED]]
         own = _in_own_conventions(models.exact, space, fitted, rng)
-        return replace(found, pilot=[point for _, point in own] + pilot[TRIED:])
+        return replace(found, pilot_points=[point for _, point in own] + pilot[TRIED:])
     if models.is_guided:
         return found
     # The model's own parameters may have led to another peak, which needs points of its own.
@@ -219,7 +219,7 @@ def _climbed_from_bank(models: Models, space: Space, rng: np.random.Generator) -
     peaks, is_cut_short = find_peaks(bank, space, data, SHARPNESS, follow, rng, OCCAM_FACTOR / 2)
     tops = [top for each in peaks for top in each.details]
     doubt = TOO_MANY_PEAKS if is_cut_short else ""
-    found = Found(tops, [], np.zeros(0), [], bank.coverage, doubt=doubt)
+    found = Found(tops, coverage=bank.coverage, doubt=doubt)
     found = _with_own_parameters(models, space, found, rng)
     is_moved = peak_numbers(models.builder, [tops[0], found.peaks[0]])[1]
     return found, 1 if is_moved else len(peaks[0].details) + (found.peaks[0] is not tops[0])
@@ -232,19 +232,16 @@ def _by_climbing(
 
     With a `start`, nothing else is searched for.
     """
-    found = Found(
-        [space.point(space.vector(start or {}))] if start or not space.keys else [],
-        [],
-        np.zeros(0),
-        [],
-    )
+    found = Found([space.point(space.vector(start or {}))] if start or not space.keys else [])
     views = 1
     if not found.peaks:
         found, views = _climbed_from_bank(models, space, rng)
     if isinstance(models.builder.route, FullRoute):  # There will be no grids to probe.
         return found
     found = _with_walk(models.builder, space, found, views, rng)
-    return replace(found, named_sets=[NamedParticles(found.pilot, np.zeros(len(found.pilot)))])
+    return replace(
+        found, named_sets=[NamedParticles(found.pilot_points, np.zeros(len(found.pilot_points)))]
+    )
 
 
 def search(models: Models, space: Space, npool: int, rng: np.random.Generator) -> Found:

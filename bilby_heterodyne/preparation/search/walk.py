@@ -14,7 +14,7 @@ from ..._support.types import Floats, Point
 from ...parameters.guess import unknown_keys
 from ...parameters.space import Space
 from ..grid_builder import GridBuilder
-from .bank import MatchedFilter
+from .bank import PartFilter
 from .exploring import Survey
 from .objective import Objective, climb, working_objective
 
@@ -136,7 +136,7 @@ class Peaks:
         return self.vectors[self.values >= self.values[0] - depth]
 
 
-def snr_series(own: MatchedFilter, point: Point) -> tuple[Floats, Floats]:
+def snr_series(own: PartFilter, point: Point) -> tuple[Floats, Floats]:
     """(detectors, times): a template's squared SNR near its peak, and the arrival times."""
     snr_squared = own.snr_squared(own.templates([point]))
     row = int(own.coincident(snr_squared).argmax())
