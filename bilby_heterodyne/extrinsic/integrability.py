@@ -14,7 +14,7 @@ from ..evaluation.exact import ExactTransient
 from ..heterodyne.sums import TURN
 from ..marginalization.marginalized import read_curves
 from ..noise.data import analysed_band, whiten
-from ..parameters.guess import Frame
+from ..parameters.guess import Frame, unknown_keys
 from ..parameters.space import Space
 from ..waveforms.coprecessing import ORDERS
 from ..waveforms.lal_model import stock_traits
@@ -177,7 +177,9 @@ def make_extrinsic_likelihood(
     # What holds at the reference may fail elsewhere, and most often in a corner of the priors.
     trial = _trial_at_nodes(nodes) if nodes else _trial_on_full_grid(full)
     vectors = np.r_[space.draw(np.random.default_rng(0), 3), space.corners(CORNERS)]
-    tried = [*points[:2], *(reference | space.point(each) for each in vectors)]
+    # The reference's own parameters may be in another basis, which must not be mixed with these.
+    others = {key: reference[key] for key in unknown_keys(reference)}
+    tried = [*points[:2], *(others | space.point(each) for each in vectors)]
     count = len(nodes.grid.bands) if nodes else 1
     orders = np.full(count, 2) if exact.phase_marginalization else None
     if orders is None and {"phase", "delta_phase"} & set(space.keys):
