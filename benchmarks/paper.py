@@ -16,7 +16,7 @@ import bilby
 import h5py
 import numpy as np
 import pandas as pd
-from cases import HLV, NEUTRON_STARS
+from cases import NEUTRON_STARS
 from matplotlib.figure import Figure
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
@@ -24,10 +24,9 @@ from bilby_heterodyne._support.files import save_figure
 from bilby_heterodyne.simulation import add_signal_and_noise
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "examples"))
-from open_data import aligned_priors, ligo_event, make_interferometer, read_strain
+from open_data import GW170817, aligned_priors, gw170817_detectors, ligo_event
 
 TOLERANCES = [0.1, 0.01, 1e-3, 1e-4]
-GW170817, L1_GLITCH = 1187008882.43, 1187008881.389
 
 
 class Event:
@@ -112,18 +111,6 @@ def scan(event: Event, filename: Path) -> None:
     proposed.set(xlabel="Exact ln L ratio", ylabel="Error in ln L, tolerance 0.001")
     proposed.legend(markerscale=4, numpoints=1)
     save_figure(figure, filename)
-
-
-def gw170817_detectors(folder: Path | None, minimum_frequency: float) -> list:
-    """The 16 s that the 32 s files allow, with Livingston's glitch gated."""
-    ifos = []
-    for name in HLV:
-        strain = read_strain(name, GW170817, folder).highpass(0.6 * minimum_frequency)
-        if name == "L1":
-            ramp = np.clip((abs(strain.times.value - L1_GLITCH) - 0.08) / 0.25, 0, 1)
-            strain = strain * np.sin(np.pi / 2 * ramp) ** 2
-        ifos.append(make_interferometer(strain, name, GW170817, 16, None, 4096, minimum_frequency))
-    return ifos
 
 
 def like_gw170817(folder: Path | None, tides: bool) -> Event:

@@ -4,7 +4,12 @@ import math
 from pathlib import Path
 
 import bilby
+import numpy as np
 from gwpy.timeseries import TimeSeries
+
+#: The GPS times of that merger, and of the glitch in Livingston's data before it.
+GW170817 = 1187008882.43
+L1_GLITCH = 1187008881.389
 
 
 def read_strain(detector: str, merger_time: float, folder: Path | None) -> TimeSeries:
@@ -60,6 +65,24 @@ def ligo_event(
         asd_file = folder / f"{name}_{detector}_ASD.txt" if folder else None
         ifos.append(make_interferometer(strain, detector, merger_time, duration, asd_file))
     return bilby.gw.detector.InterferometerList(ifos)
+
+
+def gw170817_detectors(
+    folder: Path | None, minimum_frequency: float, sampling_frequency: float = 4096
+) -> list:
+    """The 16 s that the 32 s files allow, with Livingston's glitch gated."""
+    ifos = []
+    for name in ("H1", "L1", "V1"):
+        strain = read_strain(name, GW170817, folder).highpass(0.6 * minimum_frequency)
+        if name == "L1":
+            ramp = np.clip((abs(strain.times.value - L1_GLITCH) - 0.08) / 0.25, 0, 1)
+            strain = strain * np.sin(np.pi / 2 * ramp) ** 2
+        ifos.append(
+            make_interferometer(
+                strain, name, GW170817, 16, None, sampling_frequency, minimum_frequency
+            )
+        )
+    return ifos
 
 
 def aligned_priors(

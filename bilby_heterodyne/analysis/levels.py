@@ -41,9 +41,9 @@ from ..waveforms.spin_taylor import quadrupole_frequencies
 from ..waveforms.symmetries import TRIAL_PHASES, relative_miss, with_phase
 
 #: The last level may err by this many times `max_error`, since its samples are corrected.
-LOOSENESS = 6.0
+LOOSENESS = 4.0
 #: About the root mean square of what that correction then finds.
-LEVEL_SCATTER = 0.05
+LEVEL_SCATTER = 0.04
 #: The squared SNR that may lie at frequencies to which its spins are not evolved.
 UNEVOLVED_POWER = 0.1
 #: A guide whose peak is this far below the user's model's in ln L would only lead the run astray.

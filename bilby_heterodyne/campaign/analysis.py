@@ -5,25 +5,45 @@ import time
 from pathlib import Path
 
 import bilby
+import numpy as np
 from bilby.core.result import Result
+from bilby.gw import conversion
 from bilby_pipe.data_analysis import DataAnalysisInput
 from bilby_pipe.data_generation import DataGenerationInput
 from bilby_pipe.utils import DataDump
+from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
 
 from .._support.files import save_result, set_aside
-from .._support.types import Stored
+from .._support.types import Floats, Stored
 from .events import Event, parse
 from .summary import row_of
 
 #: That of `meta_data["heterodyne_campaign"]`.
 FORMAT_VERSION = 1
 KEY = "heterodyne_campaign"
+SOLVED_REDSHIFTS = conversion.luminosity_distance_to_redshift
+#: So many give each redshift to a part in a million, from 1 Mpc to 100 Gpc.
+KNOTS = 64
 
 
 class _Generation(DataGenerationInput):
     """Makes the data alone. bilby_pipe would make a likelihood too, and then make it again."""
 
     likelihood = None
+
+
+def _redshifts(distance: ArrayLike, cosmology: object = None) -> Floats:
+    """Bilby's `luminosity_distance_to_redshift`, by a spline through a few of its values.
+
+    It solves for each distance in turn, which would be a quarter of an event's time.
+    """
+    logs = np.log(np.asarray(distance, dtype=float))
+    if logs.size <= KNOTS or not 0 < np.ptp(logs) < np.inf:
+        return SOLVED_REDSHIFTS(distance, cosmology)
+    knots = np.linspace(logs.min(), logs.max(), KNOTS)
+    redshifts = SOLVED_REDSHIFTS(np.exp(knots), cosmology)
+    return np.exp(make_interp_spline(knots, np.log(redshifts), k=5)(logs))
 
 
 def _finished(path: Path, settings: str) -> Result | None:
@@ -58,8 +78,12 @@ def _sampled(event: Event) -> Result:
 
 
 def analyse(event: Event) -> Stored:
-    """Analyse the event, unless that has been done, and give its row of the summary."""
+    """Analyse the event, unless that has been done, and give its row of the summary.
+
+    It takes over the process, whose folder and whose way to find redshifts it changes.
+    """
     os.chdir(event.folder)
+    conversion.luminosity_distance_to_redshift = _redshifts
     path = event.outdir / event.result
     if (result := _finished(path, event.settings)) is None:
         began = time.perf_counter()

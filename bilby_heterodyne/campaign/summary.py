@@ -24,7 +24,6 @@ PARAMETERS = (
     "lambda_tilde",
     "eccentricity",
     "luminosity_distance",
-    "network_matched_filter_snr",
 )
 QUANTILES = {"5%": 0.05, "median": 0.5, "95%": 0.95}
 #: A spreadsheet takes a cell that starts with one of these for a formula.

@@ -71,8 +71,6 @@ MOST_STAGES = 7
 FULL_EFFORT = 14.0
 #: A binary this far in ln L below the typical one gets no further trial stages.
 HOPELESS_DROP = 4.0
-#: One that is well above the typical one gets more points, by at most this in ln.
-HEAVIEST = 2.5
 #: Harmonics that add in phase can lift ln L above `highest_log_likelihood`, by up to 8% in trials.
 #: A likely binary that is taken for hopeless gives the caller a rare and huge weight.
 CEILING_MARGIN = 1.15
@@ -350,8 +348,6 @@ def integrate(
         last = last or hopeless or (settled and (trial > 0 or not precise))
         if last:
             needed = wanted * math.exp(min(value - typical, 0.0) / 2)
-            if effort == 1 and typical > -math.inf:
-                needed *= math.exp(min(max(value - typical - 1, 0.0), HEAVIEST))
             # Kernels from the first stage do about twice as well as it did.
             efficiency = min(max(effective / count * (1 if trial else 2), 0.02), 0.5)
             count = int(min(max(needed / efficiency, fewest), MOST_POINTS))

@@ -243,7 +243,7 @@ def make_kernel(
     population: Population, walkers: Walkers, domain: Domain, level: Level, beta: float
 ) -> Kernel:
     """The moves for these walkers, which are spread as the level is at this beta."""
-    typical = float(np.quantile(walkers.values, 0.3))
+    typical = float(np.quantile(walkers.values, 0.1))
     return Kernel(
         domain, level, population.start, beta, population.fade, walkers.cube.copy(), typical
     )
