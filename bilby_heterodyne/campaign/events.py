@@ -116,11 +116,14 @@ def _events_of(ini: Path) -> list[Event]:
     inputs = MainInput(options, [], perform_checks=False)
     common = [str(ini), f"--outdir={inputs.outdir}", "--request-cpus=1", "--local"]
     if inputs.injection:
+        # bilby_pipe keeps the injections that it has drawn under a label, even from other priors.
+        times = options.n_simulation, options.gps_tuple, _file_marks(options.gps_file)
+        inputs.label = f"{options.label}_{_hashed((settings, times))[:8]}"
         inputs.check_injection()
         common += [f"--injection-file={inputs.injection_file}"] * bool(inputs.injection_file)
     events = []
     for index, time in enumerate(get_trigger_time_list(inputs)):
-        label = f"{inputs.label}_data{index}"
+        label = f"{options.label}_data{index}"
         injection = inputs.injection_df.iloc[index].to_dict() if inputs.injection else None
         event = Event(
             folder=Path.cwd(),

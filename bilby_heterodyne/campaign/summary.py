@@ -34,6 +34,13 @@ def failed_row(event: Event, reason: str) -> Stored:
     return {"label": event.label, "status": "failed", "reason": " ".join(reason.split())}
 
 
+def _injected(result: Result) -> list[str]:
+    """The sampled parameters of the source that have an injected value."""
+    known = set(result.injection_parameters or ()) & set(result.posterior)
+    sampled = [key for key in result.priors.non_fixed_keys if not key.startswith("recalib_")]
+    return [key for key in sampled if key in known]
+
+
 def row_of(event: Event, result: Result, seconds: float) -> Stored:
     record = result.meta_data.get("heterodyne_mcmc", {})
     row = {
@@ -45,7 +52,7 @@ def row_of(event: Event, result: Result, seconds: float) -> Stored:
         "log_bayes_factor": result.log_bayes_factor,
         "log_bayes_factor_error": result.log_evidence_err,
         "seconds": round(seconds, 1),
-        "is_injection": bool(result.injection_parameters),
+        "injected": _injected(result),
     }
     for key in filter(result.posterior.__contains__, PARAMETERS):
         row |= {f"{key}_{name}": result.posterior[key].quantile(q) for name, q in QUANTILES.items()}
@@ -53,10 +60,10 @@ def row_of(event: Event, result: Result, seconds: float) -> Stored:
 
 
 def write_table(outdir: Path, rows: Sequence[Stored]) -> None:
-    table = pd.DataFrame(rows).drop(columns="is_injection", errors="ignore")
+    table = pd.DataFrame(rows).drop(columns="injected", errors="ignore")
     table = table.reindex(columns=list(dict.fromkeys([*COLUMNS, *NUMBERS, *table])))
     for name in COLUMNS:
-        table[name] = table[name].fillna("").astype(str).str.replace(FORMULA, "'", regex=True)
+        table[name] = table[name].astype("string").str.replace(FORMULA, "'", regex=True)
     with replacing(outdir / "summary.csv") as file:
         table.to_csv(file, index=False)
 
@@ -76,13 +83,11 @@ class _Results:
 
 def write_pp_plot(outdir: Path, rows: Sequence[Stored]) -> dict[str, float]:
     """Draw the P-P plot if there are several injections, and give its p-values by name."""
-    results = _Results([outdir / row["result"] for row in rows if row.get("is_injection")])
-    if len(results) < 2:
+    rows = [row for row in rows if row.get("injected")]
+    if len(rows) < 2:
         return {}
-    first = results[0]
-    drawn = [key for key, prior in first.priors.items() if not prior.is_fixed]
-    keys = [key for key in drawn if key in first.injection_parameters and key in first.posterior]
-    keys = [key for key in keys if key not in first.priors.constraint_keys]
+    keys = [key for key in rows[0]["injected"] if all(key in row["injected"] for row in rows)]
+    results = _Results([outdir / row["result"] for row in rows])
     figure, found = bilby.core.result.make_pp_plot(results, save=False, keys=keys)
     save_figure(figure, outdir / "pp.png")
     return {"combined": found.combined_pvalue} | dict(zip(found.names, found.pvalues, strict=True))

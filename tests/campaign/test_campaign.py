@@ -14,7 +14,7 @@ from pipe import ENVIRONMENT, run
 
 from bilby_heterodyne import cli
 from bilby_heterodyne.campaign import analysis
-from bilby_heterodyne.campaign.events import read_events
+from bilby_heterodyne.campaign.events import parse, read_events
 from bilby_heterodyne.campaign.summary import write_table
 
 INI = {
@@ -95,6 +95,16 @@ def test_an_event_is_known_by_all_that_its_answer_depends_on():
     ini = write()
     Path("trial.prior").write_text(Path("trial.prior").read_text().replace("40", "41"))
     assert len({first, *others, *settings(ini)}) == 4
+
+
+def test_injections_are_drawn_again_from_new_priors():
+    def chirp_masses(priors):
+        ini = write(injection_file=None, n_simulation=3)
+        Path("trial.prior").write_text(Path("trial.prior").read_text().replace("25, m", priors))
+        arguments = read_events([ini])[0].arguments
+        return pd.read_csv(parse(arguments).injection_file, sep=" ").chirp_mass
+
+    assert chirp_masses("25, m").min() < 39 < chirp_masses("39, m").min()
 
 
 def test_text_stays_text_in_a_spreadsheet():
