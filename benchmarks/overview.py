@@ -18,12 +18,13 @@ from typing import Any
 
 import common
 import bilby
+import numpy as np
+from bilby.core.prior import DeltaFunction, Gaussian
 from bilby.gw import likelihood as stock
 from catalogue import with_cogwheel
 from events import read_event, with_bilby
 from exceptional import SIGNALS, simulated
 from matplotlib.figure import Figure
-from populations import add_calibration
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
 from bilby_heterodyne._support.files import replacing, save_figure
@@ -32,6 +33,9 @@ from bilby_heterodyne._support.files import replacing, save_figure
 NLIVE = 1000
 NACCEPT = 60
 COGWHEEL_LIVE_POINTS = 300
+#: The calibration's spline has so many knots, whose amplitudes and phases have this deviation.
+KNOTS = 10
+CALIBRATION_ERROR = 0.04
 OURS = "ours (CPU s)"
 COGWHEEL = "cogwheel (CPU s)"
 BILBY = "Bilby and dynesty, at least (CPU s)"
@@ -52,6 +56,18 @@ class Analysis:
 def exceptional_inputs(name: str) -> tuple[Any, Any, Any]:
     simulation = simulated(name)
     return simulation.interferometers(), simulation.generator(), simulation.priors()
+
+
+def add_calibration(ifos: Any, priors: Any) -> None:
+    """Give each detector a spline, and add the priors of its knots."""
+    for ifo in ifos:
+        prefix = f"recalib_{ifo.name}_"
+        band = ifo.minimum_frequency, ifo.maximum_frequency
+        ifo.calibration_model = bilby.gw.detector.CubicSpline(prefix, *band, KNOTS)
+        for knot, frequency in enumerate(np.geomspace(*band, KNOTS)):
+            priors[f"{prefix}frequency_{knot}"] = DeltaFunction(frequency)
+            priors[f"{prefix}amplitude_{knot}"] = Gaussian(0, CALIBRATION_ERROR)
+            priors[f"{prefix}phase_{knot}"] = Gaussian(0, CALIBRATION_ERROR)
 
 
 def production_inputs(event: Path) -> tuple[Any, Any, Any]:

@@ -2,12 +2,10 @@
 
 python benchmarks/published.py FOLDER
 
-The folder has one file an event, as `events.py` describes. Finished runs are kept in the output
-folder, so the command can be stopped and run again.
+The folder has one file an event, as `events.py` describes.
 """
 
 import argparse
-import json
 import time
 from pathlib import Path
 
@@ -17,7 +15,7 @@ from events import derived, read_event, with_bilby
 from matplotlib.figure import Figure
 
 from bilby_heterodyne import HeterodynedGravitationalWaveTransient
-from bilby_heterodyne._support.files import replacing, save_figure
+from bilby_heterodyne._support.files import save_figure
 
 MODELS = ("IMRPhenomXPHM", "SpinTaylor")
 SHOWN = {
@@ -29,19 +27,14 @@ SHOWN = {
 }
 
 
-def analysed(event: Path, model: str, outdir: Path) -> dict:
+def analysed(event: Path, model: str) -> tuple[dict, dict]:
     """The run's figures, and its 5%, 50% and 95% points."""
-    path = outdir / f"{event.stem}_{model}.json"
-    if not path.exists():
-        ifos, generator, priors = read_event(event, model)
-        began = time.process_time()
-        likelihood = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
-        samples, row = with_bilby(likelihood, priors)
-        row["CPU s"] = time.process_time() - began
-        points = derived(samples)[list(SHOWN)].quantile([0.05, 0.5, 0.95]).to_dict("list")
-        with replacing(path) as file:
-            file.write(json.dumps({"row": row, "points": points}).encode())
-    return json.loads(path.read_text())
+    ifos, generator, priors = read_event(event, model)
+    began = time.process_time()
+    likelihood = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors)
+    samples, row = with_bilby(likelihood, priors)
+    row["CPU s"] = time.process_time() - began
+    return row, derived(samples)[list(SHOWN)].quantile([0.05, 0.5, 0.95]).to_dict("list")
 
 
 def plot(intervals: dict[str, dict[str, dict]], filename: Path) -> None:
@@ -65,7 +58,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--models", nargs="+", default=MODELS, choices=MODELS)
-    parser.add_argument("--outdir", type=Path, default=Path("outdir_published"))
     parser.add_argument("--figures", type=Path, default=common.FIGURES)
     arguments = parser.parse_args()
     rows, intervals = [], {}
@@ -77,10 +69,10 @@ def main() -> None:
         published = {key: stored[f"published_{key}"] for key in SHOWN}
         intervals[event.stem] = {"Published": published}
         for model in arguments.models:
-            run = analysed(event, model, arguments.outdir)
-            intervals[event.stem][model] = points = run["points"]
+            row, points = analysed(event, model)
+            intervals[event.stem][model] = points
             shift = max(abs(points[k][1] - own[1]) / np.ptp(own) for k, own in published.items())
-            rows.append({"event": event.stem, "model": model} | run["row"] | {"shift": shift})
+            rows.append({"event": event.stem, "model": model} | row | {"shift": shift})
     plot(intervals, arguments.figures / "published.png")
     common.print_table(rows)
     print("shift: the largest of a median from the published one, in published 90% widths")

@@ -12,7 +12,7 @@ import common
 import analysis
 import calls
 import features
-import long_signals
+import lisa_calls
 import prior_calls
 import slow_models
 import telescope
@@ -25,7 +25,7 @@ PARTS = {
     "features": features.main,
     "slow": slow_models.main,
     "wrapped": wrapped_models.main,
-    "lisa": long_signals.lisa_main,
+    "lisa": lisa_calls.main,
     "telescope": telescope.main,
 }
 

@@ -19,7 +19,7 @@ from bilby_heterodyne.simulation import (
 
 MODELS = ("SpinTaylor", "IMRPhenomXPNR", "IMRPhenomXO4a")
 #: Seconds of data, the sampling frequency, the chirp mass and the distance.
-BINARIES = [(8, 2048, 11.0, 750), (32, 4096, 11.0, 750), (32, 4096, 4.5, 400), (64, 4096, 3.0, 300)]
+BINARIES = [(8, 2048, 11.0, 750), (32, 4096, 4.5, 400)]
 POINTS, TIMED = 20, 8
 
 

@@ -66,7 +66,7 @@ def _lisa(higher_harmonics: bool):
     return lisa.simulate(10 * 2**21, higher_harmonics)
 
 
-def lisa_main(scratch: Path, figures: Path) -> None:
+def main(scratch: Path, figures: Path) -> None:
     run(
         "LISA",
         [
