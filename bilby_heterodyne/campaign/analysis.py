@@ -2,6 +2,7 @@
 
 import os
 import time
+from functools import cache
 from pathlib import Path
 
 import bilby
@@ -25,6 +26,8 @@ KEY = "heterodyne_campaign"
 SOLVED_REDSHIFTS = conversion.luminosity_distance_to_redshift
 #: So many give each redshift to a part in a million, from 1 Mpc to 100 Gpc.
 KNOTS = 64
+#: Bilby would start pip or conda for each event, to list the same packages again.
+_packages = cache(bilby.core.utils.env_package_list)
 
 
 class _Generation(DataGenerationInput):
@@ -80,10 +83,11 @@ def _sampled(event: Event) -> Result:
 def analyse(event: Event) -> Stored:
     """Analyse the event, unless that has been done, and give its row of the summary.
 
-    It takes over the process, whose folder and whose way to find redshifts it changes.
+    It takes over the process, in which it changes the folder and two of Bilby's functions.
     """
     os.chdir(event.folder)
     conversion.luminosity_distance_to_redshift = _redshifts
+    bilby.core.sampler.env_package_list = _packages
     path = event.outdir / event.result
     if (result := _finished(path, event.settings)) is None:
         began = time.perf_counter()
