@@ -2,32 +2,25 @@
 
 import os
 import time
-from functools import cache
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import bilby
-import numpy as np
 from bilby.core.result import Result
-from bilby.gw import conversion
 from bilby_pipe.data_analysis import DataAnalysisInput
 from bilby_pipe.data_generation import DataGenerationInput
 from bilby_pipe.utils import DataDump
-from numpy.typing import ArrayLike
-from scipy.interpolate import make_interp_spline
 
 from .._support.files import save_result, set_aside
-from .._support.types import Floats, Stored
+from .._support.types import Stored
 from .events import Event, parse
+from .shortcuts import shortcuts
 from .summary import row_of
 
 #: That of `meta_data["heterodyne_campaign"]`.
 FORMAT_VERSION = 1
 KEY = "heterodyne_campaign"
-SOLVED_REDSHIFTS = conversion.luminosity_distance_to_redshift
-#: So many give each redshift to a part in a million, from 1 Mpc to 100 Gpc.
-KNOTS = 64
-#: Bilby would start pip or conda for each event, to list the same packages again.
-_packages = cache(bilby.core.utils.env_package_list)
 
 
 class _Generation(DataGenerationInput):
@@ -36,17 +29,19 @@ class _Generation(DataGenerationInput):
     likelihood = None
 
 
-def _redshifts(distance: ArrayLike, cosmology: object = None) -> Floats:
-    """Bilby's `luminosity_distance_to_redshift`, by a spline through a few of its values.
+def _derive_once(
+    derive: Callable[..., object], sample: object, likelihood: object = None, priors: object = None
+) -> object:
+    return sample if likelihood is None else derive(sample, likelihood, priors)
 
-    It solves for each distance in turn, which would be a quarter of an event's time.
-    """
-    logs = np.log(np.asarray(distance, dtype=float))
-    if logs.size <= KNOTS or not 0 < np.ptp(logs) < np.inf:
-        return SOLVED_REDSHIFTS(distance, cosmology)
-    knots = np.linspace(logs.min(), logs.max(), KNOTS)
-    redshifts = SOLVED_REDSHIFTS(np.exp(knots), cosmology)
-    return np.exp(make_interp_spline(knots, np.log(redshifts), k=5)(logs))
+
+class _Analysis(DataAnalysisInput):
+    """Derives the injection's parameters once. Bilby's second time fails for a spin of zero."""
+
+    @property
+    def parameter_generation(self) -> Callable[..., object] | None:
+        derive = super().parameter_generation
+        return derive and partial(_derive_once, derive)
 
 
 def _finished(path: Path, settings: str) -> Result | None:
@@ -70,7 +65,7 @@ def _sampled(event: Event) -> Result:
     generation.save_data_dump()
     dump = DataDump.get_filename(generation.data_directory, event.label)
 
-    job = DataAnalysisInput(parse([*event.arguments, f"--data-dump-file={dump}"]), [])
+    job = _Analysis(parse([*event.arguments, f"--data-dump-file={dump}"]), [])
     job.update_fiducial_parameters = True
     # Bilby would write the file twice, the first time with no posterior.
     job.result_format = False
@@ -80,14 +75,10 @@ def _sampled(event: Event) -> Result:
     return job.result
 
 
+@shortcuts()
 def analyse(event: Event) -> Stored:
-    """Analyse the event, unless that has been done, and give its row of the summary.
-
-    It takes over the process, in which it changes the folder and two of Bilby's functions.
-    """
+    """Analyse the event, unless that has been done, and give its row of the summary."""
     os.chdir(event.folder)
-    conversion.luminosity_distance_to_redshift = _redshifts
-    bilby.core.sampler.env_package_list = _packages
     path = event.outdir / event.result
     if (result := _finished(path, event.settings)) is None:
         began = time.perf_counter()

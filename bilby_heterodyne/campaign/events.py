@@ -20,6 +20,7 @@ from bilby_pipe.parser import create_parser
 from bilby_pipe.utils import get_function_from_string_path
 
 from ..likelihood.pipe_job import checked_options
+from .shortcuts import shortcuts
 
 #: These take the place of bilby_pipe's defaults.
 DEFAULTS = {
@@ -140,6 +141,7 @@ def _events_of(ini: Path) -> list[Event]:
     return events
 
 
+@shortcuts()
 def read_events(inis: Sequence[Path]) -> list[Event]:
     """List the events of all the inis, in order. A bad ini raises a ValueError that names it."""
     events: dict[Path, Event] = {}

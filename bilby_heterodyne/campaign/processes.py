@@ -4,6 +4,7 @@ A thread of this machine or of a Dask worker keeps one such process from event t
 the seconds of its imports. Dask's workers may not use `multiprocessing`, so it is a plain command.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -37,6 +38,7 @@ def _leave_with_parent() -> None:
 def serve(descriptor: int) -> None:
     """Answer events through the connection with this descriptor, until the parent has gone."""
     threading.Thread(target=_leave_with_parent, daemon=True).start()
+    gc.freeze()  # Every collection would otherwise go through all that was imported.
     connection = Connection(descriptor)
     connection.send("ready")
     while True:

@@ -6,7 +6,7 @@ import os
 import signal
 import time
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import ClassVar
@@ -305,7 +305,7 @@ class Heterodyne_MCMC(MCMCSampler):
         """Store the samples themselves, so that any later release can read them."""
         self._header["finished"] = {
             "nsamples": run.nsamples,
-            "outcome": asdict(outcome),
+            "outcome": vars(outcome) | {"samples": vars(outcome.samples)},
             "noise_models": problem.noise_models,
         }
 

@@ -13,8 +13,8 @@ import pytest
 from pipe import ENVIRONMENT, run
 
 from bilby_heterodyne import cli
-from bilby_heterodyne.campaign import analysis
 from bilby_heterodyne.campaign.events import parse, read_events
+from bilby_heterodyne.campaign.shortcuts import shortcuts
 from bilby_heterodyne.campaign.summary import write_table
 
 INI = {
@@ -187,4 +187,7 @@ def test_dask_finishes_an_event_whose_worker_was_killed():
 def test_the_spline_of_redshifts_is_bilbys():
     distances = 10 ** np.random.default_rng(0).uniform(0, 5, 100)
     expected = bilby.gw.conversion.luminosity_distance_to_redshift(distances)
-    np.testing.assert_allclose(analysis._redshifts(distances), expected, rtol=1e-6, atol=1e-8)
+    with shortcuts():
+        found = bilby.gw.conversion.luminosity_distance_to_redshift(distances)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+    assert not np.array_equal(found, expected)
