@@ -176,3 +176,11 @@ def test_the_gw150914_example(open_data, capsys):
 def test_the_gw151012_example(open_data):
     example("gw151012_noise.py", "--data", open_data, "--outdir", "out")
     assert {"noise.png", "comparison.png"} <= {path.name for path in Path("out").iterdir()}
+
+
+@pytest.mark.slow
+def test_the_eccentricity_example_meets_the_savage_dickey_ratio(open_data, capsys):
+    example("eccentricity.py", "--data", open_data, "--outdir", "out")
+    printed = capsys.readouterr().out
+    ratio = number_after("Savage-Dickey ratio:", printed)
+    assert number_after("for eccentricity:", printed) == pytest.approx(ratio, abs=0.4)

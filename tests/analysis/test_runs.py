@@ -21,6 +21,7 @@ from problems import (
     values,
 )
 
+from bilby_heterodyne.simulation import PRECESSING_BINARY
 from bilby_heterodyne.smc.run import Run
 
 
@@ -48,6 +49,19 @@ def test_an_interrupted_run_resumes_to_the_same_samples_in_a_pool(monkeypatch):
     assert Path("outdir/label_resume.pickle").read_bytes() == kept
     resumed = sample(likelihood, few_priors(), nsamples=100, npool=2, seed=7, save="hdf5")
     np.testing.assert_array_equal(resumed.samples, whole.samples)
+
+
+def test_one_likelihood_takes_priors_in_another_basis_of_the_spins(capfd):
+    case = replace(PRECESSING_BINARY, approximant="IMRPhenomXP", detectors=("H1", "L1"))
+    aligned = {key: value for key, value in few_priors(case).items() if key not in SPINS}
+    aligned |= {"chi_1": Uniform(-0.95, 0.95), "chi_2": 0.0}
+    reused = sample(heterodyned(case), PriorDict(dict(aligned)), nsamples=300, label="reused")
+    assert "XLAL" not in capfd.readouterr().err
+    exact = Exact(case.interferometers(), case.generator())
+    points = reused.posterior[list(aligned)][:20].to_dict("records")
+    np.testing.assert_allclose(
+        reused.posterior.log_likelihood[:20], values(exact, points), atol=0.1
+    )
 
 
 @pytest.mark.slow
