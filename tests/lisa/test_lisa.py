@@ -1,7 +1,9 @@
 """LISA's channels, ours and those built in the bilby-lisa way."""
 
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import bilby
 import numpy as np
@@ -116,12 +118,30 @@ def test_a_climb_from_far_away_is_carried_on_to_the_peak():
     start = space.vector(far)
     objective = working_objective(builder, space, start[np.newaxis])
     top, value = climb(objective, start, list(range(len(start))), 40)
-    _, peaks = finished_climbs(builder, objective, Peaks(top[np.newaxis], np.array([value])))
+    _, peaks = finished_climbs(builder, space, Peaks(top[np.newaxis], np.array([value])))
     short, found, truth = values(
         Exact(ifos, generator), [space.point(top), space.point(peaks.vectors[0]), TRUTH]
     )
     assert short < truth - 100
     assert found > truth - 8
+
+
+@pytest.mark.parametrize(
+    ("duration", "seed"),
+    [
+        (10 * 2**16, 11),  # The first climbs stop at equal masses.
+        pytest.param(10 * 2**21, 2, marks=pytest.mark.slow),  # Only a mirror image gets past them.
+        pytest.param(10 * 2**21, 2021, marks=pytest.mark.slow),  # The last moves far in time.
+    ],
+)
+def test_the_search_finds_the_signal_and_its_mirror_image(duration, seed):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "lisa.py"))
+    ifos, generator, priors, truth = example["simulate"](duration, False)
+    ours = HeterodynedGravitationalWaveTransient(ifos, generator, priors=priors, seed=seed)
+    exact = Exact(ifos, generator)
+    views = {peak["theta_jn"] > np.pi / 2: peak for peak in ours._setup.findings.peaks}
+    assert len(views) == 2
+    assert min(values(exact, list(views.values()))) > values(exact, [truth]) - 5
 
 
 @pytest.mark.slow

@@ -35,7 +35,7 @@ from .exploring import (
 from .objective import Objective, climb, working_objective
 from .own_parameters import own_keys, search_own_parameters
 from .rivals import MOST_RIVALS, Peak, find_peaks, on_other_peaks, peak_numbers
-from .walk import SHARPNESS, climbed_peaks, walked
+from .walk import PEAK_DEPTH, SHARPNESS, Images, Peaks, all_views, climbed_peaks, walked
 
 #: The points that spread like the posterior, of which the grids' probes and checks are made.
 PILOT_POINTS = 192
@@ -205,12 +205,15 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
     return found
 
 
+def _mirror_images(models: Models) -> Images | None:
+    return getattr(models.exact.interferometers[0], "mirror_images", None)
+
+
 def _climbed_from_bank(models: Models, space: Space, rng: np.random.Generator) -> tuple[Found, int]:
     """The peaks that climbing finds, and how many of the first are views of the greatest."""
-    images = getattr(models.exact.interferometers[0], "mirror_images", None)
 
     def follow(data: GridBuilder, surveyed: Survey) -> Peak[list[Point]]:
-        vectors, height = climbed_peaks(data, space, surveyed, images, rng)
+        vectors, height = climbed_peaks(data, space, surveyed, _mirror_images(models), rng)
         tops = list(map(space.point, vectors))
         return Peak(tops[0], height - OCCAM_FACTOR, tops)
 
@@ -238,7 +241,15 @@ def _by_climbing(
         found, views = _climbed_from_bank(models, space, rng)
     if isinstance(models.builder.route, FullRoute):  # There will be no grids to probe.
         return found
+    climbed = exact_value(models.exact, found.peaks[0])
     found = _with_walk(models.builder, space, found, views, rng)
+    height = exact_value(models.exact, found.peaks[0])
+    if not start and height > climbed + PEAK_DEPTH / 2:
+        # The walk has left a lower peak, on which the other views still stand.
+        top = Peaks(space.vector(found.peaks[0])[np.newaxis], np.array([height]))
+        tops, _ = all_views(models.builder, space, top, _mirror_images(models))
+        found = replace(found, peaks=[*map(space.point, tops), *found.peaks[views:]])
+        found = _with_walk(models.builder, space, found, len(tops), rng)
     return replace(
         found, named_sets=[NamedParticles(found.pilot_points, np.zeros(len(found.pilot_points)))]
     )

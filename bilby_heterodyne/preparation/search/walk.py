@@ -6,6 +6,7 @@ places the best template in the sky, climbs to the peaks, and walks about them.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -34,6 +35,9 @@ PEAK_DEPTH = 8.0
 SAME_PEAK = 0.02
 #: The most grids on which one climb is carried on.
 MOST_GRIDS = 10
+
+#: Gives the other views of a point that the detectors see alike.
+Images: TypeAlias = Callable[[Point], list[Point]]
 
 
 def fisher_probes(
@@ -228,42 +232,77 @@ def _quarter_turns(space: Space, vectors: Floats) -> Floats:
     return space.confine(vectors)
 
 
+def _bodies_exchanged(space: Space, vector: Floats) -> Floats:
+    """The vector with the bodies' spins and tides exchanged, and their masses as they are.
+
+    A climb that the bound of equal masses has stopped can go on from there.
+    """
+    exchanged = vector.copy()
+    for name in ("chi", "a", "tilt", "lambda"):
+        columns = space.indices([f"{name}_1", f"{name}_2"])
+        exchanged[columns] = vector[columns[::-1]]
+    return space.confine(exchanged)
+
+
 def _climb_all(objective: Objective, vectors: Floats, free: list[int], iterations: int) -> Peaks:
     steps = progress(list(vectors), "Climbing to the peak")
     return _ranked([climb(objective, vector, free, iterations) for vector in steps])
 
 
-def finished_climbs(
-    builder: GridBuilder, objective: Objective, peaks: Peaks
-) -> tuple[Objective, Peaks]:
-    """The peaks once a new grid shows no way up from the highest, and the objective that has them.
+def finished_climbs(builder: GridBuilder, space: Space, peaks: Peaks) -> tuple[Objective, Peaks]:
+    """The objective about the highest peak, and the peaks, once that shows no way further up.
 
     A grid is accurate only near its reference, so a long climb stops short of a loud signal's peak.
+    It also aligns only near its reference's time, so later starts need the newest grid.
     """
-    space = objective.space
     everything = list(range(len(space.keys)))
     for _ in range(MOST_GRIDS):
         start, *others = peaks.vectors
-        nearer = working_objective(builder, space, peaks.vectors)
-        top, value = climb(nearer, start, everything, 40)
-        if value < nearer.value(start) + PEAK_DEPTH / 2:
+        objective = working_objective(builder, space, peaks.vectors)
+        starts = np.array([start, objective.align(_bodies_exchanged(space, start))[0]])
+        tops = _climb_all(objective, starts, everything, 40)
+        if tops.values[0] < objective.value(start) + PEAK_DEPTH / 2:
             break
-        objective = nearer
-        peaks = _climb_all(objective, np.array([top, *others]), everything, 40)
+        peaks = _climb_all(objective, np.array([tops.vectors[0], *others]), everything, 40)
     return objective, peaks
+
+
+def all_views(
+    builder: GridBuilder, space: Space, peaks: Peaks, mirror_images: Images | None
+) -> tuple[Floats, float]:
+    """The (peaks, keys) that are nearly as high as the first, and the first one's ln L.
+
+    The highest peak's mirror images and quarter turns are tried beside those that are given.
+    """
+    sky = space.indices(SKY)
+    objective, peaks = finished_climbs(builder, space, peaks)
+    for _ in range(MOST_GRIDS):
+        if not (mirror_images and {*space.keys, *space.fixed} >= set(VIEW)):
+            break
+        top = peaks.vectors[0]
+        images = np.array(list(map(space.vector, mirror_images(space.point(top)))))
+        starts = np.array([objective.align(each)[0] for each in space.confine(images)])
+        starts = np.r_[_distinct(space, peaks.within(PEAK_DEPTH), sky), starts]
+        peaks = _climb_all(objective, starts, list(range(len(space.keys))), 40)
+        if peaks.values[0] < objective.value(top) + PEAK_DEPTH / 2:
+            break
+        # An image has led to a higher peak, which has images of its own.
+        objective, peaks = finished_climbs(builder, space, peaks)
+    # A quadrupole has twins at these, and weak harmonics hardly tell them apart.
+    twins = _quarter_turns(space, _distinct(space, peaks.within(PEAK_DEPTH), sky))
+    peaks = _ranked([(twin, objective.value(twin)) for twin in twins])
+    angles = space.indices([*ORIENTATION, *unknown_keys(space.keys)])
+    return _distinct(space, peaks.within(PEAK_DEPTH), sky + angles), peaks.values[0]
 
 
 def climbed_peaks(
     builder: GridBuilder,
     space: Space,
     found: Survey,
-    mirror_images: Callable[[Point], list[Point]] | None,
+    mirror_images: Images | None,
     rng: np.random.Generator,
 ) -> tuple[Floats, float]:
-    """The (peaks, keys) that are nearly as high as the first, and the first one's ln L.
-
-    `mirror_images` gives the other views of a point that the detectors see alike, if they know any.
-    """
+    """Climb from the survey's best template, placed all over the sky, and give `all_views`."""
     positions = _sky_positions(builder, space, found, rng)
     neighbours = np.array(list(map(space.vector, found.best)))
     placed = space.indices([*SKY, builder.extrinsic.time])
@@ -281,23 +320,15 @@ def climbed_peaks(
         starts = np.array([*_distinct(space, starts, sky)[: builder.scaled(8, 1)], *others])
         return _climb_all(objective, starts, list(range(len(space.keys))), builder.scaled(40, 6))
 
-    objective, peaks = finished_climbs(builder, objective, peaks_from(positions, []))
-    if mirror_images and {*space.keys, *space.fixed} >= set(VIEW):
-        images = np.array(list(map(space.vector, mirror_images(space.point(peaks.vectors[0])))))
-        starts = np.array([objective.align(each)[0] for each in space.confine(images)])
-        starts = np.r_[_distinct(space, peaks.within(PEAK_DEPTH), sky), starts]
-        peaks = _climb_all(objective, starts, list(range(len(space.keys))), 40)
-    elif not builder.light_time:
+    peaks = peaks_from(positions, [])
+    if not (mirror_images or builder.light_time):
+        objective, peaks = finished_climbs(builder, space, peaks)
         # With no delays to go by, the sky's modes differ by less than the survey's own error in the
         # intrinsic parameters. Those are now polished, so look over the sky once more.
         vectors = np.tile(peaks.vectors[0], (len(positions), 1))
         vectors[:, sky] = space.draw(rng, len(vectors))[:, sky]
         peaks = peaks_from(vectors, list(_distinct(space, peaks.within(PEAK_DEPTH), sky)))
-    objective, peaks = finished_climbs(builder, objective, peaks)
-    # A quadrupole has twins at these, and weak harmonics hardly tell them apart.
-    twins = _quarter_turns(space, _distinct(space, peaks.within(PEAK_DEPTH), sky))
-    peaks = _ranked([(twin, objective.value(twin)) for twin in twins])
-    return _distinct(space, peaks.within(PEAK_DEPTH), sky + angles), peaks.values[0]
+    return all_views(builder, space, peaks, mirror_images)
 
 
 def walked(
