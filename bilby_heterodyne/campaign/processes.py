@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 import traceback
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
@@ -129,13 +130,15 @@ def run_events(
     events: Sequence[Event], processes: int, scheduler: str | None, time_limit: float | None
 ) -> list[Stored]:
     """The events' rows, in order. They run on Dask if the address of a `scheduler` is given."""
-    began = time.monotonic()
+    # The latest events give the pace, since those that were already finished take no time.
+    times = deque([time.monotonic()], maxlen=40)
     with ExitStack() as stack:
         executor = stack.enter_context(_dask(scheduler) if scheduler else _threads(processes))
         report = stack.enter_context(Progress("bilby_heterodyne run", len(events)))
         futures = [executor.submit(run_event, event, time_limit) for event in events]
         for done, _ in enumerate(as_completed(futures), 1):
-            left = (time.monotonic() - began) / done * (len(events) - done)
+            times.append(time.monotonic())
+            left = (times[-1] - times[0]) / (len(times) - 1) * (len(events) - done)
             report.reach(done, f"events, and about {left / 60:.0f} minutes left")
     # Dask gives up on an event whose workers have died several times.
     return [
