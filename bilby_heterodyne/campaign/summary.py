@@ -78,7 +78,10 @@ class _Results:
         return len(self.paths)
 
     def __getitem__(self, index: int) -> Result:
-        return bilby.core.result.read_in_result(filename=str(self.paths[index]))
+        result = bilby.core.result.read_in_result(filename=str(self.paths[index]))
+        for key, prior in result.priors.items():  # Bilby's legend would call these "None".
+            prior.latex_label = prior.latex_label or key
+        return result
 
 
 def write_pp_plot(outdir: Path, rows: Sequence[Stored]) -> dict[str, float]:
