@@ -14,8 +14,8 @@ keeps a share of every proposal, so that a narrow one cannot die out for want of
 Each point is weighted by the sum of all the rounds' proposals (Cornuet et al. 2012,
 arXiv:0907.1254), which wastes no call. But later proposals were fitted to the earlier points, which
 makes those weights too low: by 5 to 20% in all, and most where the points are sparse. So the
-evidence comes from rounds that were marked to count before they were drawn, with each point weighted
-by its own proposal alone. The samples cannot, since on thin ridges such weights do not converge.
+evidence comes from rounds that were marked to count before they were drawn, with each point
+weighted by its own proposal alone. The samples cannot: on thin ridges such weights do not converge.
 
 Walkers find only what lies near their start. So a tempered run lets the start fade by a low beta,
 where the posterior is broad, and goes on from there by ordinary tempering.
