@@ -21,7 +21,8 @@ from ..extrinsic.integrability import (
     make_extrinsic_likelihood,
 )
 from ..extrinsic.level import ExtrinsicLevel, make_level, sampled_coordinates
-from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes, first_nodes, precise_value
+from ..extrinsic.likelihood import ExtrinsicLikelihood, Nodes, first_nodes
+from ..extrinsic.precise import precise_value
 from ..extrinsic.priors import ExtrinsicPriors
 from ..extrinsic.series import LOG_LIKELIHOOD
 from ..marginalization.marginalized import Marginalization

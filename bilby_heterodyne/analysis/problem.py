@@ -19,7 +19,8 @@ from ..evaluation.evaluator import Evaluator, FullSignal
 from ..evaluation.exact import affordable_calls
 from ..evaluation.multibanding import MultibandedQuadrupole, multibanded_quadrupole
 from ..extrinsic.integrability import NotIntegrableError
-from ..extrinsic.likelihood import ExtrinsicLikelihood, completed, precise_value
+from ..extrinsic.likelihood import ExtrinsicLikelihood
+from ..extrinsic.precise import completed, precise_value
 from ..noise.fitting import fit_models
 from ..parameters.space import Space, make_space
 from ..preparation.set_up import SetupResult

@@ -37,7 +37,8 @@ from ..detectors.injection import injected_again
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.exact import ExactTransient
 from ..evaluation.hierarchy import GridHierarchy
-from ..extrinsic.likelihood import ExtrinsicLikelihood, completed, precise_draw, precise_value
+from ..extrinsic.likelihood import ExtrinsicLikelihood
+from ..extrinsic.precise import completed, precise_draw, precise_value
 from ..noise.data import check_data
 from ..noise.dynamic import DynamicSpectrum
 from ..parameters.guess import check_guessed_time, read_guess

@@ -18,7 +18,7 @@ from scipy.special import logsumexp, softmax
 from bilby_heterodyne.extrinsic import geometry as tables
 from bilby_heterodyne.extrinsic import series
 from bilby_heterodyne.extrinsic.drawn_phase import DrawnPhase, drawn_phase
-from bilby_heterodyne.extrinsic.likelihood import precise_value
+from bilby_heterodyne.extrinsic.precise import precise_value
 
 TIME = HEAVY.injection["geocent_time"]
 PRECESSING = replace(

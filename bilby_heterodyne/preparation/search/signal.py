@@ -228,6 +228,22 @@ def _climbed_from_bank(models: Models, space: Space, rng: np.random.Generator) -
     return found, 1 if is_moved else len(peaks[0].details) + (found.peaks[0] is not tops[0])
 
 
+def _walked_in_all_views(
+    models: Models, space: Space, found: Found, views: int, rng: np.random.Generator
+) -> Found:
+    """Walk about the first `views` peaks, and again if that leads to a higher one."""
+    climbed = exact_value(models.exact, found.peaks[0])
+    found = _with_walk(models.builder, space, found, views, rng)
+    height = exact_value(models.exact, found.peaks[0])
+    if height > climbed + PEAK_DEPTH / 2:
+        # The walk has left a lower peak, on which the other views still stand.
+        top = Peaks(space.vector(found.peaks[0])[np.newaxis], np.array([height]))
+        tops, _ = all_views(models.builder, space, top, _mirror_images(models))
+        found = replace(found, peaks=[*map(space.point, tops), *found.peaks[views:]])
+        found = _with_walk(models.builder, space, found, len(tops), rng)
+    return found
+
+
 def _by_climbing(
     models: Models, space: Space, start: Point | None, rng: np.random.Generator
 ) -> Found:
@@ -241,15 +257,10 @@ def _by_climbing(
         found, views = _climbed_from_bank(models, space, rng)
     if isinstance(models.builder.route, FullRoute):  # There will be no grids to probe.
         return found
-    climbed = exact_value(models.exact, found.peaks[0])
-    found = _with_walk(models.builder, space, found, views, rng)
-    height = exact_value(models.exact, found.peaks[0])
-    if not start and height > climbed + PEAK_DEPTH / 2:
-        # The walk has left a lower peak, on which the other views still stand.
-        top = Peaks(space.vector(found.peaks[0])[np.newaxis], np.array([height]))
-        tops, _ = all_views(models.builder, space, top, _mirror_images(models))
-        found = replace(found, peaks=[*map(space.point, tops), *found.peaks[views:]])
-        found = _with_walk(models.builder, space, found, len(tops), rng)
+    if start:
+        found = _with_walk(models.builder, space, found, views, rng)
+    else:
+        found = _walked_in_all_views(models, space, found, views, rng)
     return replace(
         found, named_sets=[NamedParticles(found.pilot_points, np.zeros(len(found.pilot_points)))]
     )
