@@ -42,7 +42,7 @@ from .timing import Timing, draw_timed, highest_log_likelihood, plan, snr_series
 EFFECTIVE_PER_CENTRE = 0.35
 #: The shares of the prior and of the first proposals beside the kernels. They bound the weights.
 PRIOR_SHARE = 1 / 32
-FIRST_SHARE = 1 / 4
+FIRST_SHARE = 1 / 2
 #: The share of the first proposals' points that come from the sky's posterior, once that is known.
 SKY_SHARE = 0.6
 #: Centres are moved uphill first if their weights had to be flattened by a power below this.
@@ -64,6 +64,11 @@ MANY_KERNELS = 48
 GROWTH = 2
 #: A signal whose ln L is no more than this has modes wherever the noise has peaks.
 WEAK = 35.0
+#: Kernels miss most of those modes, and no trial stage can show what they miss. So the last stage
+#: has points enough for this many effective ones even without kernels, up to the second number. The
+#: first stage shows how many that takes, once its weights are flattened to those of such a signal.
+MODES_EFFECTIVE = 36.0
+MODES_POINTS = 1800
 #: A trial stage with this many effective points has found the integrand.
 SETTLED = 7.0
 MOST_STAGES = 7
@@ -316,6 +321,7 @@ def integrate(
     effort = min(max(wanted / FULL_EFFORT, 0.5), 1.0)
     fewest = effort * FEWEST_POINTS
     count = int(effort * FIRST_POINTS)
+    for_modes = 0.0
     trial = 0
     last = False
     is_blind = effort == 1 and not integral.chart.by_delay
@@ -343,14 +349,17 @@ def integrate(
             centres = min(GROWTH * centres, GROWTH * MANY_KERNELS)
             continue
         is_blind = False
+        if effort == 1 and not trial:
+            for_modes = min(MODES_EFFECTIVE * count / warm, MODES_POINTS)
         if trial or not hopeless:
             kernels = adapted_kernels(integral, stage, centres, not hopeless, rng)
         last = last or hopeless or (settled and (trial > 0 or not precise))
         if last:
-            needed = wanted * math.exp(min(value - typical, 0.0) / 2)
+            importance = math.exp(min(value - typical, 0.0) / 2)
             # Kernels from the first stage do about twice as well as it did.
             efficiency = min(max(effective / count * (1 if trial else 2), 0.02), 0.5)
-            count = int(min(max(needed / efficiency, fewest), MOST_POINTS))
+            needed = importance * max(wanted / efficiency, for_modes)
+            count = int(min(max(needed, fewest), MOST_POINTS))
         else:
             count = int(max(effort * TRIAL_POINTS / FEW_KERNELS * centres, wanted)) << trial // 3
         trial += 1

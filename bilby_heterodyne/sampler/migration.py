@@ -2,7 +2,8 @@
 
 Version 1 has only parallel tempering. Version 2 names its method and says more of its problem, and
 its importance sampler had the calibration knots among the columns of its cube. Version 3 stored
-each point's inner products too. None has coordinates of its own for the tides.
+each point's inner products too. None of those has coordinates of its own for the tides. Version 5
+has today's header and samples, but it weighted its points by fits to themselves.
 """
 
 import math
@@ -23,10 +24,10 @@ from ..analysis.problem import HeterodynedProblem
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space
 from ..smc.levels import RunAll
-from ..smc.population import Population, Round
+from ..smc.population import Population, Round, evidence, read_population
 from ..smc.protocol import Particles, Samples
 from ..smc.run import SPARE, Outcome, Run, State
-from ..smc.weights import pareto_tail, resample, usable
+from ..smc.weights import effective_size, pareto_tail, resample, usable
 from .checkpoint import OtherProblemError, check_values
 
 #: Parallel tempering had so many cold walkers in an ensemble, and so many steps in a record.
@@ -34,6 +35,8 @@ COLD = 24
 SEGMENT = 30
 #: A fresh draw from the prior falls outside the range of the stored ones far more seldom than this.
 NEW_GROUND = 0.2
+#: Points that have no more than this effective number are not worth starting from.
+FEWEST_EFFECTIVE = 10
 OTHER_COLUMNS = "likelihood, in which other parameters can be integrated out"
 
 
@@ -62,6 +65,33 @@ def migrated_header(stored: Stored, identity: Stored, asked: Stored) -> Stored:
         own = {key: value for key, value in stored["identity"].items() if key != "data"}
         stored = stored | {"identity": own | {"tolerance": GROSS_ERROR}}
     return stored
+
+
+def restarted(old: Stored, run: Run) -> State:
+    """A state that starts from the points of a state of version 5."""
+    rounds = []
+    for each in old["population"]["rounds"]:
+        added = {"fits": [], "halves": 0 * each["peaks"], "log_crossed": each["log_proposal"]}
+        rounds.append({name: value for name, value in each.items() if name != "fit"} | added)
+    population = read_population(old["population"] | {"rounds": rounds})
+    is_usable = population.effective > FEWEST_EFFECTIVE
+    return run.start(old["seed"], population.particle_sets() if is_usable else ())
+
+
+def _evidence_share(old: Stored) -> float:
+    """The weight that an old round had in the evidence."""
+    return old["counted"] if "counted" in old else old["size"] * old["kept"]
+
+
+def _own_evidence(population: Population, old_rounds: list[Stored]) -> float:
+    """ln Z as versions 2 and 3 gave it: from some rounds, each weighted by its own proposal."""
+    shares = np.array(list(map(_evidence_share, old_rounds)))
+    rounds = [
+        replace(each, log_total=each.log_crossed + math.log(each.size / share))
+        for each, share in zip(population.rounds, shares / shares.sum(), strict=True)
+        if share
+    ]
+    return evidence(replace(population, rounds=rounds)).value
 
 
 def _estimates(level: PlainLevel, cube: Floats) -> tuple[Floats, Floats]:
@@ -237,14 +267,16 @@ class Migration:
             cube = domain.from_priors(replace(domain, has_tides=False).to_priors(cube)[0])
         count = len(cube)
         return Round(
-            fit=None,
+            fits=[],
             size=old["size"],
-            counted=old["counted"] if "counted" in old else float(old["size"] * old["kept"]),
+            counted=bool(_evidence_share(old)),
             cube=cube,
+            halves=np.zeros(count, dtype=int),
             peaks=np.zeros(count, dtype=int),
             log_prior=old["log_prior"],
             log_start=np.zeros(count),
             log_proposal=old["log_proposal"],
+            log_crossed=old["log_proposal"],
             log_total=old["log_total"],
             log_passed=old["log_passed"],
             features=np.zeros((count, 0)),
@@ -275,10 +307,9 @@ class Migration:
             earlier["not_a_number"],
         )
         logs = population.log_weights()
-        state = run.start(
-            old["seed"], [Particles(population.joined("cube"), logs)] * (population.effective > 10)
-        )
-        if not self._is_finished or population.effective < run.nsamples:
+        is_usable = population.effective > FEWEST_EFFECTIVE
+        state = run.start(old["seed"], [Particles(population.joined("cube"), logs)] * is_usable)
+        if not self._is_finished or effective_size(logs) < run.nsamples:
             return state, None
 
         guided = old.get("earlier_calls") or [self.stored["state"].get("guide", {}).get("calls", 0)]
@@ -289,4 +320,7 @@ class Migration:
         if not is_second:
             expected = softmax(pareto_tail(logs).log_weights) * run.count
         rows = resample(expected, np.random.default_rng([old["seed"], old["steps"], 0]))
-        return state, self._checked(run.outcome(finished, rows, self.run_all))
+        outcome = run.outcome(finished, rows, self.run_all)
+        change = _own_evidence(population, earlier["rounds"]) - evidence(population).value
+        value, error = outcome.evidence
+        return state, self._checked(replace(outcome, evidence=(value + change, error)))

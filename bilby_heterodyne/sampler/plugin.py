@@ -37,7 +37,7 @@ from .checkpoint import (
     check_values,
     read_checkpoint,
 )
-from .migration import Migration, migrated_header
+from .migration import Migration, migrated_header, restarted
 from .options import Options, call_limit, is_drawn_anew, job_seed, plan_run, read_options
 
 FORMAT_VERSION = 2
@@ -286,12 +286,13 @@ class Heterodyne_MCMC(MCMCSampler):
         if stored is None:
             return run.start(job_seed(self._header["asked_seed"], self.label, self.meta_data)), None
         logger.info(f"Resuming from {self._checkpoint}")
-        if stored["format_version"] < checkpoint.FORMAT_VERSION:
+        if stored["format_version"] <= 3:
             state, outcome = Migration(stored, problem, run, run_all)()
             if outcome:
                 self._keep(outcome, problem, run)
             return state, outcome
-        state = run.restore(stored["state"])
+        is_current = stored["format_version"] == checkpoint.FORMAT_VERSION
+        state = run.restore(stored["state"]) if is_current else restarted(stored["state"], run)
         if state.population.effective and not problem.max_error:  # Its stored values are exact.
             best = run.best(state.population, run_all)
             check_values(best.values, list(map(problem.exact, best.points)), SAME_VALUE)

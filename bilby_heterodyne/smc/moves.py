@@ -41,8 +41,9 @@ HALVES = (slice(0, None, 2), slice(1, None, 2))
 #: A sample that repeats another tries at most so many jumps, each shorter by the second number.
 PARTING_STEPS = 14
 SHORTENING = 0.6
-#: Even the first is short, since copies lie where draws were few and must not leave their mode.
-PARTING_SCALES = (-1.0, -0.4)
+#: Even the first is very short. Copies lie where draws were few, and longer jumps would carry their
+#: weight away from there.
+PARTING_SCALES = (-2.0, -1.5)
 
 
 class Walkers(NamedTuple):
@@ -194,7 +195,7 @@ class CrossedFits:
         start, domain = self.kernel.start, self.kernel.domain
         cube = np.empty((count, len(domain.periodic)))
         for half, fit in zip(HALVES, self.fits, strict=True):
-            cube[half] = rng.permutation(draw_proposal(start, fit, count // 2, domain, rng))
+            cube[half] = rng.permutation(draw_proposal(start, [fit], count // 2, domain, rng))
         return cube
 
     def log_density(self, walkers: Walkers) -> Floats:

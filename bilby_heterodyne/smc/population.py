@@ -12,10 +12,15 @@ The start also divides the cube among the peaks that are known. Each peak is fit
 keeps a share of every proposal, so that a narrow one cannot die out for want of draws.
 
 Each point is weighted by the sum of all the rounds' proposals (Cornuet et al. 2012,
-arXiv:0907.1254), which wastes no call. But later proposals were fitted to the earlier points, which
-makes those weights too low: by 5 to 20% in all, and most where the points are sparse. So the
-evidence comes from rounds that were marked to count before they were drawn, with each point
-weighted by its own proposal alone. The samples cannot: on thin ridges such weights do not converge.
+arXiv:0907.1254), which wastes no call. But a fit is too high at the points that it was fitted to,
+which would take weight from the sparse parts of the posterior. So the points are dealt at random
+into two halves, each round has a fit to each half, and its proposal q_r is their mean. With c_r
+the fit to the half that a point is not in, and n_r the round's size, the point's weight is
+
+    (density / q_r) * c_r / sum_s(n_s c_s)
+
+The terms n_r c_r / sum_s(n_s c_s) add up to 1 everywhere, as in any multiple importance sampling
+(Veach and Guibas 1995), and none was fitted to the point itself.
 
 Walkers find only what lies near their start. So a tempered run lets the start fade by a low beta,
 where the posterior is broad, and goes on from there by ordinary tempering.
@@ -26,6 +31,7 @@ draws from the tempered density itself, and so that is taken for its proposal.
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -42,6 +48,9 @@ START_SHARE = 0.12
 HANDED_BETAS = (1.0, 0.3, 0.06)
 #: A peak's evidence is known, and the peak is settled, once it has this many effective points.
 SETTLED = 15.0
+#: A huge weight may stand for a mode. The next round's draws about it show that to one half of the
+#: points, and the round after that to the other. If it is still huge, it stands only for itself.
+UNSMOOTHED_ROUNDS = 2
 
 #: Weights whose tail has a Pareto shape above this understate their own variance.
 HEAVIEST_TAIL = 0.7
@@ -55,24 +64,29 @@ UNSEEN = 0.04
 class Round:
     """The draws from one proposal that were allowed and evaluated.
 
-    fit: the proposal, but for the start's share. None if it is the start alone.
-    size: how many were drawn. counted: its weight in the evidence, which is 0 if it only tunes.
+    fits: for each half of the points, a fit to the other half. The proposal is their mean, but for
+        the start's share. There are none if it is the start alone.
+    size: how many were drawn. counted: whether the posterior had been found by then.
+    halves: (points,), 0 or 1 at random.
     peaks: (points,), the peak that each belongs to, by the start's `nearest_peaks`.
     log_prior, log_start, log_proposal: (points,), densities in the cube.
-    log_total: ln of the sum over all the level's rounds of size times density.
+    log_crossed: that of the round's fit for the point's half, with the start's share.
+    log_total: ln of the sum of that density times the size, over all the level's rounds.
     log_passed: ln of the chance that the emulator gave each of being evaluated.
     features, values, drawn: the level's answers.
     error: that of the evidence, if the points are walkers, whose equal weights cannot show it.
     """
 
-    fit: Proposal | None
+    fits: list[Proposal]
     size: int
-    counted: float
+    counted: bool
     cube: Floats
+    halves: Integers
     peaks: Integers
     log_prior: Floats
     log_start: Floats
     log_proposal: Floats
+    log_crossed: Floats
     log_total: Floats
     log_passed: Floats
     features: Floats
@@ -114,20 +128,31 @@ def log_tempered(
 
 
 def draw_proposal(
-    start: Proposal, fit: Proposal | None, size: int, domain: Domain, rng: np.random.Generator
+    start: Proposal, fits: list[Proposal], size: int, domain: Domain, rng: np.random.Generator
 ) -> Floats:
-    """Draw so many points from a round's proposal."""
-    fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
-    cube = start.draw(size - fitted, domain, rng)
-    return np.r_[fit.draw(fitted, domain, rng), cube] if fit else cube
+    """Draw so many points from the mean of these fits, with the start's share."""
+    if not fits:
+        return start.draw(size, domain, rng)
+    shares = [(1 - START_SHARE) / len(fits)] * len(fits) + [START_SHARE]
+    parts = zip([*fits, start], rng.multinomial(size, shares), strict=True)
+    return np.concatenate([each.draw(count, domain, rng) for each, count in parts])
 
 
-def log_proposal(fit: Proposal | None, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
-    """The density of a round's proposal."""
-    if fit is None:
-        return log_start
+def log_proposal(fit: Proposal, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
+    """The density of one fit, with the start's share."""
     own = math.log1p(-START_SHARE) + fit.log_density(cube, domain)
     return np.logaddexp(own, math.log(START_SHARE) + log_start)
+
+
+def log_crossed(
+    fits: list[Proposal], cube: Floats, halves: Integers, log_start: Floats, domain: Domain
+) -> Floats:
+    """The `log_proposal` at each point of the fit for its half, or the start's if there is none."""
+    logs = log_start.copy()
+    for half, fit in enumerate(fits):
+        own = halves == half
+        logs[own] = log_proposal(fit, cube[own], log_start[own], domain)
+    return logs
 
 
 @dataclass(frozen=True)
@@ -140,6 +165,7 @@ class Population:
     not_a_number: how many of those gave NaN. is_moved: whether the points are walkers.
     origin: the walkers' scores when they last mixed or were resampled, until they mix again.
     is_burnt_in: whether they have once mixed at the posterior.
+    parts: 2 if the points are dealt into halves. A level that only leads to the next has 1.
     """
 
     start: Proposal
@@ -152,10 +178,11 @@ class Population:
     is_moved: bool = False
     origin: Floats | None = None
     is_burnt_in: bool = False
+    parts: int = 1
 
     @property
     def counts(self) -> bool:
-        """Whether any round counts in the evidence."""
+        """Whether any round came after the posterior had been found."""
         return any(each.counted for each in self.rounds)
 
     def joined(self, name: str) -> Floats:
@@ -168,13 +195,30 @@ class Population:
             return np.zeros(0)
         start, prior, values = map(self.joined, ("log_start", "log_prior", "values"))
         logs = log_tempered(beta, self.fade, start, prior, values)
-        logs -= self.joined("log_total") + self.joined("log_passed")
+        logs -= self.joined("log_proposal") + self.joined("log_passed")
+        logs += self.joined("log_crossed") - self.joined("log_total")
         return np.where(values > HOPELESS, logs, -np.inf)
+
+    def with_latest(self, limited: Floats) -> Floats:
+        """Take ln weights whose largest were limited, and undo that for the latest rounds."""
+        earlier = sum(len(each.cube) for each in self.rounds[:-UNSMOOTHED_ROUNDS])
+        return np.r_[limited[:earlier], self.log_weights()[earlier:]]
+
+    @cached_property
+    def _smoothed(self) -> Floats:
+        return self.with_latest(pareto_tail(self.log_weights()).log_weights)
 
     @property
     def effective(self) -> float:
         """The effective number of points of the level's own posterior."""
-        return effective_size(self.log_weights())
+        return effective_size(self._smoothed)
+
+    def fitted_points(self) -> list[Booleans]:
+        """For each part, the points that its next fit is made to, once any has weight."""
+        if not self.effective:
+            return []
+        halves = self.joined("halves")
+        return [halves == part for part in reversed(range(self.parts))]
 
     def by_peak(self) -> dict[int, Booleans]:
         """The points of each peak. One that has no point with a likelihood is left out."""
@@ -186,7 +230,7 @@ class Population:
 
     def settling(self) -> dict[int, float]:
         """For each peak, its effective points as a share of those that settle it."""
-        logs = self.log_weights()
+        logs = self._smoothed
         return {peak: effective_size(logs[own]) / SETTLED for peak, own in self.by_peak().items()}
 
     @property
@@ -216,15 +260,8 @@ class Population:
             return own or self.earlier
         return Examples(*map(np.concatenate, zip(self.earlier, own, strict=True)))
 
-    def counted_log_weights(self) -> Floats:
-        """ln of the weights of the points that give the evidence, to which they add up."""
-        counted = [each for each in self.rounds if each.counted]
-        total = sum(each.counted for each in counted)
-        logs = [each.log_weights + math.log(each.counted / total) for each in counted]
-        return np.concatenate([np.zeros(0), *logs])
-
     def log_evidence(self, beta: float) -> float:
-        """A rough value, from all the rounds."""
+        """ln of the integral of the density at this beta, from the weights as they stand."""
         return float(logsumexp(self.log_weights(beta)))
 
     def with_round(self, new: Round, domain: Domain) -> "Population":
@@ -233,16 +270,16 @@ class Population:
         Each point's `log_total` then counts the new proposal, and the new points' all others.
         """
 
-        def log_share(counted: Round, cube: Floats, log_start: Floats) -> Floats:
-            return math.log(counted.size) + log_proposal(counted.fit, cube, log_start, domain)
+        def log_share(each: Round, cube: Floats, halves: Integers, log_start: Floats) -> Floats:
+            return math.log(each.size) + log_crossed(each.fits, cube, halves, log_start, domain)
 
         calls = self.calls + len(new.cube)
         if not self.rounds:
             return replace(self, rounds=[new], calls=calls)
-        added = log_share(new, self.joined("cube"), self.joined("log_start"))
+        added = log_share(new, self.joined("cube"), self.joined("halves"), self.joined("log_start"))
         ends = np.cumsum([len(each.cube) for each in self.rounds])
         totals = np.split(np.logaddexp(self.joined("log_total"), added), ends[:-1])
-        shares = [log_share(each, new.cube, new.log_start) for each in self.rounds]
+        shares = [log_share(each, new.cube, new.halves, new.log_start) for each in self.rounds]
         totals.append(np.logaddexp.reduce([new.log_total, *shares]))
         pairs = zip([*self.rounds, new], totals, strict=True)
         rounds = [replace(each, log_total=total) for each, total in pairs]
@@ -262,7 +299,7 @@ class Population:
 
 
 def _read_round(stored: Stored) -> Round:
-    parts: Stored = {"fit": stored["fit"] and read_proposal(stored["fit"])}
+    parts: Stored = {"fits": list(map(read_proposal, stored["fits"]))}
     return Round(**stored | parts)
 
 
@@ -286,23 +323,18 @@ class Evidence(NamedTuple):
 
 
 def evidence(population: Population) -> Evidence:
-    """The level's evidence. A run that was stopped before any round counted goes by all the rounds.
+    """The level's evidence.
 
     One point in a hole of a proposal can outweigh all the others, and only a run many times as long
-    would dilute it. So the largest weights are cut down. Later proposals fill the hole, and if
-    that shows it to hold real weight, the error grows to cover it.
+    would dilute it. So the largest weights are smoothed and cut down.
     """
-    counted = [each for each in population.rounds if each.counted]
-    rounds = counted or population.rounds
-    logs = population.counted_log_weights() if counted else population.log_weights()
-    tail = pareto_tail(logs)
+    rounds = [each for each in population.rounds if np.isfinite(each.log_total).any()]
+    tail = pareto_tail(population.log_weights())
     kept = truncated(tail.log_weights, LARGEST_SHARE)
-    value = float(logsumexp(kept))
     effective = max(effective_size(kept), 1.0)
     variance = max(1 / effective - 1 / sum(each.size for each in rounds), 0)
     if tail.shape > HEAVIEST_TAIL:
         variance *= 2
     variance += sum(each.error**2 for each in rounds) / len(rounds) ** 2
-    missed = max(population.log_evidence(1.0) - value, 0.0)
-    error = math.sqrt(variance + missed**2 + UNSEEN**2)
-    return Evidence(value, error, effective / len(logs), tail.shape)
+    error = math.sqrt(variance + UNSEEN**2)
+    return Evidence(float(logsumexp(kept)), error, effective / len(kept), tail.shape)

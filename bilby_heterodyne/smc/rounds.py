@@ -14,7 +14,7 @@ from bilby.core.utils import logger
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from .._support.types import Floats, Integers
+from .._support.types import Booleans, Floats, Integers
 from .emulator import Emulator, fit_emulator
 from .moves import HALVES, PRECISION, CrossedFits, Kernel, Walkers, walk, watched
 from .population import UNSEEN, Population, Round, draw_proposal, log_proposal
@@ -48,10 +48,10 @@ ROUGH_PRECISION = 7.0
 PRIOR_SHARE = 0.1
 #: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below
 #: this share of the mean chance. That bounds the harm that the emulator can do.
-SOFTENING = 0.85
+SOFTENING = 1.0
 LEAST_CHANCE = 0.33
 #: The mean chance is this, divided by the cube root of the level's cost.
-CHANCE = 0.46
+CHANCE = 0.3
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 2.3
 #: The emulator's steps of training are this many, times the root of the level's cost.
@@ -115,29 +115,35 @@ def _log_chances(log_weights: Floats, rate: float) -> Floats:
 
 def _draw(
     population: Population,
-    fit: Proposal | None,
+    fits: list[Proposal],
     size: int,
     domain: Domain,
     rng: np.random.Generator,
 ) -> Round:
     """A round of the draws that the priors allow, not yet evaluated."""
-    cube = draw_proposal(population.start, fit, size, domain, rng)
+    cube = draw_proposal(population.start, fits, size, domain, rng)
     log_prior = domain.log_prior(cube)
     allowed = log_prior > -np.inf
     cube = cube[allowed]
     terms = population.start.log_terms(cube, domain)
     log_start = np.logaddexp.reduce(terms, axis=1)
-    density = log_proposal(fit, cube, log_start, domain)
+    densities = [log_proposal(fit, cube, log_start, domain) for fit in fits] or [
+        log_start
+    ] * population.parts
+    halves = rng.integers(population.parts, size=len(cube))
+    crossed = np.choose(halves, densities)
     return Round(
-        fit=fit,
+        fits=fits,
         size=size,
-        counted=0.0,
+        counted=False,
         cube=cube,
+        halves=halves,
         peaks=population.start.nearest_peaks(terms),
         log_prior=log_prior[allowed],
         log_start=log_start,
-        log_proposal=density,
-        log_total=density + math.log(size),
+        log_proposal=logsumexp(densities, axis=0) - math.log(len(densities)),
+        log_crossed=crossed,
+        log_total=crossed + math.log(size),
         log_passed=np.zeros(len(cube)),
         features=cube[:, :0],
         values=np.zeros(len(cube)),
@@ -162,9 +168,14 @@ def _emulator(
 
 
 def _fit(
-    population: Population, beta: float, domain: Domain, evenness: float, rng: np.random.Generator
+    population: Population,
+    is_used: Booleans,
+    beta: float,
+    domain: Domain,
+    evenness: float,
+    rng: np.random.Generator,
 ) -> Proposal:
-    """A fit to each peak's own points, with no share for the prior."""
+    """A fit to each peak's own points among those used, with no share for the prior."""
     cube = population.joined("cube")
     logs = population.log_weights(beta)
     warm = logs - (1 - WARMTH) * beta * population.joined("values")
@@ -172,12 +183,13 @@ def _fit(
     members = population.by_peak()
     fits = []
     for peak, own in members.items():
-        if np.isfinite(logs[own]).sum() < FEWEST_FITTED and start.fits:
-            fits.append(start.fits[start.peaks.tolist().index(peak)])
+        has_enough = np.isfinite(logs[own & is_used]).sum() >= FEWEST_FITTED
+        if has_enough or not start.fits:
+            rows = own & is_used if has_enough else own
+            particles = Particles(cube[rows], logs[rows])
+            fits.append(fit_particles(particles, domain, evenness, rng, warm[rows]))
         else:
-            fits.append(
-                fit_particles(Particles(cube[own], logs[own]), domain, evenness, rng, warm[own])
-            )
+            fits.append(start.fits[start.peaks.tolist().index(peak)])
     shares = softmax([PEAK_EVENNESS * logsumexp(logs[own]) for own in members.values()])
     unsettled = np.array(list(population.settling().values())) < 1
     shares += UNSETTLED_SHARE * unsettled / max(unsettled.sum(), 1)
@@ -199,12 +211,14 @@ def advance(
     beta = 1.0 if counted else _next_beta(population)
     emulator = _emulator(population, beta, level, rng)
     evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
-    fit = _fit(population, beta, domain, evenness, rng) if begun else None
+    fits = [
+        _fit(population, rows, beta, domain, evenness, rng) for rows in population.fitted_points()
+    ]
     population = replace(population, betas=[*population.betas, beta if begun else 0.0])
 
     # The costlier the level, the more draws each of its calls is worth.
     rate = CHANCE / math.cbrt(level.cost) if emulator else 1.0
-    new = _draw(population, fit, round(calls / rate), domain, rng)
+    new = _draw(population, fits, round(calls / rate), domain, rng)
     if not len(new.cube):
         return population
     if level.cost >= WORTH_EMULATING:
@@ -221,7 +235,7 @@ def advance(
     precision = PRECISION if population.effective >= TEMPERING_EFFECTIVE else ROUGH_PRECISION
     values, drawn = level.estimate(new.cube, typical, precision, rng)
     usable_values = np.maximum(usable(values), HOPELESS)
-    new = replace(new, counted=float(calls * counted), values=usable_values, drawn=drawn)
+    new = replace(new, counted=counted, values=usable_values, drawn=drawn)
     not_a_number = population.not_a_number + int(np.isnan(values).sum())
     population = replace(population.with_round(new, domain), not_a_number=not_a_number)
     logger.debug(
@@ -308,14 +322,16 @@ def move(
     terms = population.start.log_terms(walkers.cube, domain)
     log_density = kernel.log_density(walkers) - log_evidence
     new = Round(
-        fit=None,
+        fits=[],
         size=len(rows),
-        counted=float(counted),
+        counted=counted,
         cube=walkers.cube,
+        halves=np.arange(len(rows)) % 2,
         peaks=population.start.nearest_peaks(terms),
         log_prior=walkers.log_prior,
         log_start=np.logaddexp.reduce(terms, axis=1),
         log_proposal=log_density,
+        log_crossed=log_density,
         log_total=log_density + math.log(len(rows)),
         log_passed=np.zeros(len(rows)),
         features=walkers.cube[:, :0],

@@ -29,7 +29,7 @@ from .weights import (
 GUIDE_EFFECTIVE = 500
 #: Its posterior then has this many times the share of other particles in the next level's start.
 GUIDE_LEAD = 6.0
-#: Rounds count in the evidence once the last level has this many effective points for each column.
+#: The posterior has been found once the last level has this many effective points for each column.
 READY_PER_COLUMN = 30
 #: The fewest calls in a round. A level that costs more than the second number has fewer, since
 #: a new fit is then cheap beside them.
@@ -52,11 +52,11 @@ FADE = 0.3
 EVIDENCE_ERROR = 0.09
 #: The effective number of points must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
-#: In that number no point counts for more than this many samples. Under a heavy tail the cost would
+#: No point gives more than this many samples. Under a heavy tail the cost would
 #: otherwise grow faster than the number of samples.
 MOST_COPIES = 5.0
-#: But a huge weight may stand for a mode, which only the next round's draws about it can show. So
-#: the weights as they stand must have half that effective number, or this many.
+#: But a huge weight in the latest rounds may stand for a mode. So with those as they stand, there
+#: must be half that effective number, or this many.
 UNSMOOTHED_EFFECTIVE = 750
 #: The share of the samples that may be copies before they are moved.
 REPEATS = 0.12
@@ -171,7 +171,7 @@ class Run:
         return calls > PATIENCE and effective_size(logs) < LEAST_EFFICIENCY * calls
 
     def _drawn(self, state: State, level: SharedLevel, rng: np.random.Generator) -> Population:
-        population = state.population
+        population = replace(state.population, parts=2 if self._is_last(state) else 1)
         ready = READY_PER_COLUMN * max(len(self.schedule.domain.periodic), 2)
         is_ready = population.effective >= ready and population.least_settled >= 1
         counted = self._is_last(state) and (state.done > 0 or is_ready)
@@ -212,18 +212,22 @@ class Run:
             history=[],
         )
 
+    def sample_log_weights(self, population: Population) -> Floats:
+        """ln of the weights by which samples are picked. The largest are smoothed and cut down."""
+        logs = pareto_tail(population.log_weights()).log_weights
+        return truncated(logs, min(MOST_COPIES / self.count, 1))
+
     def progress(self, state: State) -> float:
         """The least of the shares that have been reached of each of the run's goals."""
         population = state.population
         if not population.counts:
             return 0.0
-        logs = pareto_tail(population.log_weights()).log_weights
+        logs = self.sample_log_weights(population)
         wanted = EFFECTIVE_PER_SAMPLE * SPARE * self.nsamples
-        cut = truncated(logs, min(MOST_COPIES / self.count, 1))
         least = min(
             most_samples(logs, REPEATS) / self.count,
-            effective_size(cut) / wanted,
-            population.effective / min(wanted / 2, UNSMOOTHED_EFFECTIVE),
+            effective_size(logs) / wanted,
+            effective_size(population.with_latest(logs)) / min(wanted / 2, UNSMOOTHED_EFFECTIVE),
             population.least_settled,
             (EVIDENCE_ERROR / evidence(population).error) ** 2,
         )
@@ -246,7 +250,7 @@ class Run:
         """The outcome, also of a run that has been stopped short."""
         while not (self._is_last(state) and state.population.effective):
             state = self.step(state, run_all)
-        logs = pareto_tail(state.population.log_weights()).log_weights
+        logs = self.sample_log_weights(state.population)
         count = self.count if state.done >= 1 else int(np.clip(effective_size(logs), 1, self.count))
         rng = np.random.default_rng([state.seed, state.steps, 0])
         return self.outcome(state, resample(softmax(logs) * count, rng), run_all)

@@ -87,6 +87,8 @@ class Tail(NamedTuple):
 def pareto_tail(log_weights: Floats) -> Tail:
     """Fit and smooth the weights' tail, as in Vehtari et al. (2024, arXiv:1507.02646)."""
     count = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
+    if not np.any(log_weights > -np.inf):
+        return Tail(np.inf, 0.0, log_weights)
     rows = np.argsort(log_weights)[-count - 1 :]
     top = log_weights.max()
     largest = np.exp(log_weights[rows] - top)

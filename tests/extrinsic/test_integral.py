@@ -403,3 +403,14 @@ def test_a_likely_precessing_binary_is_not_taken_for_hopeless(name):
     value, rng = likelihood.log_likelihood_ratio(case.injection), np.random.default_rng(0)
     rough = [likelihood._extrinsic.estimate(case.injection, rng, 14, value + 1) for _ in range(200)]
     assert np.mean([each.value < value - 2 for each in rough]) < 0.02
+
+
+def test_a_weak_signals_many_modes_do_not_make_a_quick_estimate_noisy():
+    case = at(PRECESSING, 7000.0, "H1", "L1", "V1")
+    free = "ra", "dec", "psi", "phase", "luminosity_distance", "geocent_time"
+    priors = PriorDict(case.injection | {key: case.priors()[key] for key in free})
+    likelihood = heterodyned(case, priors=priors, extrinsic_marginalization=True)._extrinsic
+    rng = np.random.default_rng(0)
+    value = likelihood.estimate(case.injection, rng, 4000).value
+    quick = [likelihood.estimate(case.injection, rng, 14, value).value for _ in range(400)]
+    assert np.std(quick) < 14**-0.5

@@ -3,6 +3,7 @@
 import json
 import lzma
 import shutil
+from itertools import product
 from pathlib import Path
 
 import bilby
@@ -133,9 +134,11 @@ def unpack(commit, name):
 @pytest.mark.parametrize(
     "ending", ["finished", pytest.param("interrupted", marks=pytest.mark.slow)]
 )
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("commit", ["f8b4a56", "8617c4d"])
-def test_a_checkpoint_of_version_2_or_3(analysis, commit, method, ending, log):
+@pytest.mark.parametrize(
+    ("commit", "method"),
+    [*product(["f8b4a56", "8617c4d"], METHODS), *product(["d908a24"], ["tempering", "importance"])],
+)
+def test_a_checkpoint_of_version_2_3_or_5(analysis, commit, method, ending, log):
     label = f"{method}_{ending}"
     unpack(commit, f"{label}_resume.pickle")
     result, again = (

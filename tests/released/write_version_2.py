@@ -1,7 +1,8 @@
 """The script that wrote the checkpoints of format version 2, which are in the folder f8b4a56.
 
 They came from ``python -m released.write_version_2 FOLDER`` with commit f8b4a56 installed. They
-stand for what users have on disk, so they are never written again.
+stand for what users have on disk, so they are never written again. Those of version 5, in the
+folder d908a24, came from that commit in the same way, without the guided run.
 """
 
 import contextlib

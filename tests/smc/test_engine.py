@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import i0, i1, logsumexp
 
 from bilby_heterodyne.smc import weights
 from bilby_heterodyne.smc.emulator import fit_emulator
@@ -234,6 +234,33 @@ def test_a_narrow_peak_that_is_only_roughly_known_is_settled_before_the_run_ends
     on_peak = np.mean([point[0] < 0.3 for point in outcome.samples.points])
     assert on_peak == pytest.approx(0.8, abs=0.07)
     assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.3
+
+
+class Rippled:
+    """A likelihood with ripples that no fit can follow, as a weak signal's has. ln Z is 0."""
+
+    name = "rippled"
+    batch = 500
+    cost = 1.0
+    depth = 0.7
+
+    def exact(self, cube):
+        return np.sum(self.depth * np.cos(20 * np.pi * cube) - np.log(i0(self.depth)), axis=1)
+
+    def estimate(self, cube, typical, precision, rng):
+        return Estimates(self.exact(cube), cube[:, :0])
+
+
+def test_points_that_the_proposals_were_fitted_to_keep_their_weight():
+    level, domain = Rippled(), Cube()
+    domain.periodic = np.zeros(9, dtype=bool)
+    method = Run(replace(schedule(level), domain=domain), 300)
+    outcomes = [finished(method, seed)[1] for seed in range(8)]
+    cube = np.array([list(p.values()) for each in outcomes for p in each.samples.points])
+    expected = 9 * (level.depth * i1(level.depth) / i0(level.depth) - np.log(i0(level.depth)))
+    values = level.exact(cube)
+    assert values.mean() == pytest.approx(expected, abs=values.std() / 10)
+    assert np.mean([each.evidence[0] for each in outcomes]) == pytest.approx(0, abs=0.06)
 
 
 def test_fewer_samples_cost_fewer_calls_and_more_no_more_than_their_share():
