@@ -195,7 +195,7 @@ class CrossedFits:
         start, domain = self.kernel.start, self.kernel.domain
         cube = np.empty((count, len(domain.periodic)))
         for half, fit in zip(HALVES, self.fits, strict=True):
-            cube[half] = rng.permutation(draw_proposal(start, [fit], count // 2, domain, rng))
+            cube[half] = rng.permutation(draw_proposal(start, fit, count // 2, domain, rng))
         return cube
 
     def log_density(self, walkers: Walkers) -> Floats:

@@ -14,8 +14,8 @@ keeps a share of every proposal, so that a narrow one cannot die out for want of
 Each point is weighted by the sum of all the rounds' proposals (Cornuet et al. 2012,
 arXiv:0907.1254), which wastes no call. But a fit is too high at the points that it was fitted to,
 which would take weight from the sparse parts of the posterior. So the points are dealt at random
-into two halves, each round has a fit to each half, and its proposal q_r is their mean. With c_r
-the fit to the half that a point is not in, and n_r the round's size, the point's weight is
+into two halves. Besides its proposal q_r, each round has a fit to each half. With c_r the fit to
+the half that a point is not in, and n_r the round's size, the point's weight is
 
     (density / q_r) * c_r / sum_s(n_s c_s)
 
@@ -64,8 +64,8 @@ UNSEEN = 0.04
 class Round:
     """The draws from one proposal that were allowed and evaluated.
 
-    fits: for each half of the points, a fit to the other half. The proposal is their mean, but for
-        the start's share. There are none if it is the start alone.
+    fits: for each half of the points, the fit that stands for the proposal in their weights, but
+        for the start's share. There are none if the proposal is the start alone.
     size: how many were drawn. counted: whether the posterior had been found by then.
     halves: (points,), 0 or 1 at random.
     peaks: (points,), the peak that each belongs to, by the start's `nearest_peaks`.
@@ -113,6 +113,14 @@ class Round:
         """ln of the weights for that beta by its own proposal, but for the likelihood's factor."""
         return beta * self.log_prior + (1 - beta) * self.log_start - self.log_proposal
 
+    def log_fits_at(self, other: "Round", domain: Domain) -> Floats:
+        """ln of the density at each of another round's points of the fit for that point's half."""
+        logs = other.log_start.copy()
+        for half, fit in enumerate(self.fits):
+            own = other.halves == half
+            logs[own] = log_proposal(fit, other.cube[own], other.log_start[own], domain)
+        return logs
+
     def taken(self, rows: Booleans) -> Self:
         arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         parts: Stored = {name: each[rows] for name, each in arrays.items()}
@@ -128,31 +136,20 @@ def log_tempered(
 
 
 def draw_proposal(
-    start: Proposal, fits: list[Proposal], size: int, domain: Domain, rng: np.random.Generator
+    start: Proposal, fit: Proposal | None, size: int, domain: Domain, rng: np.random.Generator
 ) -> Floats:
-    """Draw so many points from the mean of these fits, with the start's share."""
-    if not fits:
-        return start.draw(size, domain, rng)
-    shares = [(1 - START_SHARE) / len(fits)] * len(fits) + [START_SHARE]
-    parts = zip([*fits, start], rng.multinomial(size, shares), strict=True)
-    return np.concatenate([each.draw(count, domain, rng) for each, count in parts])
+    """Draw so many points from a round's proposal."""
+    fitted = 0 if fit is None else rng.binomial(size, 1 - START_SHARE)
+    cube = start.draw(size - fitted, domain, rng)
+    return np.r_[fit.draw(fitted, domain, rng), cube] if fit else cube
 
 
-def log_proposal(fit: Proposal, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
-    """The density of one fit, with the start's share."""
+def log_proposal(fit: Proposal | None, cube: Floats, log_start: Floats, domain: Domain) -> Floats:
+    """The density of a round's proposal."""
+    if fit is None:
+        return log_start
     own = math.log1p(-START_SHARE) + fit.log_density(cube, domain)
     return np.logaddexp(own, math.log(START_SHARE) + log_start)
-
-
-def log_crossed(
-    fits: list[Proposal], cube: Floats, halves: Integers, log_start: Floats, domain: Domain
-) -> Floats:
-    """The `log_proposal` at each point of the fit for its half, or the start's if there is none."""
-    logs = log_start.copy()
-    for half, fit in enumerate(fits):
-        own = halves == half
-        logs[own] = log_proposal(fit, cube[own], log_start[own], domain)
-    return logs
 
 
 @dataclass(frozen=True)
@@ -165,7 +162,6 @@ class Population:
     not_a_number: how many of those gave NaN. is_moved: whether the points are walkers.
     origin: the walkers' scores when they last mixed or were resampled, until they mix again.
     is_burnt_in: whether they have once mixed at the posterior.
-    parts: 2 if the points are dealt into halves. A level that only leads to the next has 1.
     """
 
     start: Proposal
@@ -178,7 +174,6 @@ class Population:
     is_moved: bool = False
     origin: Floats | None = None
     is_burnt_in: bool = False
-    parts: int = 1
 
     @property
     def counts(self) -> bool:
@@ -212,13 +207,6 @@ class Population:
     def effective(self) -> float:
         """The effective number of points of the level's own posterior."""
         return effective_size(self._smoothed)
-
-    def fitted_points(self) -> list[Booleans]:
-        """For each part, the points that its next fit is made to, once any has weight."""
-        if not self.effective:
-            return []
-        halves = self.joined("halves")
-        return [halves == part for part in reversed(range(self.parts))]
 
     def by_peak(self) -> dict[int, Booleans]:
         """The points of each peak. One that has no point with a likelihood is left out."""
@@ -267,23 +255,17 @@ class Population:
     def with_round(self, new: Round, domain: Domain) -> "Population":
         """Add a round.
 
-        Each point's `log_total` then counts the new proposal, and the new points' all others.
+        Each point's `log_total` then counts the new round's fits, and the new points' all others.
         """
-
-        def log_share(each: Round, cube: Floats, halves: Integers, log_start: Floats) -> Floats:
-            return math.log(each.size) + log_crossed(each.fits, cube, halves, log_start, domain)
-
-        calls = self.calls + len(new.cube)
-        if not self.rounds:
-            return replace(self, rounds=[new], calls=calls)
-        added = log_share(new, self.joined("cube"), self.joined("halves"), self.joined("log_start"))
-        ends = np.cumsum([len(each.cube) for each in self.rounds])
-        totals = np.split(np.logaddexp(self.joined("log_total"), added), ends[:-1])
-        shares = [log_share(each, new.cube, new.halves, new.log_start) for each in self.rounds]
-        totals.append(np.logaddexp.reduce([new.log_total, *shares]))
-        pairs = zip([*self.rounds, new], totals, strict=True)
-        rounds = [replace(each, log_total=total) for each, total in pairs]
-        return replace(self, rounds=rounds, calls=calls)
+        rounds = []
+        for old in self.rounds:
+            added = math.log(new.size) + new.log_fits_at(old, domain)
+            rounds.append(replace(old, log_total=np.logaddexp(old.log_total, added)))
+        crossed = new.log_fits_at(new, domain)
+        shares = [math.log(old.size) + old.log_fits_at(new, domain) for old in self.rounds]
+        total = np.logaddexp.reduce([math.log(new.size) + crossed, *shares])
+        rounds.append(replace(new, log_crossed=crossed, log_total=total))
+        return replace(self, rounds=rounds, calls=self.calls + len(new.cube))
 
     def with_walkers(self, new: Round, keep: bool) -> "Population":
         """Walkers take the place of all earlier points. With `keep`, walkers that count stay."""

@@ -8,13 +8,14 @@ before, and each `advance` adds a round of draws from a fitted proposal. Where t
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from bilby.core.utils import logger
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from .._support.types import Booleans, Floats, Integers
+from .._support.types import Floats, Integers
 from .emulator import Emulator, fit_emulator
 from .moves import HALVES, PRECISION, CrossedFits, Kernel, Walkers, walk, watched
 from .population import UNSEEN, Population, Round, draw_proposal, log_proposal
@@ -46,9 +47,8 @@ WARMTH = 0.6
 ROUGH_PRECISION = 7.0
 #: The share of the prior in a level's start.
 PRIOR_SHARE = 0.1
-#: A draw's chance of being evaluated goes as its emulated weight to this power, but is never below
-#: this share of the mean chance. That bounds the harm that the emulator can do.
-SOFTENING = 1.0
+#: A draw's chance of being evaluated goes as its emulated weight, but is never below this share of
+#: the mean chance. That bounds the harm that the emulator can do.
 LEAST_CHANCE = 0.33
 #: The mean chance is this, divided by the cube root of the level's cost.
 CHANCE = 0.3
@@ -105,7 +105,7 @@ def _log_chances(log_weights: Floats, rate: float) -> Floats:
 
     Their mean is `rate`.
     """
-    logs = SOFTENING * np.nan_to_num(log_weights - np.nanmax(log_weights), nan=0.0).clip(-1e3)
+    logs = np.nan_to_num(log_weights - np.nanmax(log_weights), nan=0.0).clip(-1e3)
 
     def chances(shift: float) -> Floats:
         return np.clip(logs + shift, math.log(LEAST_CHANCE * rate), 0.0)
@@ -115,35 +115,31 @@ def _log_chances(log_weights: Floats, rate: float) -> Floats:
 
 def _draw(
     population: Population,
-    fits: list[Proposal],
+    fit: Proposal | None,
     size: int,
     domain: Domain,
     rng: np.random.Generator,
 ) -> Round:
     """A round of the draws that the priors allow, not yet evaluated."""
-    cube = draw_proposal(population.start, fits, size, domain, rng)
+    cube = draw_proposal(population.start, fit, size, domain, rng)
     log_prior = domain.log_prior(cube)
     allowed = log_prior > -np.inf
     cube = cube[allowed]
     terms = population.start.log_terms(cube, domain)
     log_start = np.logaddexp.reduce(terms, axis=1)
-    densities = [log_proposal(fit, cube, log_start, domain) for fit in fits] or [
-        log_start
-    ] * population.parts
-    halves = rng.integers(population.parts, size=len(cube))
-    crossed = np.choose(halves, densities)
+    density = log_proposal(fit, cube, log_start, domain)
     return Round(
-        fits=fits,
+        fits=[],
         size=size,
         counted=False,
         cube=cube,
-        halves=halves,
+        halves=rng.integers(2, size=len(cube)),
         peaks=population.start.nearest_peaks(terms),
         log_prior=log_prior[allowed],
         log_start=log_start,
-        log_proposal=logsumexp(densities, axis=0) - math.log(len(densities)),
-        log_crossed=crossed,
-        log_total=crossed + math.log(size),
+        log_proposal=density,
+        log_crossed=density,
+        log_total=density + math.log(size),
         log_passed=np.zeros(len(cube)),
         features=cube[:, :0],
         values=np.zeros(len(cube)),
@@ -169,27 +165,28 @@ def _emulator(
 
 def _fit(
     population: Population,
-    is_used: Booleans,
     beta: float,
     domain: Domain,
     evenness: float,
     rng: np.random.Generator,
+    halves: Sequence[int],
 ) -> Proposal:
-    """A fit to each peak's own points among those used, with no share for the prior."""
+    """A fit to each peak's own points in these halves, with no share for the prior."""
     cube = population.joined("cube")
     logs = population.log_weights(beta)
     warm = logs - (1 - WARMTH) * beta * population.joined("values")
     start = population.start
     members = population.by_peak()
+    is_used = np.isin(population.joined("halves"), halves) & np.isfinite(logs)
     fits = []
     for peak, own in members.items():
-        has_enough = np.isfinite(logs[own & is_used]).sum() >= FEWEST_FITTED
-        if has_enough or not start.fits:
-            rows = own & is_used if has_enough else own
+        is_few = np.sum(own & is_used) < FEWEST_FITTED
+        if is_few and start.fits:
+            fits.append(start.fits[start.peaks.tolist().index(peak)])
+        else:
+            rows = own if is_few else own & is_used
             particles = Particles(cube[rows], logs[rows])
             fits.append(fit_particles(particles, domain, evenness, rng, warm[rows]))
-        else:
-            fits.append(start.fits[start.peaks.tolist().index(peak)])
     shares = softmax([PEAK_EVENNESS * logsumexp(logs[own]) for own in members.values()])
     unsettled = np.array(list(population.settling().values())) < 1
     shares += UNSETTLED_SHARE * unsettled / max(unsettled.sum(), 1)
@@ -203,22 +200,29 @@ def advance(
     rng: np.random.Generator,
     calls: int,
     counted: bool = False,
+    is_crossed: bool = False,
 ) -> Population:
-    """The population with one more round, of about so many calls of the level."""
+    """The population with one more round, of about so many calls of the level.
+
+    With `is_crossed`, each half of the points is weighted by a fit to the other half. A level that
+    only leads to the next can do without that, since a small bias does it no harm.
+    """
     begun = population.effective > 0
     if not begun and len(population.betas) >= EMPTY_ROUNDS:
         raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
     beta = 1.0 if counted else _next_beta(population)
     emulator = _emulator(population, beta, level, rng)
     evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
-    fits = [
-        _fit(population, rows, beta, domain, evenness, rng) for rows in population.fitted_points()
-    ]
+    fit, fits = None, []
+    if begun:
+        fitted = partial(_fit, population, beta, domain, evenness, rng)
+        fit = fitted((0, 1))
+        fits = [fitted((1,)), fitted((0,))] if is_crossed else [fit, fit]
     population = replace(population, betas=[*population.betas, beta if begun else 0.0])
 
     # The costlier the level, the more draws each of its calls is worth.
     rate = CHANCE / math.cbrt(level.cost) if emulator else 1.0
-    new = _draw(population, fits, round(calls / rate), domain, rng)
+    new = replace(_draw(population, fit, round(calls / rate), domain, rng), fits=fits)
     if not len(new.cube):
         return population
     if level.cost >= WORTH_EMULATING:

@@ -171,17 +171,18 @@ class Run:
         return calls > PATIENCE and effective_size(logs) < LEAST_EFFICIENCY * calls
 
     def _drawn(self, state: State, level: SharedLevel, rng: np.random.Generator) -> Population:
-        population = replace(state.population, parts=2 if self._is_last(state) else 1)
+        population = state.population
         ready = READY_PER_COLUMN * max(len(self.schedule.domain.periodic), 2)
         is_ready = population.effective >= ready and population.least_settled >= 1
-        counted = self._is_last(state) and (state.done > 0 or is_ready)
+        is_last = self._is_last(state)
+        counted = is_last and (state.done > 0 or is_ready)
         fewest = round(ROUND_CALLS / math.cbrt(max(level.cost / COSTLY, 1)))
         calls = max(fewest, population.calls // GROWTH)
         if self.schedule.is_tempered:
             calls = self._walkers
         elif counted and state.done:
             calls = int(np.clip(population.calls * (1 / state.done - 1), calls / 4, calls))
-        return advance(population, self.schedule.domain, level, rng, calls, counted)
+        return advance(population, self.schedule.domain, level, rng, calls, counted, is_last)
 
     def step(self, state: State, run_all: RunAll) -> State:
         """The state after one more round."""
