@@ -39,6 +39,8 @@ MARGINALIZED_CHECKS = 6
 MARGINALIZED_BINS = 1e7
 #: The most rounds of refining. Each asks for a third of the last one's error.
 ROUNDS = 3
+#: The most halvings of all the bands after that, if a check point's error is still too large.
+HALVINGS = 2
 #: The check points' worst and mean errors should be within these shares of `max_error`.
 WORST_SHARE = 0.4
 MEAN_SHARE = 0.07
@@ -206,10 +208,13 @@ def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[Binning, list[Anchor]
         finer = placement.posterior_grid(binning.grid, max_error / 3 ** (attempt + 1))
         binning = _binning(placement, finer, anchors) if finer.size > binning.grid.size else halved
         shares = shares_of(binning)
-        # The probes may all lack what one check point has, and then only halving can reach it.
-        if attempt == ROUNDS - 1 and abs(shares).max() > 1:
-            binning = halved
-    return binning, anchors
+    # The probes may all lack what one check point has, and then only halving can reach it.
+    halved = binning
+    for _ in range(0 if checks.is_final else HALVINGS):
+        if abs(shares).max() > 1:
+            halved = _binning(placement, halved.grid.halved(), anchors)
+            shares = shares_of(halved)
+    return halved if abs(shares).max() <= 1 else binning, anchors
 
 
 def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy | None, list[str]]:
