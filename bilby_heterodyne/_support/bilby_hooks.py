@@ -1,9 +1,12 @@
-"""Noticing users' overrides of Bilby's methods, and stepping into its post-processing."""
+"""Where we step into Bilby's own objects: their methods, set-up and post-processing."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+from bilby.core.prior import PriorDict
 from bilby.core.result import Result
+from bilby.gw.detector import InterferometerList
 
 
 def has_stock_methods(instance: object, base: type, names: Sequence[str]) -> bool:
@@ -12,6 +15,25 @@ def has_stock_methods(instance: object, base: type, names: Sequence[str]) -> boo
     return all(
         method is getattr(base, name, None) for method, name in zip(methods, names, strict=True)
     )
+
+
+@contextlib.contextmanager
+def restoring(priors: PriorDict | None, interferometers: InterferometerList) -> Iterator[None]:
+    """On an error, undo what Bilby's set-up did to the caller's objects."""
+    priors = {} if priors is None else priors
+    old = dict(priors)
+    models = [getattr(ifo, "calibration_model", None) for ifo in interferometers]
+    try:
+        yield
+    except BaseException:
+        for key in set(priors) - set(old):
+            del priors[key]
+        for key, prior in old.items():
+            priors[key] = prior
+        for ifo, model in zip(interferometers, models, strict=True):
+            if model is not None:
+                ifo.calibration_model = model
+        raise
 
 
 def around_post_processing(result: Result, wrapper: Callable[..., None]) -> None:

@@ -18,6 +18,7 @@ from bilby.core.utils import logger, random
 from bilby.gw import WaveformGenerator
 from bilby.gw.detector import Interferometer, InterferometerList
 
+from .._support.bilby_hooks import restoring
 from .._support.options import read_flag, read_integer, unwrap
 from .._support.types import Complexes, Floats, Parameters, Point, Stored
 from ..analysis.accuracy import check_accuracy
@@ -59,9 +60,10 @@ from ..preparation.settings import (
 )
 from ..smc.protocol import NamedParticles
 from ..waveforms.generators import DeferringGenerator, unmade_parameters, unwrapped
-from .changes import HOOKS, Overrides, Watch, restoring
 from .extrinsic_option import drawn_keys, fix_extrinsic_priors, prior_flags, under_new_noise
+from .overrides import HOOKS, Overrides
 from .pipe_job import calling_job, carrying
+from .watch import Watch
 
 #: Assigning another value to one of these after set-up outdates the grids.
 SETTINGS = {

@@ -19,8 +19,8 @@ the half that a point is not in, and n_r the round's size, the point's weight is
 
     (density / q_r) * c_r / sum_s(n_s c_s)
 
-The terms n_r c_r / sum_s(n_s c_s) add up to 1 everywhere, as in any multiple importance sampling
-(Veach and Guibas 1995), and none was fitted to the point itself.
+The terms n_r c_r / sum_s(n_s c_s) add up to 1 everywhere, which is all that an unbiased weight
+asks of them, and none was fitted to the point itself.
 
 Walkers find only what lies near their start. So a tempered run lets the start fade by a low beta,
 where the posterior is broad, and goes on from there by ordinary tempering.
@@ -296,12 +296,11 @@ def read_population(stored: Stored) -> Population:
 
 
 class Evidence(NamedTuple):
-    """ln Z and its error, the effective share of the points behind it, and their Pareto shape."""
+    """ln Z and its error, and the effective share of the points behind it."""
 
     value: float
     error: float
     efficiency: float
-    shape: float
 
 
 def evidence(population: Population) -> Evidence:
@@ -319,4 +318,4 @@ def evidence(population: Population) -> Evidence:
         variance *= 2
     variance += sum(each.error**2 for each in rounds) / len(rounds) ** 2
     error = math.sqrt(variance + UNSEEN**2)
-    return Evidence(float(logsumexp(kept)), error, effective / len(kept), tail.shape)
+    return Evidence(float(logsumexp(kept)), error, effective / len(kept))

@@ -273,7 +273,7 @@ class Run:
             "method": "tempering" if population.is_moved or self.schedule.is_tempered else method,
             "seed": state.seed,
             "efficiency": found.efficiency,
-            "evidence_pareto_k": found.shape,
+            "evidence_pareto_k": shape,
             "betas": np.array(population.betas),
             "steps": state.steps,
             "effective_samples": effective_size(logs),
