@@ -18,7 +18,7 @@ def draw_page(heading: str, state: State, count: int, seconds: Mapping[str, floa
     calls, sizes, values, errors = np.reshape(state.history, (-1, 4)).T
 
     evidence.errorbar(calls, values - values[-1:], errors, fmt=".-", linewidth=1)
-    evidence.set(title="The later rounds, each by itself", xlabel="Calls of your model")
+    evidence.set(title="The rounds that give the evidence", xlabel="Calls of your model")
     evidence.set(ylabel="Each round's own ln Z, less the last one's")
 
     logs = np.sort(state.population.log_weights())[::-1]
