@@ -74,7 +74,7 @@ def with_bilby(likelihood: Any, priors: Any, **options: Any) -> tuple[pd.DataFra
         effective = common.effective_size(result.nested_samples["weights"])
     return samples, {
         "calls": int(result.num_likelihood_evaluations),
-        "effective samples": round(effective),
+        "effective samples": np.round(effective),
         "ln B": f"{result.log_bayes_factor:.2f}",
         "error": float(result.log_evidence_err),
     }
