@@ -24,7 +24,7 @@ from ..analysis.problem import HeterodynedProblem
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space
 from ..smc.levels import RunAll
-from ..smc.population import Population, Round, evidence, read_population
+from ..smc.population import Evidence, Population, Round, evidence, read_population
 from ..smc.protocol import Particles, Samples
 from ..smc.run import SPARE, Outcome, Run, State
 from ..smc.weights import effective_size, pareto_tail, resample, usable
@@ -83,7 +83,7 @@ def _evidence_share(old: Stored) -> float:
     return old["counted"] if "counted" in old else old["size"] * old["kept"]
 
 
-def _own_evidence(population: Population, old_rounds: list[Stored]) -> float:
+def _own_evidence(population: Population, old_rounds: list[Stored]) -> Evidence:
     """ln Z as versions 2 and 3 gave it: from some rounds, each weighted by its own proposal."""
     shares = np.array(list(map(_evidence_share, old_rounds)))
     rounds = [
@@ -91,7 +91,7 @@ def _own_evidence(population: Population, old_rounds: list[Stored]) -> float:
         for each, share in zip(population.rounds, shares / shares.sum(), strict=True)
         if share
     ]
-    return evidence(replace(population, rounds=rounds)).value
+    return evidence(replace(population, rounds=rounds))
 
 
 def _estimates(level: PlainLevel, cube: Floats) -> tuple[Floats, Floats]:
@@ -321,6 +321,7 @@ class Migration:
             expected = softmax(pareto_tail(logs).log_weights) * run.count
         rows = resample(expected, np.random.default_rng([old["seed"], old["steps"], 0]))
         outcome = run.outcome(finished, rows, self.run_all)
-        change = _own_evidence(population, earlier["rounds"]) - evidence(population).value
-        value, error = outcome.evidence
-        return state, self._checked(replace(outcome, evidence=(value + change, error)))
+        then, now = _own_evidence(population, earlier["rounds"]), evidence(population)
+        value = outcome.evidence[0] + then.value - now.value
+        error = math.sqrt(outcome.evidence[1] ** 2 + then.error**2 - now.error**2)
+        return state, self._checked(replace(outcome, evidence=(value, error)))
