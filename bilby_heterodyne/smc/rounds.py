@@ -50,8 +50,10 @@ PRIOR_SHARE = 0.1
 #: A draw's chance of being evaluated goes as its emulated weight, but is never below this share of
 #: the mean chance. That bounds the harm that the emulator can do.
 LEAST_CHANCE = 0.33
-#: The mean chance is this, divided by the cube root of the level's cost.
+#: The mean chance is this, divided by the cube root of the level's cost. It is at least the second
+#: number, since a likely draw that the emulator underrates gets a weight in inverse proportion.
 CHANCE = 0.3
+LEAST_RATE = 0.1
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 2.3
 #: The emulator's steps of training are this many, times the root of the level's cost.
@@ -221,7 +223,7 @@ def advance(
     population = replace(population, betas=[*population.betas, beta if begun else 0.0])
 
     # The costlier the level, the more draws each of its calls is worth.
-    rate = CHANCE / math.cbrt(level.cost) if emulator else 1.0
+    rate = max(CHANCE / math.cbrt(level.cost), LEAST_RATE) if emulator else 1.0
     new = replace(_draw(population, fit, round(calls / rate), domain, rng), fits=fits)
     if not len(new.cube):
         return population
