@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 
+import bilby
 import numpy as np
 import pytest
 from bilby.core.prior import Uniform
@@ -79,6 +80,7 @@ def test_with_bilbys_calibration_curves(curves):
             CalibrationPriorDict.constant_uncertainty_spline(0.1, 0.1, 20, 512, 5, ifo.name)
         )
     options = {"calibration_marginalization": True, "number_of_response_curves": curves}
+    bilby.core.utils.random.seed(0)  # Bilby draws the curves, and by chance two may outweigh all.
     exact = Exact(
         copy.deepcopy(ifos),
         HEAVY.generator(),
