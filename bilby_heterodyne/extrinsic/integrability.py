@@ -43,7 +43,7 @@ HARMONIC_ERROR = 0.02
 #: As shares of the norm: LAL's own rounding in that, and the departure allowed far from the peak.
 ROUNDING = 3e-4
 FAR_DEPARTURE = 0.01
-#: The error that a sum of modes may cause. The sampler's last check corrects for it.
+#: The error that a sum of harmonics may cause in the sampler, whose last check corrects for it.
 MODE_ERROR = 0.3
 #: The model is tried at this many corners of the priors.
 CORNERS = 16
@@ -184,7 +184,7 @@ def make_extrinsic_likelihood(
     orders = np.full(count, 2) if exact.phase_marginalization else None
     if orders is None and {"phase", "delta_phase"} & set(space.keys):
         tolerances = np.full(len(tried), FAR_DEPARTURE)
-        tolerances[: len(points[:2])] = HARMONIC_ERROR / snr + ROUNDING
+        tolerances[: len(points[:2])] = (MODE_ERROR if whole_phase else HARMONIC_ERROR) / snr + ROUNDING
         orders = phase_orders(trial, tried, tolerances)
     obstacles = {like.keys.index(key): why for key, why in like.reasons.items()} if like else {}
     if orders is None or len(set(orders)) not in (1, count):

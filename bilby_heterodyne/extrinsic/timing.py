@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.compiling import compiled
-from .._support.types import Complexes, Floats
+from .._support.compiling import compiled, separate
+from .._support.types import Complexes, Floats, Integers
 from ..heterodyne.sums import TURN, phasor
 from .geometry import (
     LONGITUDE,
@@ -30,6 +30,9 @@ from .series import REACH, Series, interpolated, orthogonal_parts, spline_weight
 SOFTENING = 0.7
 #: A combination of the polarizations with less than this share of their power is played down.
 RIDGE = 0.02
+#: A harmonic with less than this share of the power is left out. Those that have more must count,
+#: since a heavy binary of unequal masses may have little of its quadrupole in the band.
+FAINT = 0.05
 #: A time with this share of the highest static squared SNR may be the best for a dynamic response.
 CONTENDING = 0.5
 #: Sites closer than this, in light seconds, give no useful delay.
@@ -62,82 +65,83 @@ class Timing(NamedTuple):
     across: float
 
 
-@compiled
-def _inverse_products(series: Series, detector: int) -> tuple[float, float, float, float]:
-    """The inverse of the dominant harmonic's (h|h) by polarization: ++, xx, and +x's two parts.
+class Signals(NamedTuple):
+    """The parts of a waveform that one detector's SNR may combine freely.
+
+    columns: (signals,), each one's harmonic times the number of patterns, plus its pattern.
+    parts: (signals, signals), their `orthogonal_parts`. share: their harmonics' of the power.
+    overlaps: (signals,), room for the data's overlap with each orthogonal part.
+    """
+
+    columns: Integers
+    parts: Complexes
+    share: float
+    overlaps: Complexes
+
+
+@separate
+def _signals(series: Series, detector: int, used: int) -> Signals:
+    """Take the first so many patterns of each harmonic that is not faint.
 
     Under precession the two polarizations differ in shape, and a detector may see either.
     """
-    products = series.h_inner_h[detector, 0, :, 0, :]
-    total = products[0, 0].real + products[1, 1].real + 1e-150
-    plus = products[0, 0].real / total + RIDGE
-    cross = products[1, 1].real / total + RIDGE
-    mixed = products[0, 1] / total
-    scale = (1 + RIDGE) / (total * (plus * cross - mixed.real**2 - mixed.imag**2))
-    return cross * scale, plus * scale, -mixed.real * scale, -mixed.imag * scale
+    harmonics, patterns = series.h_inner_h.shape[1:3]
+    gram = series.h_inner_h[detector].reshape(harmonics * patterns, -1)
+    powers = np.diag(gram).real
+    powers = powers[::patterns] + powers[1::patterns] + 1e-150
+    total = powers.sum()
+    loud = np.flatnonzero(powers > FAINT * total)
+    columns = np.array([m * patterns + p for m in loud for p in range(used)])
+    own = np.empty((1, 1, len(columns), 1, len(columns)), dtype=np.complex128)
+    for i, left in enumerate(columns):
+        for j, right in enumerate(columns):
+            ridge = RIDGE * total if i == j and left % patterns < 2 else 0.0
+            own[0, 0, i, 0, j] = (gram[left, right] + ridge) / (1 + RIDGE)
+    parts = orthogonal_parts(own)[0, 0]
+    return Signals(columns, parts, powers[loud].sum() / total, parts[0].copy())
 
 
 @compiled
 def _snr_squared(
-    values: NDArray[np.float32], detector: int, row: int, w: tuple, inverse: tuple
+    values: NDArray[np.float32], detector: int, row: int, w: tuple, signals: Signals
 ) -> float:
-    """The squared SNR of the best combination of the two polarizations."""
-    a = interpolated(values, detector, row, 0, w)
-    b = interpolated(values, detector, row, 1, w)
-    c = interpolated(values, detector, row, 2, w)
-    d = interpolated(values, detector, row, 3, w)
-    mixed = inverse[2] * (a * c + b * d) - inverse[3] * (b * c - a * d)
-    return max(inverse[0] * (a * a + b * b) + inverse[1] * (c * c + d * d) + 2 * mixed, 0.0)
+    """The squared SNR of the best combination of the signals."""
+    columns, parts, _, overlaps = signals
+    total = 0.0
+    for p, column in enumerate(columns):
+        real = interpolated(values, detector, row, 2 * column, w)
+        rest = complex(real, interpolated(values, detector, row, 2 * column + 1, w))
+        for k in range(p):
+            rest -= overlaps[k] * parts[k, p]
+        overlaps[p] = rest * (1 / parts[p, p].real if parts[p, p].real else 0.0)
+        total += overlaps[p].real ** 2 + overlaps[p].imag ** 2
+    return total
 
 
 @compiled
 def snr_series(series: Series) -> Floats:
-    """(detectors, times): the dominant harmonic's squared SNR, wherever the spline is whole."""
+    """(detectors, times): the squared SNR under a static response, wherever the spline is whole."""
     values = series.d_inner_h
     w = spline_weights(0.0)
     squares = np.empty((len(values), values.shape[1] - 2 * REACH + 1))
     for d in range(len(values)):
-        inverse = _inverse_products(series, d)
+        signals = _signals(series, d, 2)
         for row in range(squares.shape[1]):
-            squares[d, row] = _snr_squared(values, d, row, w, inverse)
+            squares[d, row] = _snr_squared(values, d, row, w, signals)
     return squares
 
 
 @compiled
-def _with_all_patterns(series: Series, squares: Floats, parts: Complexes, detector: int) -> float:
-    """The highest of one detector's `squares`, with what the patterns after F+ and Fx add to each.
-
-    `parts` are the `orthogonal_parts` of its dominant harmonic.
-    """
-    w = spline_weights(0.0)
-    overlaps = np.zeros(len(parts), dtype=np.complex128)
-    least = CONTENDING * squares.max()
-    highest = 0.0
-    for row, square in enumerate(squares):
-        for p in range(len(parts) if square > least else 0):
-            real = interpolated(series.d_inner_h, detector, row, 2 * p, w)
-            rest = complex(real, interpolated(series.d_inner_h, detector, row, 2 * p + 1, w))
-            for k in range(p):
-                rest -= overlaps[k] * parts[k, p]
-            overlaps[p] = rest * (1 / parts[p, p].real if parts[p, p].real else 0.0)
-            square += overlaps[p].real ** 2 + overlaps[p].imag ** 2 if p >= 2 else 0.0
-        highest = max(highest, square)
-    return highest
-
-
-@compiled
 def highest_log_likelihood(series: Series, squares: Floats) -> float:
-    """About the highest possible ln L: the detectors' own best, with all harmonics."""
+    """About the highest possible ln L: the detectors' own best, with all patterns and harmonics."""
+    w = spline_weights(0.0)
     total = 0.0
-    parts = orthogonal_parts(series.h_inner_h)
-    for d in range(len(squares)):
-        products = series.h_inner_h[d]
-        power = 0.0
-        for k in range(len(products)):
-            power += products[k, 0, k, 0].real + products[k, 1, k, 1].real
-        dominant = products[0, 0, 0, 0].real + products[0, 1, 0, 1].real + 1e-300
-        highest = _with_all_patterns(series, squares[d], parts[d, 0], d)
-        total += highest / 2 * min(power / dominant, 2.0)
+    for d, own in enumerate(squares):
+        signals = _signals(series, d, series.h_inner_h.shape[2])
+        highest = 0.0
+        for row in np.flatnonzero(own > CONTENDING * own.max()):
+            highest = max(highest, _snr_squared(series.d_inner_h, d, row, w, signals))
+        total += highest / (2 * signals.share)
     return total
 
 
@@ -147,7 +151,7 @@ def _weights(series: Series, squares: Floats, detector: int) -> Floats:
     values = series.d_inner_h
     own = squares[detector]
     top = own.max()
-    inverse = _inverse_products(series, detector)
+    signals = _signals(series, detector, 2)
     parts = int(min(series.step * TURN * series.moments[detector, 0, 1] * math.sqrt(top) + 1, 32))
     logs = np.full((len(own) - 1) * parts + 1, -math.inf)
     for row in range(len(own) - 1):
@@ -156,7 +160,7 @@ def _weights(series: Series, squares: Floats, detector: int) -> Floats:
             value = (own[row] + own[row + 1]) / 2
             if near:
                 value = _snr_squared(
-                    values, detector, row, spline_weights((part + 0.5) / parts), inverse
+                    values, detector, row, spline_weights((part + 0.5) / parts), signals
                 )
             logs[1 + row * parts + part] = value * SOFTENING / 2
     top = logs.max()
