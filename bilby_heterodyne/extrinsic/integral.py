@@ -33,6 +33,7 @@ from .kernels import (
     kernel_density,
     no_kernels,
     nudged,
+    with_rings,
 )
 from .series import Series, inner_products
 from .sky_density import density_on_sky, draw_on_sky, sky_cells
@@ -251,7 +252,7 @@ def adapted_kernels(
         responses = locate(nudged(centres), integral.network, integral.chart, False)[0]
         factors = fisher_factors(responses, amplitudes, integral.series, integral.network.bounds)
         if not climbs:
-            return Kernels(centres.T.copy(), factors, shares)
+            return with_rings(Kernels(centres.T.copy(), factors, shares))
         _climb(integral, centres, amplitudes, factors)
         climbs -= 1
 

@@ -12,7 +12,18 @@ import numpy as np
 from .._support.compiling import compiled, separate
 from .._support.types import Complexes, Floats, Integers
 from ..heterodyne.sums import TURN
-from .geometry import ARRIVAL, LOG_AMPLITUDE, LONGITUDE, PHASE, PSI, TIME, Chart, Network, locate
+from .geometry import (
+    ARRIVAL,
+    LOG_AMPLITUDE,
+    LONGITUDE,
+    PHASE,
+    POLAR,
+    PSI,
+    TIME,
+    Chart,
+    Network,
+    locate,
+)
 from .series import Series, orthogonal_parts
 
 #: Of the kernels, whose heavy tails cover the integrand's curved ridges.
@@ -23,6 +34,12 @@ KERNEL_PEAK = 20 / (DEGREES * math.pi) ** 2
 NUDGE = 1e-7
 #: Added to the Fisher matrix. It stands for the cube's size, and for how soon a ridge bends.
 STIFFNESS = (12.0, 40.0, 60.0, 12.0)
+#: One kernel in so many has a copy round its ring. Those have this share, and are this much wider.
+RING_STRIDE = 3
+RING_SHARE = 0.35
+RING_WIDENING = 1.3
+#: The inverse variance of a uniform side of the cube.
+UNIFORM_PRECISION = 12.0
 
 #: What a change does to a detector's signal, as the last axis of `extrinsic_freedom`.
 GAIN, ANGLE, DELAY = range(3)
@@ -145,6 +162,33 @@ def displacements(factors: Floats, chosen: Integers, steps: Floats) -> Floats:
                 rest -= factors[j, i, index] * moves[n, j]
             moves[n, i] = rest / factors[i, i, index]
     return moves
+
+
+@separate
+def with_rings(kernels: Kernels) -> Kernels:
+    """Add copies of some kernels that keep their time and polar angle, but have no other bound.
+
+    Modes that a stage has missed often share the arrival times of those that it has found.
+    """
+    rows = np.arange(0, len(kernels.shares), RING_STRIDE)
+    factors = np.zeros((4, 4, len(rows)))
+    precision = np.zeros((4, 4))
+    precision[LONGITUDE, LONGITUDE] = precision[PSI, PSI] = UNIFORM_PRECISION
+    for n, row in enumerate(rows):
+        moves = displacements(kernels.factors, np.full(4, row), RING_WIDENING * np.eye(4))
+        time, polar = moves[:, TIME], moves[:, POLAR]
+        mixed = np.sum(time * polar)
+        determinant = np.sum(time**2) * np.sum(polar**2) - mixed**2
+        precision[TIME, TIME] = np.sum(polar**2) / determinant
+        precision[POLAR, TIME] = -mixed / determinant
+        precision[POLAR, POLAR] = np.sum(time**2) / determinant
+        _cholesky(precision, factors, n)
+    shares = kernels.shares[rows] * (RING_SHARE / kernels.shares[rows].sum())
+    return Kernels(
+        np.concatenate((kernels.centres, kernels.centres[:, rows]), axis=1),
+        np.concatenate((kernels.factors, factors), axis=2),
+        np.concatenate(((1 - RING_SHARE) * kernels.shares, shares)),
+    )
 
 
 @compiled

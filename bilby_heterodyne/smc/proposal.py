@@ -27,9 +27,10 @@ LEEWAY = 4.0
 #: Shares, (components,), means, (components, size), and Cholesky factors of the covariances.
 Gaussians: TypeAlias = tuple[Floats, Floats, Floats]
 
-#: Each mixture's share, the factor on its widths, and whether it is of the warm weights. All are
-#: wider than the points, since too narrow a proposal costs far more than too wide a one.
-FITS = ((0.45, 1.12, False), (0.33, 1.18, True), (0.22, 1.7, True))
+#: Each mixture's share, the factor on its widths, and the power of the likelihood that it is fitted
+#: to. All are wider than the points, since too narrow a proposal costs far more than too wide a one.
+#: A low power follows ridges beyond the points found on them, and a high one finds narrow peaks.
+FITS = ((0.4, 1.12, 1.0), (0.25, 1.18, 0.6), (0.17, 1.7, 0.6), (0.18, 1.2, 1.6))
 #: No component is widened beyond this many times the prior's width.
 WIDEST = 1.15
 #: The components in each. Too few would leave a small mode without one.
@@ -240,23 +241,23 @@ def fit_particles(
     domain: Domain,
     evenness: float,
     rng: np.random.Generator,
-    warm_weights: Floats | None = None,
+    values: Floats | float = 0.0,
 ) -> Fit:
     """Fit a density to weighted points.
 
     Each component's share is its weight to the power `evenness`.
-    `warm_weights` are ln of other weights for the same points, by which they reach further.
+    `values` are ln of the likelihood's factor in each weight, if that is known.
     """
-    logs = particles.log_weights, particles.log_weights if warm_weights is None else warm_weights
-    offset = seam_offsets(particles.cube, domain.periodic, inclusion(logs[1], FEWEST_POINTS))
+    logs = {power: particles.log_weights + (power - 1) * values for *_, power in FITS}
+    broadest = inclusion(logs[min(logs)], FEWEST_POINTS)
+    offset = seam_offsets(particles.cube, domain.periodic, broadest)
     x = to_normal(particles.cube, offset)
-    rows, weights = _thinned(logs[0], rng)
+    rows, weights = _thinned(particles.log_weights, rng)
     trends = fit_trends(x[rows], particles.cube[rows], weights, domain)
     x = trends.removed(x, particles.cube, domain)
-    sets = [_thinned(each, rng) for each in logs]
     parts = []
-    for share, widening, warm in FITS:
-        rows, weights = sets[warm]
+    for share, widening, power in FITS:
+        rows, weights = _thinned(logs[power], rng)
         count = _components(weights, x.shape[1])
         shares, means, factors = fit_gaussians(x[rows], weights, count, rng)
         shares = share * softmax(evenness * np.log(shares))

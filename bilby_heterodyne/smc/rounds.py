@@ -40,9 +40,6 @@ PEAK_EVENNESS = 0.4
 UNSETTLED_SHARE = 0.5
 #: A peak with fewer points than this keeps the fit that it started with.
 FEWEST_FITTED = 12
-#: Part of each proposal is fitted to the likelihood raised to this power, and so follows the
-#: posterior's ridges beyond the points that have been found on them.
-WARMTH = 0.6
 #: Effective points asked of each estimate of ln L, while a level is being found.
 ROUGH_PRECISION = 7.0
 #: The share of the prior in a level's start.
@@ -176,7 +173,7 @@ def _fit(
     """A fit to each peak's own points in these halves, with no share for the prior."""
     cube = population.joined("cube")
     logs = population.log_weights(beta)
-    warm = logs - (1 - WARMTH) * beta * population.joined("values")
+    values = beta * population.joined("values")
     start = population.start
     members = population.by_peak()
     is_used = np.isin(population.joined("halves"), halves) & np.isfinite(logs)
@@ -188,7 +185,7 @@ def _fit(
         else:
             rows = own if is_few else own & is_used
             particles = Particles(cube[rows], logs[rows])
-            fits.append(fit_particles(particles, domain, evenness, rng, warm[rows]))
+            fits.append(fit_particles(particles, domain, evenness, rng, values[rows]))
     shares = softmax([PEAK_EVENNESS * logsumexp(logs[own]) for own in members.values()])
     unsettled = np.array(list(population.settling().values())) < 1
     shares += UNSETTLED_SHARE * unsettled / max(unsettled.sum(), 1)
