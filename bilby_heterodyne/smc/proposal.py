@@ -28,7 +28,7 @@ LEEWAY = 4.0
 Gaussians: TypeAlias = tuple[Floats, Floats, Floats]
 
 #: Each mixture's share, the factor on its widths, and the power of the likelihood that it is fitted
-#: to. All are wider than the points, since too narrow a proposal costs far more than too wide a one.
+#: to. All are wider than the points, since too narrow a proposal costs far more than too wide.
 #: A low power follows ridges beyond the points found on them, and a high one finds narrow peaks.
 FITS = ((0.4, 1.12, 1.0), (0.25, 1.18, 0.6), (0.17, 1.7, 0.6), (0.18, 1.2, 1.6))
 #: No component is widened beyond this many times the prior's width.
