@@ -414,3 +414,21 @@ def test_a_weak_signals_many_modes_do_not_make_a_quick_estimate_noisy():
     value = likelihood.estimate(case.injection, rng, 4000).value
     quick = [likelihood.estimate(case.injection, rng, 14, value).value for _ in range(400)]
     assert np.std(quick) < 14**-0.5
+
+
+# Of 500 solar masses, so that most of the signal in the band is in the higher harmonics.
+FAINT_QUADRUPOLE = {
+    "chirp_mass": 90.0, "mass_ratio": 0.06, "theta_jn": 0.8, "a_1": 0.9, "tilt_1": 1.2,
+    "phi_jl": 4.6, "luminosity_distance": 1500.0,
+}  # fmt: skip
+EXTRINSIC = "ra", "dec", "psi", "phase", "luminosity_distance", "geocent_time"
+
+
+def test_the_harmonics_guide_the_integral_where_the_quadrupole_is_faint():
+    case = replace(PRECESSING, source=SPINS | FAINT_QUADRUPOLE, detectors=("H1", "L1", "V1"))
+    priors = PriorDict(case.injection | {key: case.priors()[key] for key in EXTRINSIC})
+    likelihood = heterodyned(case, priors=priors, extrinsic_marginalization=True)._extrinsic
+    rng = np.random.default_rng(0)
+    value = likelihood.estimate(case.injection, rng, 4000).value
+    quick = [likelihood.estimate(case.injection, rng, 14, value).value for _ in range(400)]
+    assert np.std(quick) < 14**-0.5

@@ -108,6 +108,8 @@ def test_a_costly_model_on_short_data_is_seldom_called_in_set_up(
     approximant, arguments, route, monkeypatch
 ):
     case, calls = black_holes(approximant, UNEQUAL | SPINS), []
+    # LAL's interpolation errs here by about max_error, which would leave the route to chance.
+    arguments = arguments | UNINTERPOLATED
     priors = bilby.core.prior.PriorDict(
         case.injection
         | {key: case.priors()[key] for key in ("chirp_mass", "geocent_time", "phase", "psi")}

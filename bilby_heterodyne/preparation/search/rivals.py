@@ -153,11 +153,11 @@ class _Templates:
         return Candidate(part.scores[top], Particles(part.cube[near], np.zeros(len(near))), own)
 
 
-def _is_repeat(surveyed: Survey, followed: list[Survey]) -> bool:
+def _is_repeat(surveyed: Survey, earlier: list[Survey]) -> bool:
     """Whether it has closed in on the template of one of these, and on the same SNR there."""
     (own,) = surveyed.level.filters
-    shapes = own.shapes(own.templates([each.best[0] for each in [surveyed, *followed]]))
-    gaps = np.array([abs(each.snr**2 - surveyed.snr**2) for each in followed])
+    shapes = own.shapes(own.templates([each.best[0] for each in [surveyed, *earlier]]))
+    gaps = np.array([abs(each.snr**2 - surveyed.snr**2) for each in earlier])
     return bool(np.any((abs(shapes[1:] @ shapes[0].conj()) > MATCH) & (gaps < SAME_SQUARED_SNR)))
 
 
@@ -179,7 +179,7 @@ def find_peaks(
     templates = _Templates(bank)
     overstated = PARAMETER_COST * (len(space.keys) - len(bank.coordinates.space.keys))
     overstated += DETECTOR_COST * (len(data.data.strain) - 1)
-    followed: list[Survey] = []
+    rejected: list[Survey] = []
     for tried in range(MOST_RIVALS + 1):
         highest = max(each.log_evidence for each in peaks)
         least = highest - NEGLIGIBLE + overstated
@@ -192,14 +192,15 @@ def find_peaks(
         faint = FAINT + max(np.log(PRIOR_DRAWS) + surveyed.log_volume, 0.0)
         if surveyed.ceiling < max(least - shared, faint + overstated):
             continue
-        if _is_repeat(surveyed, followed):
+        if _is_repeat(surveyed, rejected):
             continue
-        followed.append(surveyed)
         if (peak := follow(residual, surveyed)).log_evidence + error > FAINT:
             signal = _whitened_signal(data, space, peak.point)
             shared = _height(data, signal) - _height(residual, signal)
             peaks.append(replace(peak, log_evidence=peak.log_evidence + shared))
             residual = _less(residual, signal)
+        else:
+            rejected.append(surveyed)
     peaks.sort(key=lambda each: -each.log_evidence)
     peaks = [each for each in peaks if each.log_evidence > highest - NEGLIGIBLE - error]
     return Rivalry(peaks, candidate is not None and candidate.score > CLEAR_SNR**2)
