@@ -51,6 +51,11 @@ SETTLED = 15.0
 #: A huge weight may stand for a mode. The next round's draws about it show that to one half of the
 #: points, and the round after that to the other. If it is still huge, it stands only for itself.
 UNSMOOTHED_ROUNDS = 2
+#: The remaining evidence is that about this many points, which have the highest likelihoods.
+BEST_POINTS = 40
+#: If so many rounds of draws about them have found none higher, this share of it is ruled out.
+RISING_ROUNDS = 3
+SEARCHED_SHARE = 0.8
 
 #: Weights whose tail has a Pareto shape above this understate their own variance.
 HEAVIEST_TAIL = 0.7
@@ -225,6 +230,22 @@ class Population:
     def least_settled(self) -> float:
         """The least `settling`. Walkers leave a peak that has no weight, so theirs are settled."""
         return math.inf if self.is_moved else min(self.settling().values(), default=0.0)
+
+    @property
+    def remaining_evidence(self) -> float:
+        """The share of the evidence that a narrow peak among the best points could still add.
+
+        As in nested sampling, it is their prior volume times the highest likelihood. Walkers are
+        not drawn towards the best points, so they have no such test.
+        """
+        if self.is_moved:
+            return 0.0
+        values = self.joined("values")
+        best = np.argsort(-values)[:BEST_POINTS]
+        log_volume = logsumexp(self._smoothed[best] - values[best]) - logsumexp(self._smoothed)
+        earlier = values[: sum(len(each.cube) for each in self.rounds[:-RISING_ROUNDS])]
+        reached = math.exp(earlier.max(initial=-np.inf) - values.max())
+        return float(np.exp(log_volume + values.max())) * (1 - SEARCHED_SHARE * reached)
 
     def particle_sets(self) -> list[Particles]:
         """The points for the next level: as the posterior, and warm in case that lacks a mode."""

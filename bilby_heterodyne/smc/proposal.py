@@ -4,6 +4,7 @@ Several mixtures are fitted from different starts and averaged, which leaves few
 large one. Wider copies of them keep the weights bounded.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -29,8 +30,10 @@ Gaussians: TypeAlias = tuple[Floats, Floats, Floats]
 
 #: Each mixture's share, the factor on its widths, and the power of the likelihood that it is fitted
 #: to. All are wider than the points, since too narrow a proposal costs far more than too wide.
-#: A low power follows ridges beyond the points found on them, and a high one finds narrow peaks.
-FITS = ((0.4, 1.12, 1.0), (0.25, 1.18, 0.6), (0.17, 1.7, 0.6), (0.18, 1.2, 1.6))
+#: A low power follows the posterior's ridges beyond the points that have been found on them.
+FITS = ((0.45, 1.12, 1.0), (0.33, 1.18, 0.6), (0.22, 1.7, 0.6))
+#: A high power climbs narrow peaks, which may have much weight and yet no point of their own.
+CLIMBING_FITS = (*FITS, (0.22, 1.2, 4.0))
 #: No component is widened beyond this many times the prior's width.
 WIDEST = 1.15
 #: The components in each. Too few would leave a small mode without one.
@@ -242,13 +245,14 @@ def fit_particles(
     evenness: float,
     rng: np.random.Generator,
     values: Floats | float = 0.0,
+    mixtures: Sequence[tuple[float, float, float]] = FITS,
 ) -> Fit:
     """Fit a density to weighted points.
 
     Each component's share is its weight to the power `evenness`.
     `values` are ln of the likelihood's factor in each weight, if that is known.
     """
-    logs = {power: particles.log_weights + (power - 1) * values for *_, power in FITS}
+    logs = {power: particles.log_weights + (power - 1) * values for *_, power in mixtures}
     broadest = inclusion(logs[min(logs)], FEWEST_POINTS)
     offset = seam_offsets(particles.cube, domain.periodic, broadest)
     x = to_normal(particles.cube, offset)
@@ -256,7 +260,7 @@ def fit_particles(
     trends = fit_trends(x[rows], particles.cube[rows], weights, domain)
     x = trends.removed(x, particles.cube, domain)
     parts = []
-    for share, widening, power in FITS:
+    for share, widening, power in mixtures:
         rows, weights = _thinned(logs[power], rng)
         count = _components(weights, x.shape[1])
         shares, means, factors = fit_gaussians(x[rows], weights, count, rng)

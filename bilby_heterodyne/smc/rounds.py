@@ -19,7 +19,7 @@ from .._support.types import Floats, Integers
 from .emulator import Emulator, fit_emulator
 from .moves import HALVES, PRECISION, CrossedFits, Kernel, Walkers, walk, watched
 from .population import UNSEEN, Population, Round, draw_proposal, log_proposal
-from .proposal import Proposal, fit_particles, fit_stacked
+from .proposal import CLIMBING_FITS, FITS, Proposal, fit_particles, fit_stacked
 from .protocol import Domain, Examples, Level, Particles
 from .weights import HOPELESS, bridge, effective_size, highest_beta, resample, usable
 
@@ -174,6 +174,8 @@ def _fit(
     cube = population.joined("cube")
     logs = population.log_weights(beta)
     values = beta * population.joined("values")
+    # Climbing would hurry the tempering, in which other modes have yet to be found.
+    mixtures = CLIMBING_FITS if beta == 1 else FITS
     start = population.start
     members = population.by_peak()
     is_used = np.isin(population.joined("halves"), halves) & np.isfinite(logs)
@@ -185,7 +187,7 @@ def _fit(
         else:
             rows = own if is_few else own & is_used
             particles = Particles(cube[rows], logs[rows])
-            fits.append(fit_particles(particles, domain, evenness, rng, values[rows]))
+            fits.append(fit_particles(particles, domain, evenness, rng, values[rows], mixtures))
     shares = softmax([PEAK_EVENNESS * logsumexp(logs[own]) for own in members.values()])
     unsettled = np.array(list(population.settling().values())) < 1
     shares += UNSETTLED_SHARE * unsettled / max(unsettled.sum(), 1)

@@ -50,6 +50,8 @@ SEARCHING_WALKERS = 1500
 FADE = 0.3
 #: The error in ln Z that a run must reach.
 EVIDENCE_ERROR = 0.09
+#: The most evidence that may remain, as a share of that found. It is nested sampling's usual one.
+REMAINING_EVIDENCE = 0.1
 #: The effective number of points must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
 #: No point gives more than this many samples. Under a heavy tail the cost would
@@ -230,6 +232,7 @@ class Run:
             effective_size(logs) / wanted,
             effective_size(population.with_latest(logs)) / min(wanted / 2, UNSMOOTHED_EFFECTIVE),
             population.least_settled,
+            REMAINING_EVIDENCE / max(population.remaining_evidence, 1e-9),
             (EVIDENCE_ERROR / evidence(population).error) ** 2,
         )
         return max(least, 1e-9)

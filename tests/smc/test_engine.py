@@ -236,6 +236,18 @@ def test_a_narrow_peak_that_is_only_roughly_known_is_settled_before_the_run_ends
     assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spike_on_top_of_a_broad_posterior_is_not_missed(seed):
+    """It has a third of the weight, in a hundred-millionth of the broad part's volume."""
+    level, domain = TwoModes(), Cube()
+    level.modes = [(0.6, 0.5, 0.1), (0.05, 0.55, 0.05), (0.03, 0.55, 0.02), (0.32, 0.55, 0.007)]
+    domain.periodic = np.zeros(7, dtype=bool)
+    _, outcome = finished(Run(replace(schedule(level), domain=domain), 500), seed)
+    cube = np.array([list(point.values()) for point in outcome.samples.points])
+    assert np.mean(abs(cube - 0.55).max(axis=1) < 0.025) == pytest.approx(0.326, abs=0.1)
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.3
+
+
 class Rippled:
     """A likelihood with ripples that no fit can follow, as a weak signal's has. ln Z is 0."""
 
