@@ -10,13 +10,13 @@ import pytest
 from bilby.core.prior import Constraint, Cosine, DeltaFunction, Gaussian, PriorDict, Sine, Uniform
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import HEAVY, NEUTRON_STARS, SPINS, Exact, heterodyned, values
+from problems import HEAVY, NEUTRON_STARS, SPINS, Exact, heterodyned, sample, values
 from scipy import stats
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, softmax
 
 from bilby_heterodyne.extrinsic import geometry as tables
-from bilby_heterodyne.extrinsic import series
+from bilby_heterodyne.extrinsic import kernels, series
 from bilby_heterodyne.extrinsic.drawn_phase import DrawnPhase, drawn_phase
 from bilby_heterodyne.extrinsic.precise import precise_value
 
@@ -27,6 +27,7 @@ PRECESSING = replace(
     source={"chirp_mass": 30.9, "mass_ratio": 0.4, "theta_jn": 1.0, "luminosity_distance": 1400.0}
     | SPINS,
 )
+EXTRINSIC = "ra", "dec", "psi", "phase", "luminosity_distance", "geocent_time"
 UNINTERPOLATED = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
 
 
@@ -394,8 +395,7 @@ UNDERRATED = {
 @pytest.mark.slow
 def test_a_likely_precessing_binary_is_not_taken_for_hopeless(name):
     case = replace(PRECESSING, source=SPINS | UNDERRATED[name], detectors=("H1", "L1", "V1"))
-    free = "ra", "dec", "psi", "phase", "luminosity_distance", "geocent_time"
-    priors = PriorDict(case.injection | {key: case.priors()[key] for key in free})
+    priors = PriorDict(case.injection | {key: case.priors()[key] for key in EXTRINSIC})
     generator = case.generator(**UNINTERPOLATED)
     likelihood = heterodyned(
         case, generator=generator, priors=priors, extrinsic_marginalization=True
@@ -407,8 +407,7 @@ def test_a_likely_precessing_binary_is_not_taken_for_hopeless(name):
 
 def test_a_weak_signals_many_modes_do_not_make_a_quick_estimate_noisy():
     case = at(PRECESSING, 7000.0, "H1", "L1", "V1")
-    free = "ra", "dec", "psi", "phase", "luminosity_distance", "geocent_time"
-    priors = PriorDict(case.injection | {key: case.priors()[key] for key in free})
+    priors = PriorDict(case.injection | {key: case.priors()[key] for key in EXTRINSIC})
     likelihood = heterodyned(case, priors=priors, extrinsic_marginalization=True)._extrinsic
     rng = np.random.default_rng(0)
     value = likelihood.estimate(case.injection, rng, 4000).value
@@ -421,7 +420,6 @@ FAINT_QUADRUPOLE = {
     "chirp_mass": 90.0, "mass_ratio": 0.06, "theta_jn": 0.8, "a_1": 0.9, "tilt_1": 1.2,
     "phi_jl": 4.6, "luminosity_distance": 1500.0,
 }  # fmt: skip
-EXTRINSIC = "ra", "dec", "psi", "phase", "luminosity_distance", "geocent_time"
 
 
 def test_the_harmonics_guide_the_integral_where_the_quadrupole_is_faint():
@@ -432,3 +430,36 @@ def test_the_harmonics_guide_the_integral_where_the_quadrupole_is_faint():
     value = likelihood.estimate(case.injection, rng, 4000).value
     quick = [likelihood.estimate(case.injection, rng, 14, value).value for _ in range(400)]
     assert np.std(quick) < 14**-0.5
+
+
+@given(st.integers(0, 1000))
+def test_a_ring_keeps_its_kernels_spread_in_time_and_polar_angle(seed):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(4, 4)) * 10 ** rng.uniform(0, 3, (4, 1))
+    precision = root @ root.T + 12 * np.eye(4)
+    factors = np.linalg.cholesky(precision)[..., np.newaxis].copy()
+    both = kernels.with_rings(kernels.Kernels(rng.random((4, 1)), factors, np.ones(1)))
+    expected = np.eye(4) / 12
+    expected[:2, :2] = kernels.RING_WIDENING**2 * np.linalg.inv(precision)[:2, :2]
+    ring = both.factors[..., 1]
+    np.testing.assert_allclose(np.linalg.inv(ring @ ring.T), expected, rtol=1e-6, atol=1e-15)
+    assert both.shares.sum() == pytest.approx(1)
+
+
+def test_a_slight_departure_from_pure_harmonics_is_left_to_the_last_check():
+    """LAL's rounding has one of this size for a few binaries of very unequal masses."""
+
+    def convert(parameters):
+        uneven = parameters | {"phase": parameters["phase"] + 0.003 * np.sin(parameters["phase"])}
+        return bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters(uneven)
+
+    generator = PRECESSING.generator(**UNINTERPOLATED)
+    generator.parameter_conversion = convert
+    free = {key: PRECESSING.priors()[key] for key in ("chirp_mass", *EXTRINSIC)}
+    priors = PriorDict(PRECESSING.injection | free)
+    ours = heterodyned(PRECESSING, generator=generator, priors=priors)
+    assert ours.sampling_problem(priors).schedule(None).levels[-1].phases is None
+    posterior = sample(ours, priors, nsamples=50).posterior
+    exact = Exact(PRECESSING.interferometers(), generator)
+    expected = values(exact, posterior[list(priors)].to_dict("records"))
+    np.testing.assert_allclose(posterior.log_likelihood, expected, atol=0.1)

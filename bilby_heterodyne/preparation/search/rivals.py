@@ -16,7 +16,7 @@ from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.space import Space
 from ...smc.protocol import Particles
 from ..grid_builder import GridBuilder
-from .bank import CLEAR_SNR, LARGEST_BATCH, MATCH, Bank, Candidate, Part, PartFilter, neighbours
+from .bank import CLEAR_SNR, LARGEST_BATCH, Bank, Candidate, Part, PartFilter, neighbours
 from .exploring import Survey, survey
 
 #: Two points are on different peaks if their signals differ by this squared norm.
@@ -40,8 +40,6 @@ PARAMETER_COST = 2.0
 DETECTOR_COST = 3.0
 #: The sampler makes about this many draws from the prior, which find a faint peak if it is broad.
 PRIOR_DRAWS = 200
-#: Two surveys that close in on one peak agree on its squared SNR to this.
-SAME_SQUARED_SNR = 2.0
 #: The search follows at most so many templates on the residual.
 MOST_RIVALS = 8
 #: A signal is subtracted to this share of its norm.
@@ -153,14 +151,6 @@ class _Templates:
         return Candidate(part.scores[top], Particles(part.cube[near], np.zeros(len(near))), own)
 
 
-def _is_repeat(surveyed: Survey, earlier: list[Survey]) -> bool:
-    """Whether it has closed in on the template of one of these, and on the same SNR there."""
-    (own,) = surveyed.level.filters
-    shapes = own.shapes(own.templates([each.best[0] for each in [surveyed, *earlier]]))
-    gaps = np.array([abs(each.snr**2 - surveyed.snr**2) for each in earlier])
-    return bool(np.any((abs(shapes[1:] @ shapes[0].conj()) > MATCH) & (gaps < SAME_SQUARED_SNR)))
-
-
 def find_peaks(
     bank: Bank,
     space: Space,
@@ -179,7 +169,6 @@ def find_peaks(
     templates = _Templates(bank)
     overstated = PARAMETER_COST * (len(space.keys) - len(bank.coordinates.space.keys))
     overstated += DETECTOR_COST * (len(data.data.strain) - 1)
-    rejected: list[Survey] = []
     for tried in range(MOST_RIVALS + 1):
         highest = max(each.log_evidence for each in peaks)
         least = highest - NEGLIGIBLE + overstated
@@ -192,15 +181,11 @@ def find_peaks(
         faint = FAINT + max(np.log(PRIOR_DRAWS) + surveyed.log_volume, 0.0)
         if surveyed.ceiling < max(least - shared, faint + overstated):
             continue
-        if _is_repeat(surveyed, rejected):
-            continue
         if (peak := follow(residual, surveyed)).log_evidence + error > FAINT:
             signal = _whitened_signal(data, space, peak.point)
             shared = _height(data, signal) - _height(residual, signal)
             peaks.append(replace(peak, log_evidence=peak.log_evidence + shared))
             residual = _less(residual, signal)
-        else:
-            rejected.append(surveyed)
     peaks.sort(key=lambda each: -each.log_evidence)
     peaks = [each for each in peaks if each.log_evidence > highest - NEGLIGIBLE - error]
     return Rivalry(peaks, candidate is not None and candidate.score > CLEAR_SNR**2)
