@@ -27,7 +27,7 @@ from ..smc.levels import RunAll
 from ..smc.population import Evidence, Population, Round, evidence, read_population
 from ..smc.protocol import Particles, Samples
 from ..smc.run import SPARE, Outcome, Run, State
-from ..smc.weights import effective_size, pareto_tail, resample, usable
+from ..smc.weights import effective_size, resample, usable
 from .checkpoint import OtherProblemError, check_values
 
 #: Parallel tempering had so many cold walkers in an ensemble, and so many steps in a record.
@@ -318,7 +318,7 @@ class Migration:
         )
         expected = softmax(logs) * math.ceil(SPARE * run.nsamples)
         if not is_second:
-            expected = softmax(pareto_tail(logs).log_weights) * run.count
+            expected = softmax(population.tail.log_weights) * run.count
         rows = resample(expected, np.random.default_rng([old["seed"], old["steps"], 0]))
         outcome = run.outcome(finished, rows, self.run_all)
         then, now = _own_evidence(population, earlier["rounds"]), evidence(population)

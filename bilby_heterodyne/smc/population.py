@@ -40,7 +40,7 @@ from scipy.special import logsumexp, softmax
 from .._support.types import Booleans, Floats, Integers, Stored
 from .proposal import Proposal, read_proposal
 from .protocol import Domain, Examples, Particles
-from .weights import HOPELESS, Estimate, effective_size, pareto_tail, truncated
+from .weights import HOPELESS, Estimate, Tail, effective_size, pareto_tail, truncated
 
 #: The share of each later round's draws that still comes from the level's start.
 START_SHARE = 0.12
@@ -205,8 +205,13 @@ class Population:
         return np.r_[limited[:earlier], self.log_weights()[earlier:]]
 
     @cached_property
+    def tail(self) -> Tail:
+        """The Pareto fit to the weights for the level's own posterior."""
+        return pareto_tail(self.log_weights())
+
+    @cached_property
     def _smoothed(self) -> Floats:
-        return self.with_latest(pareto_tail(self.log_weights()).log_weights)
+        return self.with_latest(self.tail.log_weights)
 
     @property
     def effective(self) -> float:
@@ -331,7 +336,7 @@ def evidence(population: Population) -> Evidence:
     would dilute it. So the largest weights are smoothed and cut down.
     """
     rounds = [each for each in population.rounds if np.isfinite(each.log_total).any()]
-    tail = pareto_tail(population.log_weights())
+    tail = population.tail
     kept = truncated(tail.log_weights, LARGEST_SHARE)
     effective = max(effective_size(kept), 1.0)
     variance = max(1 / effective - 1 / sum(each.size for each in rounds), 0)

@@ -20,7 +20,6 @@ from .weights import (
     effective_size,
     log_allowed_share,
     most_samples,
-    pareto_tail,
     resample,
     truncated,
 )
@@ -217,8 +216,7 @@ class Run:
 
     def sample_log_weights(self, population: Population) -> Floats:
         """ln of the weights by which samples are picked. The largest are smoothed and cut down."""
-        logs = pareto_tail(population.log_weights()).log_weights
-        return truncated(logs, min(MOST_COPIES / self.count, 1))
+        return truncated(population.tail.log_weights, min(MOST_COPIES / self.count, 1))
 
     def progress(self, state: State) -> float:
         """The least of the shares that have been reached of each of the run's goals."""
@@ -270,7 +268,7 @@ class Run:
 
         found = evidence(population)
         share, share_error = log_allowed_share(lambda count: domain.allowed_draws(count, rng))
-        shape, shape_error, logs = pareto_tail(population.log_weights())
+        shape, shape_error, logs = population.tail
         method = "guided" if state.earlier_calls else "importance"
         record: Stored = {
             "method": "tempering" if population.is_moved or self.schedule.is_tempered else method,

@@ -19,6 +19,9 @@ from problems import (
     values,
 )
 
+from bilby_heterodyne.preparation.route_choice import choose_models
+from bilby_heterodyne.preparation.search import signal
+
 EXACT = Exact(HEAVY.interferometers(), HEAVY.generator())
 
 
@@ -157,3 +160,17 @@ def test_a_search_that_cannot_cover_the_prior_says_so(log, monkeypatch):
     assert summary(likelihood)["search_coverage"] < 0.9
     assert any(level == "WARNING" and "covered only" in text for level, text in log)
     assert "covered only" in likelihood.sampling_problem(priors).doubts[0]
+
+
+def test_views_of_a_lower_peak_are_replaced_once_a_walk_has_left_it(heavy):
+    setup = heavy._setup
+    models = choose_models(heavy._evaluator().exact, setup.placement.builder, setup.search_priors)
+    lower = setup.reference | {"luminosity_distance": 2 * setup.reference["luminosity_distance"]}
+    rival = lower | {"chirp_mass": 25.0}
+    found = signal.Found([lower, lower | {"psi": 0.1}, rival])
+    space, rng = setup.search_priors.space, np.random.default_rng(0)
+    *views, last = signal._walked_in_all_views(models, space, found, 2, rng).peaks
+    assert last == rival
+    heights = values(EXACT, views)
+    assert heights[0] > values(EXACT, [HEAVY.injection])[0] - 0.5
+    assert heights.min() > heights[0] - 9 > values(EXACT, [lower])[0]
