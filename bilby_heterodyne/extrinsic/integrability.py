@@ -184,9 +184,8 @@ def make_extrinsic_likelihood(
     orders = np.full(count, 2) if exact.phase_marginalization else None
     if orders is None and {"phase", "delta_phase"} & set(space.keys):
         tolerances = np.full(len(tried), FAR_DEPARTURE)
-        tolerances[: len(points[:2])] = (
-            MODE_ERROR if whole_phase else HARMONIC_ERROR
-        ) / snr + ROUNDING
+        error = MODE_ERROR if whole_phase else HARMONIC_ERROR
+        tolerances[: len(points[:2])] = error / snr + ROUNDING
         orders = phase_orders(trial, tried, tolerances)
     obstacles = {like.keys.index(key): why for key, why in like.reasons.items()} if like else {}
     if orders is None or len(set(orders)) not in (1, count):

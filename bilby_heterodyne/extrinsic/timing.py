@@ -90,7 +90,7 @@ def _signals(series: Series, detector: int, used: int) -> Signals:
     powers = np.diag(gram).real
     powers = powers[::patterns] + powers[1::patterns] + 1e-150
     total = powers.sum()
-    loud = np.flatnonzero(powers > FAINT * total)
+    loud = np.flatnonzero(powers >= min(FAINT * total, powers.max()))
     columns = np.array([m * patterns + p for m in loud for p in range(used)])
     own = np.empty((1, 1, len(columns), 1, len(columns)), dtype=np.complex128)
     for i, left in enumerate(columns):
