@@ -10,7 +10,7 @@ import pytest
 from bilby.core.prior import Constraint, Cosine, DeltaFunction, Gaussian, PriorDict, Sine, Uniform
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import HEAVY, NEUTRON_STARS, SPINS, Exact, heterodyned, sample, values
+from problems import HEAVY, NEUTRON_STARS, SPINS, Exact, few_priors, heterodyned, sample, values
 from scipy import stats
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, softmax
@@ -395,7 +395,7 @@ UNDERRATED = {
 @pytest.mark.slow
 def test_a_likely_precessing_binary_is_not_taken_for_hopeless(name):
     case = replace(PRECESSING, source=SPINS | UNDERRATED[name], detectors=("H1", "L1", "V1"))
-    priors = PriorDict(case.injection | {key: case.priors()[key] for key in EXTRINSIC})
+    priors = few_priors(case, EXTRINSIC)
     generator = case.generator(**UNINTERPOLATED)
     likelihood = heterodyned(
         case, generator=generator, priors=priors, extrinsic_marginalization=True
@@ -405,26 +405,24 @@ def test_a_likely_precessing_binary_is_not_taken_for_hopeless(name):
     assert np.mean([each.value < value - 2 for each in rough]) < 0.02
 
 
-def test_a_weak_signals_many_modes_do_not_make_a_quick_estimate_noisy():
-    case = at(PRECESSING, 7000.0, "H1", "L1", "V1")
-    priors = PriorDict(case.injection | {key: case.priors()[key] for key in EXTRINSIC})
-    likelihood = heterodyned(case, priors=priors, extrinsic_marginalization=True)._extrinsic
-    rng = np.random.default_rng(0)
-    value = likelihood.estimate(case.injection, rng, 4000).value
-    quick = [likelihood.estimate(case.injection, rng, 14, value).value for _ in range(400)]
-    assert np.std(quick) < 14**-0.5
-
-
 # Of 500 solar masses, so that most of the signal in the band is in the higher harmonics.
 FAINT_QUADRUPOLE = {
     "chirp_mass": 90.0, "mass_ratio": 0.06, "theta_jn": 0.8, "a_1": 0.9, "tilt_1": 1.2,
     "phi_jl": 4.6, "luminosity_distance": 1500.0,
 }  # fmt: skip
 
+HARD_TO_INTEGRATE = {
+    "a weak signal's many modes": at(PRECESSING, 7000.0, "H1", "L1", "V1"),
+    "a faint quadrupole": replace(
+        PRECESSING, source=SPINS | FAINT_QUADRUPOLE, detectors=("H1", "L1", "V1")
+    ),
+}
 
-def test_the_harmonics_guide_the_integral_where_the_quadrupole_is_faint():
-    case = replace(PRECESSING, source=SPINS | FAINT_QUADRUPOLE, detectors=("H1", "L1", "V1"))
-    priors = PriorDict(case.injection | {key: case.priors()[key] for key in EXTRINSIC})
+
+@pytest.mark.parametrize("name", HARD_TO_INTEGRATE)
+def test_a_quick_estimate_is_no_noisier_than_was_asked(name):
+    case = HARD_TO_INTEGRATE[name]
+    priors = few_priors(case, EXTRINSIC)
     likelihood = heterodyned(case, priors=priors, extrinsic_marginalization=True)._extrinsic
     rng = np.random.default_rng(0)
     value = likelihood.estimate(case.injection, rng, 4000).value
@@ -455,8 +453,7 @@ def test_a_slight_departure_from_pure_harmonics_is_left_to_the_last_check():
 
     generator = PRECESSING.generator(**UNINTERPOLATED)
     generator.parameter_conversion = convert
-    free = {key: PRECESSING.priors()[key] for key in ("chirp_mass", *EXTRINSIC)}
-    priors = PriorDict(PRECESSING.injection | free)
+    priors = few_priors(PRECESSING, ("chirp_mass", *EXTRINSIC))
     ours = heterodyned(PRECESSING, generator=generator, priors=priors)
     assert ours.sampling_problem(priors).schedule(None).levels[-1].phases is None
     posterior = sample(ours, priors, nsamples=50).posterior

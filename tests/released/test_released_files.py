@@ -175,6 +175,8 @@ def test_a_finished_checkpoint_is_reweighted_to_todays_model_of_the_noise(name, 
     result = bilby.run_sampler(*make(), label=f"{name}_finished", **COMMON | options)
     assert ("INFO", f"Resuming from outdir/{name}_finished_resume.pickle") in log
     assert result.meta_data["heterodyne_mcmc"]["converged"]
+    old = json.loads((HERE / "8617c4d" / "answers.json").read_text())[name]
+    assert stats.ks_2samp(result.posterior.chirp_mass, old["chirp_mass"]).pvalue > 0.01
     anew = bilby.run_sampler(*make(), label="anew", **COMMON | options | {"nsamples": 300})
     assert stats.ks_2samp(result.posterior.chirp_mass, anew.posterior.chirp_mass).pvalue > 0.01
     error = np.hypot(result.log_evidence_err, anew.log_evidence_err)
