@@ -29,6 +29,7 @@ from ..marginalization.marginalized import Marginalization
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.space import Space
 from ..preparation.grid_builder import GridBuilder
+from ..preparation.nodes import SAMPLING_NORM
 from ..preparation.route_choice import make_guide
 from ..preparation.search.exploring import ROUGH_ERROR, SKY_POINTS, rough_nodes
 from ..preparation.search.rivals import peak_numbers
@@ -163,7 +164,7 @@ def _with_phase_harmonics(
             found = turns @ parts[0].reshape(len(weights), len(ORDERS), -1)
             if relative_miss(found * weights, expected[0] * weights) * snr > MODE_ERROR:
                 return likelihood
-    accuracy = MODE_ERROR / 2 / snr
+    accuracy = SAMPLING_NORM / snr
     grid = rough_nodes(parted, setup.search_priors.space, setup.known_points, accuracy).grid
     if len(np.unique(grid.frequencies)) > nodes.grid.size / 2:
         return likelihood

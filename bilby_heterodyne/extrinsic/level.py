@@ -77,7 +77,7 @@ class ExtrinsicLevel:
     def features(self, cube: Floats) -> Floats:
         space = self.coordinates.space
         others = np.ones(len(space.keys), dtype=bool)
-        parts = []
+        parts = [self.coordinates.propagation(cube)]
         if self._templates:
             parts.append(np.mean(list(map(self._templates, self._views(cube))), axis=0))
             seen = self.likelihood.priors.keys

@@ -17,10 +17,13 @@ from bilby.core.prior import JointPrior, Prior, Sine, Uniform
 from scipy.special import ndtr
 
 from .._support.types import Booleans, Floats, Integers, Parameters, Point
+from .guess import unknown_keys
 from .space import Space
 
 #: The second body's value is drawn from this many cells, given the sum.
 CELLS = 48
+#: The quantities that the trends follow need not be exact, and make do with this many.
+ROUGH_CELLS = 12
 #: The sum's quantiles are tabulated at these weights and levels.
 WEIGHTS = np.linspace(0, 1, 11)
 LEVELS = np.r_[0, ndtr(np.linspace(-4, 4, 161)), 1]
@@ -132,15 +135,15 @@ class WeightedSum:
         along = place - row
         return self._table[row, columns] * (1 - along) + self._table[row + 1, columns] * along
 
-    def _second_given(self, total: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    def _second_given(self, total: Floats, weights: Floats, cells: int) -> tuple[Floats, Floats]:
         """The edges of the second value's cells, and (points, cells + 1) its CDF given the sum."""
         levels, values = self.first.quantiles
-        edges = np.interp(np.linspace(0, 1, CELLS + 1), *self.second.quantiles)
+        edges = np.interp(np.linspace(0, 1, cells + 1), *self.second.quantiles)
         below = np.interp(total[:, np.newaxis] - np.outer(weights, edges), values, levels)
         cdf = np.cumsum(np.maximum(-np.diff(below), 1e-12) / np.diff(edges), axis=1)
         return edges, np.c_[np.zeros(len(total)), cdf / cdf[:, -1:]]
 
-    def values(self, cube: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    def values(self, cube: Floats, weights: Floats, cells: int) -> tuple[Floats, Floats, Floats]:
         """Both bodies' values, and their Jacobian by the two columns."""
         rows = np.arange(len(cube))
         level = cube[:, self.first.column]
@@ -148,16 +151,16 @@ class WeightedSum:
         lower, upper = self._quantiles(weights, np.c_[cell, cell + 1]).T
         slope = (upper - lower) / np.diff(LEVELS)[cell]
         total = lower + slope * (level - LEVELS[cell])
-        edges, cdf = self._second_given(total, weights)
+        edges, cdf = self._second_given(total, weights, cells)
         level = cube[:, self.second.column]
-        cell = (np.sum(cdf <= level[:, np.newaxis], axis=1) - 1).clip(0, CELLS - 1)
+        cell = (np.sum(cdf <= level[:, np.newaxis], axis=1) - 1).clip(0, cells - 1)
         across = np.diff(edges)[cell] / np.maximum(cdf[rows, cell + 1] - cdf[rows, cell], 1e-300)
         second = edges[cell] + across * (level - cdf[rows, cell])
         return total - weights * second, second, slope * across
 
     def to_priors(self, cube: Floats, weights: Floats) -> Floats:
         """Change `cube` in place to that of the priors. Returns the prior's density in ours."""
-        first, second, jacobian = self.values(cube, weights)
+        first, second, jacobian = self.values(cube, weights, CELLS)
         self.first.write(first, cube)
         self.second.write(second, cube)
         return jacobian * self.first.density(first) * self.second.density(second)
@@ -167,7 +170,7 @@ class WeightedSum:
         first = self.first.read(cube)
         second = self.second.read(cube)
         total = first + weights * second
-        edges, cdf = self._second_given(total, weights)
+        edges, cdf = self._second_given(total, weights, CELLS)
         sums = zip(total, self._quantiles(weights, slice(None)), strict=True)
         cube[:, self.first.column] = [np.interp(value, own, LEVELS) for value, own in sums]
         seconds = zip(second, cdf, strict=True)
@@ -311,17 +314,32 @@ class BinaryCoordinates:
         pairs += [(column, chain[place + 1 :]) for place, column in enumerate(chain)]
         return [pair for pair in pairs if pair[1]]
 
-    def derived(self, cube: Floats) -> Floats:
-        """What else of the spins and the tides shapes the waveform, (points, up to 5).
+    def propagation(self, cube: Floats) -> Floats:
+        """(points, own parameters): each parameter of the user's own model times the distance.
 
-        These are the difference of the aligned spins, the size of the total spin in the orbit's
-        plane, the difference of the spins in that plane along and across that total, and the
-        difference of the tides.
+        An effect that builds up on the way, such as dispersion, goes as that product. There are no
+        columns if the distance is not sampled.
+        """
+        space = self.space
+        if not space.is_independent("luminosity_distance"):
+            return cube[:, :0]
+        keys = ["luminosity_distance", *filter(space.is_independent, unknown_keys(space.keys))]
+        cube = cube.clip(1e-9, 1 - 1e-9)  # A prior may have no bounds.
+        pairs = zip(keys, space.indices(keys), strict=True)
+        values = np.column_stack([space.priors[key].rescale(cube[:, n]) for key, n in pairs])
+        return values[:, :1] * values[:, 1:]
+
+    def derived(self, cube: Floats) -> Floats:
+        """What else shapes the waveform, (points, quantities).
+
+        These are the `propagation`, the difference of the aligned spins, the size of the total spin
+        in the orbit's plane, the difference of the spins in that plane along and across that total,
+        and the difference of the tides.
         """
         q = self._ratios(cube)
-        columns = [cube[:, :0]]
+        columns = [self.propagation(cube)]
         if spins := self._spins:
-            spin_1, spin_2, _ = spins.values(cube, q)
+            spin_1, spin_2, _ = spins.values(cube, q, ROUGH_CELLS)
             turns = cube[:, self.space.indices(["phi_12"])].sum(axis=1)
             plane_1 = spins.first.in_plane(spin_1, cube)
             plane_2 = spins.second.in_plane(spin_2, cube) * np.exp(2j * np.pi * turns)

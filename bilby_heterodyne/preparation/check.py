@@ -9,6 +9,7 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,8 @@ HALVINGS = 2
 #: The check points' worst and mean errors should be within these shares of `max_error`.
 WORST_SHARE = 0.4
 MEAN_SHARE = 0.07
+#: The first grid may pass on this share of them. The next grid costs a call twice as much again.
+PASSED_SHARE = 0.2
 #: The worst of a thousand samples can be twice the worst check point, so this share needs a second
 #: check. An error that no call can see has a longer tail, and needs one from the second share.
 NARROW_MARGIN = 0.5
@@ -178,8 +181,24 @@ def make_checks(placement: Placement, exact: ExactTransient, is_final: bool) -> 
     return Checks(placement, exact, anchors[0], usable, is_final)
 
 
-def _shortfall(shares: Floats) -> float:
-    return float(max(abs(shares).max() / WORST_SHARE, abs(shares).mean() / MEAN_SHARE))
+class Errors(NamedTuple):
+    """A grid's errors at the check points, as shares of those allowed, where it answers a call.
+
+    passed: the share of the points that it passes on, since it sees that it cannot resolve them.
+    """
+
+    shares: Floats
+    passed: float
+
+    @property
+    def worst(self) -> float:
+        return float(abs(self.shares).max())
+
+    @property
+    def shortfall(self) -> float:
+        """It is above 1 if the grid should be refined."""
+        mean = float(abs(self.shares).mean())
+        return max(self.worst / WORST_SHARE, mean / MEAN_SHARE, self.passed / PASSED_SHARE)
 
 
 def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[Binning, list[Anchor]]:
@@ -191,30 +210,31 @@ def _refined(checks: Checks, grid: FrequencyGrid) -> tuple[Binning, list[Anchor]
     if max_error is None or not checks.anchors:
         return binning, anchors
 
-    def shares_of(own: Binning) -> Floats:
-        return checks.shares(checks.compared(checks.hierarchy(own, None)), max_error)
+    def errors_of(own: Binning) -> Errors:
+        found = checks.compared(checks.hierarchy(own, max_error))
+        return Errors(checks.shares(found, max_error), float(np.isnan(found.errors).mean()))
 
-    if abs((shares := shares_of(binning)).mean()) > MEAN_SHARE / 2:
+    if abs((errors := errors_of(binning)).shares.mean()) > MEAN_SHARE / 2:
         # The reference's own error is not typical of the posterior's, so take more points.
         anchors += [checks.anchors[row] for row in np.argsort(-checks.values)[::2]]
-        shares = shares_of(binning := _anchored(placement, binning, anchors))
+        errors = errors_of(binning := _anchored(placement, binning, anchors))
     for attempt in range(0 if checks.is_final else ROUNDS):
-        if _shortfall(shares) <= 1:
+        if errors.shortfall <= 1:
             break
         # An error that halving the bands does not shrink is LAL's own, between its two interfaces.
         halved = _binning(placement, binning.grid.halved(), anchors)
-        if _shortfall(shares_of(halved)) > 0.75 * _shortfall(shares):
+        if errors_of(halved).shortfall > 0.75 * errors.shortfall:
             break
         finer = placement.posterior_grid(binning.grid, max_error / 3 ** (attempt + 1))
         binning = _binning(placement, finer, anchors) if finer.size > binning.grid.size else halved
-        shares = shares_of(binning)
+        errors = errors_of(binning)
     # The probes may all lack what one check point has, and then only halving can reach it.
     halved = binning
     for _ in range(0 if checks.is_final else HALVINGS):
-        if abs(shares).max() > 1:
+        if errors.worst > 1:
             halved = _binning(placement, halved.grid.halved(), anchors)
-            shares = shares_of(halved)
-    return halved if abs(shares).max() <= 1 else binning, anchors
+            errors = errors_of(halved)
+    return halved if errors.worst <= 1 else binning, anchors
 
 
 def _marginalized(checks: Checks, grids: GridHierarchy) -> tuple[GridHierarchy | None, list[str]]:

@@ -22,7 +22,7 @@ from ..smc.protocol import Examples
 from ..smc.weights import usable
 
 FORMAT = "heterodyne_mcmc checkpoint"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 ADVICE = "Move it away, or pass resume=False, to start again"
 
 

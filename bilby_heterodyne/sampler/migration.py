@@ -2,8 +2,8 @@
 
 Version 1 has only parallel tempering. Version 2 names its method and says more of its problem, and
 its importance sampler had the calibration knots among the columns of its cube. Version 3 stored
-each point's inner products too. None of those has coordinates of its own for the tides. Version 5
-has today's header and samples, but it weighted its points by fits to themselves.
+each point's inner products too. None of those has coordinates of its own for the tides. Versions 5
+and 6 have today's header and samples, but they weighted their points by other rules.
 """
 
 import math
@@ -68,11 +68,12 @@ def migrated_header(stored: Stored, identity: Stored, asked: Stored) -> Stored:
 
 
 def restarted(old: Stored, run: Run) -> State:
-    """A state that starts from the points of a state of version 5."""
+    """A state that starts from the points of a state of version 5 or 6."""
     rounds = []
     for each in old["population"]["rounds"]:
-        added = {"fits": [], "halves": 0 * each["peaks"], "log_crossed": each["log_proposal"]}
-        rounds.append({name: value for name, value in each.items() if name != "fit"} | added)
+        kept = {name: value for name, value in each.items() if name not in ("fit", "counted")}
+        lacking = {"fits": [], "halves": 0 * each["peaks"], "log_crossed": each["log_proposal"]}
+        rounds.append(lacking | kept | {"is_production": False})
     population = read_population(old["population"] | {"rounds": rounds})
     is_usable = population.effective > FEWEST_EFFECTIVE
     return run.start(old["seed"], population.particle_sets() if is_usable else ())
@@ -269,7 +270,7 @@ class Migration:
         return Round(
             fits=[],
             size=old["size"],
-            counted=bool(_evidence_share(old)),
+            is_production=bool(_evidence_share(old)),
             cube=cube,
             halves=np.zeros(count, dtype=int),
             peaks=np.zeros(count, dtype=int),

@@ -17,10 +17,11 @@ which would take weight from the sparse parts of the posterior. So the points ar
 into two halves. Besides its proposal q_r, each round has a fit to each half. With c_r the fit to
 the half that a point is not in, and n_r the round's size, the point's weight is
 
-    (density / q_r) * c_r / sum_s(n_s c_s)
+    (density / q_r) * sqrt(c_r) / sum_s(n_s sqrt(c_s))
 
-The terms n_r c_r / sum_s(n_s c_s) add up to 1 everywhere, which is all that an unbiased weight
-asks of them, and none was fitted to the point itself.
+The terms n_r sqrt(c_r) / sum_s(n_s sqrt(c_s)) add up to 1 everywhere, which is all that an unbiased
+weight asks of them, and none was fitted to the point itself. This is the power heuristic of Veach
+and Guibas (1995). Its power is below 1 because a fit to half of the points is noisy.
 
 Walkers find only what lies near their start. So a tempered run lets the start fade by a low beta,
 where the posterior is broad, and goes on from there by ordinary tempering.
@@ -44,6 +45,8 @@ from .weights import HOPELESS, Estimate, Tail, effective_size, pareto_tail, trun
 
 #: The share of each later round's draws that still comes from the level's start.
 START_SHARE = 0.12
+#: The power to which the rounds' fits are raised in a point's weight.
+FIT_POWER = 0.5
 #: A level hands on its points weighted for each of these betas.
 HANDED_BETAS = (1.0, 0.3, 0.06)
 #: A peak's evidence is known, and the peak is settled, once it has this many effective points.
@@ -71,12 +74,12 @@ class Round:
 
     fits: for each half of the points, the fit that stands for the proposal in their weights, but
         for the start's share. There are none if the proposal is the start alone.
-    size: how many were drawn. counted: whether the posterior had been found by then.
+    size: how many were drawn. is_production: whether tuning had found the posterior by then.
     halves: (points,), 0 or 1 at random.
     peaks: (points,), the peak that each belongs to, by the start's `nearest_peaks`.
     log_prior, log_start, log_proposal: (points,), densities in the cube.
-    log_crossed: that of the round's fit for the point's half, with the start's share.
-    log_total: ln of the sum of that density times the size, over all the level's rounds.
+    log_crossed: the round's own `log_fits_at` its points.
+    log_total: ln of the sum of that term times the size, over all the level's rounds.
     log_passed: ln of the chance that the emulator gave each of being evaluated.
     features, values, drawn: the level's answers.
     error: that of the evidence, if the points are walkers, whose equal weights cannot show it.
@@ -84,7 +87,7 @@ class Round:
 
     fits: list[Proposal]
     size: int
-    counted: bool
+    is_production: bool
     cube: Floats
     halves: Integers
     peaks: Integers
@@ -119,12 +122,12 @@ class Round:
         return beta * self.log_prior + (1 - beta) * self.log_start - self.log_proposal
 
     def log_fits_at(self, other: "Round", domain: Domain) -> Floats:
-        """ln of the density at each of another round's points of the fit for that point's half."""
+        """ln sqrt(c) at another round's points, where c is the fit for each point's half."""
         logs = other.log_start.copy()
         for half, fit in enumerate(self.fits):
             own = other.halves == half
             logs[own] = log_proposal(fit, other.cube[own], other.log_start[own], domain)
-        return logs
+        return FIT_POWER * logs
 
     def taken(self, rows: Booleans) -> Self:
         arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
@@ -181,9 +184,9 @@ class Population:
     is_burnt_in: bool = False
 
     @property
-    def counts(self) -> bool:
+    def is_tuned(self) -> bool:
         """Whether any round came after the posterior had been found."""
-        return any(each.counted for each in self.rounds)
+        return any(each.is_production for each in self.rounds)
 
     def joined(self, name: str) -> Floats:
         """A field of all the rounds."""
@@ -199,9 +202,13 @@ class Population:
         logs += self.joined("log_crossed") - self.joined("log_total")
         return np.where(values > HOPELESS, logs, -np.inf)
 
+    def _points_before(self, latest: int) -> int:
+        """The number of points in all but so many of the latest rounds."""
+        return sum(len(each.cube) for each in self.rounds[:-latest])
+
     def with_latest(self, limited: Floats) -> Floats:
         """Take ln weights whose largest were limited, and undo that for the latest rounds."""
-        earlier = sum(len(each.cube) for each in self.rounds[:-UNSMOOTHED_ROUNDS])
+        earlier = self._points_before(UNSMOOTHED_ROUNDS)
         return np.r_[limited[:earlier], self.log_weights()[earlier:]]
 
     @cached_property
@@ -248,7 +255,7 @@ class Population:
         values = self.joined("values")
         best = np.argsort(-values)[:BEST_POINTS]
         log_volume = logsumexp(self._smoothed[best] - values[best]) - logsumexp(self._smoothed)
-        earlier = values[: sum(len(each.cube) for each in self.rounds[:-RISING_ROUNDS])]
+        earlier = values[: self._points_before(RISING_ROUNDS)]
         reached = math.exp(earlier.max(initial=-np.inf) - values.max())
         return float(np.exp(log_volume + values.max())) * (1 - SEARCHED_SHARE * reached)
 
@@ -294,15 +301,15 @@ class Population:
         return replace(self, rounds=rounds, calls=self.calls + len(new.cube))
 
     def with_walkers(self, new: Round, keep: bool) -> "Population":
-        """Walkers take the place of all earlier points. With `keep`, walkers that count stay."""
-        kept = [each for each in self.rounds if each.counted and self.is_moved and keep]
-        counted = [each for each in (*kept, new) if each.counted]
-        if not counted:
+        """Walkers take the place of all earlier points. With `keep`, those of production stay."""
+        kept = [each for each in self.rounds if each.is_production and self.is_moved and keep]
+        mixed = [each for each in (*kept, new) if each.is_production]
+        if not mixed:
             return replace(self, rounds=[new], is_moved=True)
-        scale = logsumexp([math.log(each.size) - each.evidence[0] for each in counted])
-        rounds = [replace(each, log_total=each.values + each.log_prior + scale) for each in counted]
+        scale = logsumexp([math.log(each.size) - each.evidence[0] for each in mixed])
+        rounds = [replace(each, log_total=each.values + each.log_prior + scale) for each in mixed]
         # Walkers that have not mixed again have no weight. The next round goes on from them.
-        unmixed = [] if new.counted else [replace(new, log_total=np.full(new.size, np.inf))]
+        unmixed = [] if new.is_production else [replace(new, log_total=np.full(new.size, np.inf))]
         return replace(self, rounds=rounds + unmixed)
 
 

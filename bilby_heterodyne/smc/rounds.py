@@ -32,7 +32,7 @@ FASTEST_RISE = 3.0
 #: For the same reason a fit's small components get more than their weight, which is raised to
 #: these powers while tuning and afterwards.
 TUNING_EVENNESS = 0.4
-COUNTED_EVENNESS = 0.85
+PRODUCTION_EVENNESS = 0.85
 #: A peak's share of a proposal goes as its weight to this power. With few points of its own, a weak
 #: peak would be fitted to their noise, and its weight would come out low.
 PEAK_EVENNESS = 0.4
@@ -40,7 +40,7 @@ PEAK_EVENNESS = 0.4
 UNSETTLED_SHARE = 0.5
 #: A peak with fewer points than this keeps the fit that it started with.
 FEWEST_FITTED = 12
-#: Effective points asked of each estimate of ln L, while a level is being found.
+#: Effective points asked of each estimate of ln L, while a level that leads to another is found.
 ROUGH_PRECISION = 7.0
 #: The share of the prior in a level's start.
 PRIOR_SHARE = 0.1
@@ -53,15 +53,15 @@ CHANCE = 0.3
 LEAST_RATE = 0.1
 #: A level is emulated if a call costs at least this many times as much as a draw's features.
 WORTH_EMULATING = 2.3
-#: The emulator's steps of training are this many, times the root of the level's cost.
-TRAINING = 120
+#: The emulator's steps of training are this many, times the root of what its examples cost.
+TRAINING = 2.2
 #: A run gives up after this many rounds in which no point had a likelihood.
 EMPTY_ROUNDS = 100
 #: Each rise in beta leaves this share of the walkers effective.
 SURVIVAL = 0.5
 #: Walkers move until they have this correlation with their starts: while tuning, and afterwards.
 TUNING_CORRELATION = 0.7
-COUNTED_CORRELATION = 0.2
+PRODUCTION_CORRELATION = 0.2
 #: They are still spreading if the evidence rises by this many errors from one round to the next.
 RISE = 2.5
 
@@ -130,7 +130,7 @@ def _draw(
     return Round(
         fits=[],
         size=size,
-        counted=False,
+        is_production=False,
         cube=cube,
         halves=rng.integers(2, size=len(cube)),
         peaks=population.start.nearest_peaks(terms),
@@ -159,7 +159,8 @@ def _emulator(
         return None
     earlier = earlier and earlier._replace(values=beta * earlier.values)
     own = population.examples(beta) if population.effective else None
-    return fit_emulator(earlier, own, round(TRAINING * math.sqrt(level.cost)), rng)
+    count = sum(len(each.values) for each in (earlier, own) if each)
+    return fit_emulator(earlier, own, round(TRAINING * math.sqrt(level.cost * count)), rng)
 
 
 def _fit(
@@ -200,25 +201,26 @@ def advance(
     level: Level,
     rng: np.random.Generator,
     calls: int,
-    counted: bool = False,
-    is_crossed: bool = False,
+    is_production: bool = False,
+    is_last: bool = False,
 ) -> Population:
     """The population with one more round, of about so many calls of the level.
 
-    With `is_crossed`, each half of the points is weighted by a fit to the other half. A level that
-    only leads to the next can do without that, since a small bias does it no harm.
+    If the level `is_last`, any of its points may become a sample. Each half of them is then
+    weighted by a fit to the other half, and no estimate is rough. A level that only leads to the
+    next can do without both, since a small bias or a stray weight does it no harm.
     """
     begun = population.effective > 0
     if not begun and len(population.betas) >= EMPTY_ROUNDS:
         raise ValueError("No draw from the priors meets their constraints and has a finite ln L")
-    beta = 1.0 if counted else _next_beta(population)
+    beta = 1.0 if is_production else _next_beta(population)
     emulator = _emulator(population, beta, level, rng)
-    evenness = COUNTED_EVENNESS if counted else TUNING_EVENNESS
+    evenness = PRODUCTION_EVENNESS if is_production else TUNING_EVENNESS
     fit, fits = None, []
     if begun:
         fitted = partial(_fit, population, beta, domain, evenness, rng)
         fit = fitted((0, 1))
-        fits = [fitted((1,)), fitted((0,))] if is_crossed else [fit, fit]
+        fits = [fitted((1,)), fitted((0,))] if is_last else [fit, fit]
     population = replace(population, betas=[*population.betas, beta if begun else 0.0])
 
     # The costlier the level, the more draws each of its calls is worth.
@@ -237,10 +239,11 @@ def advance(
     if begun:
         log_gains = new.log_gains(beta) + math.log(rate) - new.log_passed
         typical = (population.log_evidence(beta) - log_gains) / beta
-    precision = PRECISION if population.effective >= TEMPERING_EFFECTIVE else ROUGH_PRECISION
+    is_precise = is_last or population.effective >= TEMPERING_EFFECTIVE
+    precision = PRECISION if is_precise else ROUGH_PRECISION
     values, drawn = level.estimate(new.cube, typical, precision, rng)
     usable_values = np.maximum(usable(values), HOPELESS)
-    new = replace(new, counted=counted, values=usable_values, drawn=drawn)
+    new = replace(new, is_production=is_production, values=usable_values, drawn=drawn)
     not_a_number = population.not_a_number + int(np.isnan(values).sum())
     population = replace(population.with_round(new, domain), not_a_number=not_a_number)
     logger.debug(
@@ -294,8 +297,8 @@ def move(
 ) -> Population:
     """The population after one round of so many walkers, at a beta no more than `highest`.
 
-    Beta rises only once the walkers have mixed. They count each time that they mix again at the
-    posterior.
+    Beta rises only once the walkers have mixed. Each time that they mix again at the posterior is a
+    round of production.
     """
     origin = population.origin
     beta = population.betas[-1] if population.is_moved else 0.0
@@ -311,7 +314,7 @@ def move(
     even, odd = (Particles(cube[half], logs[half]) for half in HALVES)
     fits = [fit_stacked(*pair, domain, TUNING_EVENNESS, rng) for pair in ((odd, even), (even, odd))]
     kernel = make_kernel(population, walkers, domain, level, beta)
-    correlation = COUNTED_CORRELATION if is_ready else TUNING_CORRELATION
+    correlation = PRODUCTION_CORRELATION if is_ready else TUNING_CORRELATION
     done = walk(CrossedFits(kernel, fits), walkers, origin, correlation, rng)
 
     earlier = population.log_evidence(beta)
@@ -323,13 +326,13 @@ def move(
         error = math.sqrt(sum(x.var() / (len(x) * x.mean() ** 2 + 1e-300) for x in overlaps))
     # Draws shuffle the walkers within what the fit covers. A rising evidence shows that to grow.
     has_drifted = done.has_drifted or log_evidence - earlier > RISE * math.hypot(error, UNSEEN)
-    counted = is_ready and is_measured and not has_drifted
+    is_production = is_ready and is_measured and not has_drifted
     terms = population.start.log_terms(walkers.cube, domain)
     log_density = kernel.log_density(walkers) - log_evidence
     new = Round(
         fits=[],
         size=len(rows),
-        counted=counted,
+        is_production=is_production,
         cube=walkers.cube,
         halves=np.arange(len(rows)) % 2,
         peaks=population.start.nearest_peaks(terms),

@@ -65,7 +65,7 @@ REPEATS = 0.12
 SPARE = 1.06
 #: A run has not converged if its Pareto shape is too high by this many of its standard errors.
 SIGNIFICANCE = 2.0
-NOT_COUNTED = (math.nan, math.nan)
+NO_EVIDENCE = (math.nan, math.nan)
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class State:
     done: how much of the goal has been reached, which is 1 or more at the end.
     population: that of the current level. earlier_calls: those of each level before it.
     history: after each of its rounds, its calls, its effective size, and ln Z and its error by that
-        round alone if it counts.
+        round alone if it is one of production.
     """
 
     seed: int
@@ -176,14 +176,14 @@ class Run:
         ready = READY_PER_COLUMN * max(len(self.schedule.domain.periodic), 2)
         is_ready = population.effective >= ready and population.least_settled >= 1
         is_last = self._is_last(state)
-        counted = is_last and (state.done > 0 or is_ready)
+        is_production = is_last and (state.done > 0 or is_ready)
         fewest = round(ROUND_CALLS / math.cbrt(max(level.cost / COSTLY, 1)))
         calls = max(fewest, population.calls // GROWTH)
         if self.schedule.is_tempered:
             calls = self._walkers
-        elif counted and state.done:
+        elif is_production and state.done:
             calls = int(np.clip(population.calls * (1 / state.done - 1), calls / 4, calls))
-        return advance(population, self.schedule.domain, level, rng, calls, counted, is_last)
+        return advance(population, self.schedule.domain, level, rng, calls, is_production, is_last)
 
     def step(self, state: State, run_all: RunAll) -> State:
         """The state after one more round."""
@@ -195,7 +195,9 @@ class Run:
             population = move(state.population, schedule.domain, level, rng, self._walkers, highest)
         else:
             population = self._drawn(state, level, rng)
-        last = next((each.evidence for each in population.rounds[-1:] if each.counted), NOT_COUNTED)
+        last = next(
+            (each.evidence for each in population.rounds[-1:] if each.is_production), NO_EVIDENCE
+        )
         history = [*state.history, (population.calls, population.effective, *last)]
         state = replace(state, steps=state.steps + 1, population=population, history=history)
         if self._is_last(state):
@@ -221,7 +223,7 @@ class Run:
     def progress(self, state: State) -> float:
         """The least of the shares that have been reached of each of the run's goals."""
         population = state.population
-        if not population.counts:
+        if not population.is_tuned:
             return 0.0
         logs = self.sample_log_weights(population)
         wanted = EFFECTIVE_PER_SAMPLE * SPARE * self.nsamples
