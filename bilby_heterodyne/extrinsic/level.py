@@ -18,6 +18,7 @@ from ..smc.protocol import Estimates
 from ..smc.weights import NO_WAVEFORM_VALUE, report_failure
 from ..waveforms.generators import is_refusal
 from ..waveforms.guides import choose_guide
+from ..waveforms.lal_model import with_defaults
 from .drawn_phase import DrawnPhase, drawn_phase
 from .features import TemplateFeatures, template_features
 from .likelihood import ExtrinsicLikelihood, Nodes
@@ -145,7 +146,10 @@ def sampled_coordinates(likelihood: ExtrinsicLikelihood, space: Space) -> Binary
     if likelihood.curves:
         space = space.with_priors({"recalib_index": Categorical(len(likelihood.curves))})
     knots = likelihood.calibration.keys if likelihood.calibration else ()
-    return BinaryCoordinates(space.holding(likelihood.priors.stand_ins | dict.fromkeys(knots, 0.0)))
+    sampled = space.holding(likelihood.priors.stand_ins | dict.fromkeys(knots, 0.0))
+    generator = likelihood.full.generator
+    start = with_defaults(generator.waveform_arguments, generator)["minimum_frequency"]
+    return BinaryCoordinates(sampled, start=float(start))
 
 
 def _cost(likelihood: ExtrinsicLikelihood) -> float:

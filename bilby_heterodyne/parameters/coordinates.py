@@ -7,7 +7,7 @@ One side of the cube runs along the sum x_1 + w x_2, and the other gives x_2 for
 change is close to keeping the prior uniform, and its Jacobian makes up the rest exactly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -17,13 +17,12 @@ from bilby.core.prior import JointPrior, Prior, Sine, Uniform
 from scipy.special import ndtr
 
 from .._support.types import Booleans, Floats, Integers, Parameters, Point
+from .anomaly import anomaly_advance
 from .guess import unknown_keys
 from .space import Space
 
 #: The second body's value is drawn from this many cells, given the sum.
 CELLS = 48
-#: The quantities that the trends follow need not be exact, and make do with this many.
-ROUGH_CELLS = 12
 #: The sum's quantiles are tabulated at these weights and levels.
 WEIGHTS = np.linspace(0, 1, 11)
 LEVELS = np.r_[0, ndtr(np.linspace(-4, 4, 161)), 1]
@@ -135,15 +134,15 @@ class WeightedSum:
         along = place - row
         return self._table[row, columns] * (1 - along) + self._table[row + 1, columns] * along
 
-    def _second_given(self, total: Floats, weights: Floats, cells: int) -> tuple[Floats, Floats]:
+    def _second_given(self, total: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The edges of the second value's cells, and (points, cells + 1) its CDF given the sum."""
         levels, values = self.first.quantiles
-        edges = np.interp(np.linspace(0, 1, cells + 1), *self.second.quantiles)
+        edges = np.interp(np.linspace(0, 1, CELLS + 1), *self.second.quantiles)
         below = np.interp(total[:, np.newaxis] - np.outer(weights, edges), values, levels)
         cdf = np.cumsum(np.maximum(-np.diff(below), 1e-12) / np.diff(edges), axis=1)
         return edges, np.c_[np.zeros(len(total)), cdf / cdf[:, -1:]]
 
-    def values(self, cube: Floats, weights: Floats, cells: int) -> tuple[Floats, Floats, Floats]:
+    def values(self, cube: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """Both bodies' values, and their Jacobian by the two columns."""
         rows = np.arange(len(cube))
         level = cube[:, self.first.column]
@@ -151,16 +150,16 @@ class WeightedSum:
         lower, upper = self._quantiles(weights, np.c_[cell, cell + 1]).T
         slope = (upper - lower) / np.diff(LEVELS)[cell]
         total = lower + slope * (level - LEVELS[cell])
-        edges, cdf = self._second_given(total, weights, cells)
+        edges, cdf = self._second_given(total, weights)
         level = cube[:, self.second.column]
-        cell = (np.sum(cdf <= level[:, np.newaxis], axis=1) - 1).clip(0, cells - 1)
+        cell = (np.sum(cdf <= level[:, np.newaxis], axis=1) - 1).clip(0, CELLS - 1)
         across = np.diff(edges)[cell] / np.maximum(cdf[rows, cell + 1] - cdf[rows, cell], 1e-300)
         second = edges[cell] + across * (level - cdf[rows, cell])
         return total - weights * second, second, slope * across
 
     def to_priors(self, cube: Floats, weights: Floats) -> Floats:
         """Change `cube` in place to that of the priors. Returns the prior's density in ours."""
-        first, second, jacobian = self.values(cube, weights, CELLS)
+        first, second, jacobian = self.values(cube, weights)
         self.first.write(first, cube)
         self.second.write(second, cube)
         return jacobian * self.first.density(first) * self.second.density(second)
@@ -170,7 +169,7 @@ class WeightedSum:
         first = self.first.read(cube)
         second = self.second.read(cube)
         total = first + weights * second
-        edges, cdf = self._second_given(total, weights, CELLS)
+        edges, cdf = self._second_given(total, weights)
         sums = zip(total, self._quantiles(weights, slice(None)), strict=True)
         cube[:, self.first.column] = [np.interp(value, own, LEVELS) for value, own in sums]
         seconds = zip(second, cdf, strict=True)
@@ -217,11 +216,14 @@ class BinaryCoordinates:
 
     wrapped: the columns that are periodic, although their priors are not.
     has_tides: whether the tides get coordinates of their own.
+    start: the frequency in Hz at which an eccentric orbit is given. With none, its anomaly gets no
+        coordinate of its own.
     """
 
     space: Space
     wrapped: tuple[int, ...] = ()
     has_tides: bool = True
+    start: float = 0.0
 
     @property
     def periodic(self) -> Booleans:
@@ -265,6 +267,37 @@ class BinaryCoordinates:
         whole = space.is_independent("phi_jl") and type(space.priors["phi_jl"]) is Uniform
         return space.indices([tilted[0], "phi_jl"]) if tilted and whole else []
 
+    @cached_property
+    def _own_keys(self) -> list[str]:
+        """The parameters that a binary's model has besides Bilby's, but for any angles."""
+        space = self.space
+        keys = filter(space.is_independent, unknown_keys(space.keys))
+        keys = filter(lambda key: not key.startswith(("recalib_", "time_jitter")), keys)
+        straight = [key for key in keys if not space.periodic[space.keys.index(key)]]
+        return straight if "chirp_mass" in space.keys else []
+
+    def _values(self, cube: Floats, keys: Iterable[str]) -> dict[str, Floats]:
+        """The values of these independent parameters, from their columns of the priors' cube."""
+        space = self.space
+        inside = cube.clip(1e-9, 1 - 1e-9)  # A prior may have no bounds.
+        return {key: space.priors[key].rescale(inside[:, space.keys.index(key)]) for key in keys}
+
+    @cached_property
+    def _anomaly(self) -> list[int]:
+        """The column of an eccentric orbit's anomaly, if it gets a coordinate of its own."""
+        keys = "chirp_mass", "mass_ratio", "eccentricity", "mean_per_ano"
+        is_known = self.start and all(map(self.space.is_independent, keys))
+        columns = self.space.indices(keys[-1:]) if is_known else []
+        return [column for column in columns if self.space.periodic[column]]
+
+    def _advance(self, plain: Floats, sign: int) -> None:
+        """Add the anomaly's advance to the priors' cube, or take it away, in place."""
+        for column in self._anomaly:
+            keys = "chirp_mass", "mass_ratio", "eccentricity", "chi_1", "chi_2"
+            binary = self._values(plain, filter(self.space.is_independent, keys))
+            turns = anomaly_advance(binary, self.start) / (2 * np.pi)
+            plain[:, column] = (plain[:, column] + sign * turns) % 1
+
     def _ratios(self, cube: Floats) -> Floats:
         """The mass ratios, or 1 if they are not known."""
         q = np.full(len(cube), self.space.fixed.get("mass_ratio", 1.0))
@@ -292,25 +325,29 @@ class BinaryCoordinates:
         density = np.ones(len(cube))
         for each, weights in self._sums(cube):
             density *= each.to_priors(cube, weights)
+        self._advance(cube, -1)
         with np.errstate(divide="ignore"):
             return cube, np.log(density)
 
     def from_priors(self, cube: Floats) -> Floats:
         """The inverse of `to_priors`."""
         cube = self._mirror(cube)
+        self._advance(cube, 1)
         for each, weights in self._sums(cube):
             each.from_priors(cube, weights)
         return cube.clip(1e-9, 1 - 1e-9)
 
     @property
     def trends(self) -> list[tuple[int, list[int]]]:
-        """The inspiral's phase ties the chirp mass to the effective spin and tide, q and e.
+        """The inspiral's phase ties the chirp mass to the effective spin and tide, and to q.
 
-        Precession ties the orbit's orientation to them too.
+        It does the same to the model's own parameters, such as the eccentricity. Precession ties
+        the orbit's orientation to them too, and the anomaly follows them.
         """
         chain = [each.first.column for each in (self._spins, self._tides) if each]
-        chain += self.space.indices(["mass_ratio", "eccentricity"])
-        pairs = [(column, chain) for column in self.space.indices(["chirp_mass"]) + self._mirrored]
+        chain += self.space.indices(["mass_ratio", *self._own_keys])
+        tied = self.space.indices(["chirp_mass"]) + self._mirrored + self._anomaly
+        pairs = [(column, chain) for column in tied]
         pairs += [(column, chain[place + 1 :]) for place, column in enumerate(chain)]
         return [pair for pair in pairs if pair[1]]
 
@@ -320,14 +357,10 @@ class BinaryCoordinates:
         An effect that builds up on the way, such as dispersion, goes as that product. There are no
         columns if the distance is not sampled.
         """
-        space = self.space
-        if not space.is_independent("luminosity_distance"):
+        if not self.space.is_independent("luminosity_distance"):
             return cube[:, :0]
-        keys = ["luminosity_distance", *filter(space.is_independent, unknown_keys(space.keys))]
-        cube = cube.clip(1e-9, 1 - 1e-9)  # A prior may have no bounds.
-        pairs = zip(keys, space.indices(keys), strict=True)
-        values = np.column_stack([space.priors[key].rescale(cube[:, n]) for key, n in pairs])
-        return values[:, :1] * values[:, 1:]
+        distance, *own = self._values(cube, ["luminosity_distance", *self._own_keys]).values()
+        return np.column_stack([cube[:, :0], *(distance * each for each in own)])
 
     def derived(self, cube: Floats) -> Floats:
         """What else shapes the waveform, (points, quantities).
@@ -339,7 +372,7 @@ class BinaryCoordinates:
         q = self._ratios(cube)
         columns = [self.propagation(cube)]
         if spins := self._spins:
-            spin_1, spin_2, _ = spins.values(cube, q, ROUGH_CELLS)
+            spin_1, spin_2, _ = spins.values(cube, q)
             turns = cube[:, self.space.indices(["phi_12"])].sum(axis=1)
             plane_1 = spins.first.in_plane(spin_1, cube)
             plane_2 = spins.second.in_plane(spin_2, cube) * np.exp(2j * np.pi * turns)

@@ -24,7 +24,7 @@ from .priors import SkyMap, consistent_prior, gives_the_same, read_sky_map
 
 #: Angles that wrap when their prior has this width, whether or not it is marked periodic.
 PERIODS = {"psi": np.pi} | dict.fromkeys(
-    ["ra", "azimuth", "phase", "delta_phase", "phi_12", "phi_jl"], 2 * np.pi
+    ["ra", "azimuth", "phase", "delta_phase", "phi_12", "phi_jl", "mean_per_ano"], 2 * np.pi
 )
 #: A prior is smooth if its density is nowhere more than this many times its mean.
 SHARPEST = 300

@@ -2,13 +2,13 @@
 
 Version 1 has only parallel tempering. Version 2 names its method and says more of its problem, and
 its importance sampler had the calibration knots among the columns of its cube. Version 3 stored
-each point's inner products too. None of those has coordinates of its own for the tides. Versions 5
-and 6 have today's header and samples, but they weighted their points by other rules.
+each point's inner products too. None of those has coordinates of its own for the tides or the
+anomaly. Versions 5 and 6 have today's header and samples, but weighted their points otherwise.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import product
 
 import numpy as np
@@ -71,9 +71,9 @@ def restarted(old: Stored, run: Run) -> State:
     """A state that starts from the points of a state of version 5 or 6."""
     rounds = []
     for each in old["population"]["rounds"]:
-        kept = {name: value for name, value in each.items() if name not in ("fit", "counted")}
-        lacking = {"fits": [], "halves": 0 * each["peaks"], "log_crossed": each["log_proposal"]}
-        rounds.append(lacking | kept | {"is_production": False})
+        kept = {field.name: each.get(field.name) for field in fields(Round)}
+        log_share = each.get("log_crossed", each["log_proposal"]) - each["log_total"]
+        rounds.append(kept | {"fits": [], "log_share": log_share})
     population = read_population(old["population"] | {"rounds": rounds})
     is_usable = population.effective > FEWEST_EFFECTIVE
     return run.start(old["seed"], population.particle_sets() if is_usable else ())
@@ -88,7 +88,7 @@ def _own_evidence(population: Population, old_rounds: list[Stored]) -> Evidence:
     """ln Z as versions 2 and 3 gave it: from some rounds, each weighted by its own proposal."""
     shares = np.array(list(map(_evidence_share, old_rounds)))
     rounds = [
-        replace(each, log_total=each.log_crossed + math.log(each.size / share))
+        replace(each, log_share=np.full(len(each.cube), math.log(share / each.size)))
         for each, share in zip(population.rounds, shares / shares.sum(), strict=True)
         if share
     ]
@@ -264,8 +264,10 @@ class Migration:
             raise OtherProblemError(OTHER_COLUMNS)
         if isinstance(schedule.levels[-1], PlainLevel):
             cube = domain.from_priors(cube)
-        elif "lambda_1" in domain.space.keys:
-            cube = domain.from_priors(replace(domain, has_tides=False).to_priors(cube)[0])
+        elif {"lambda_1", "mean_per_ano"} & set(domain.space.keys):
+            cube = domain.from_priors(
+                BinaryCoordinates(domain.space, has_tides=False).to_priors(cube)[0]
+            )
         count = len(cube)
         return Round(
             fits=[],
@@ -277,8 +279,8 @@ class Migration:
             log_prior=old["log_prior"],
             log_start=np.zeros(count),
             log_proposal=old["log_proposal"],
-            log_crossed=old["log_proposal"],
-            log_total=old["log_total"],
+            log_fits=cube[:, :0],
+            log_share=old["log_proposal"] - old["log_total"],
             log_passed=old["log_passed"],
             features=np.zeros((count, 0)),
             values=old["values"],

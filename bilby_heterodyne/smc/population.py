@@ -11,17 +11,20 @@ takes a single step. If the start is the prior, it is ordinary tempering.
 The start also divides the cube among the peaks that are known. Each peak is fitted by itself, and
 keeps a share of every proposal, so that a narrow one cannot die out for want of draws.
 
-Each point is weighted by the sum of all the rounds' proposals (Cornuet et al. 2012,
-arXiv:0907.1254), which wastes no call. But a fit is too high at the points that it was fitted to,
-which would take weight from the sparse parts of the posterior. So the points are dealt at random
-into two halves. Besides its proposal q_r, each round has a fit to each half. With c_r the fit to
-the half that a point is not in, and n_r the round's size, the point's weight is
+Each point is weighted with all the rounds' proposals in view (Cornuet et al. 2012,
+arXiv:0907.1254), which wastes no call. If round r drew n_r points from q_r, each has the weight
 
-    (density / q_r) * sqrt(c_r) / sum_s(n_s sqrt(c_s))
+    (density / q_r) * s_r / sum_k(n_k s_k)
 
-The terms n_r sqrt(c_r) / sum_s(n_s sqrt(c_s)) add up to 1 everywhere, which is all that an unbiased
-weight asks of them, and none was fitted to the point itself. This is the power heuristic of Veach
-and Guibas (1995). Its power is below 1 because a fit to half of the points is noisy.
+That is unbiased for any functions s that were not fitted to the point itself. With s = q it would
+take weight from the sparse parts of the posterior, since a fit is too high at its own points. So
+the points are dealt at random into two halves, and each round also has a fit to each half. With c_r
+the fit to the half that a point is not in, and c the mean of those over all the draws,
+
+    s_r = c_r / (c_r + c / 2)
+
+A round that has a hole at the point then counts for little there. The others count about alike,
+since the differences between their fits are mostly noise.
 
 Walkers find only what lies near their start. So a tempered run lets the start fade by a low beta,
 where the posterior is broad, and goes on from there by ordinary tempering.
@@ -45,8 +48,8 @@ from .weights import HOPELESS, Estimate, Tail, effective_size, pareto_tail, trun
 
 #: The share of each later round's draws that still comes from the level's start.
 START_SHARE = 0.12
-#: The power to which the rounds' fits are raised in a point's weight.
-FIT_POWER = 0.5
+#: A round counts half as much as it might where its fit is this share of the rounds' mean.
+SATURATION = 0.5
 #: A level hands on its points weighted for each of these betas.
 HANDED_BETAS = (1.0, 0.3, 0.06)
 #: A peak's evidence is known, and the peak is settled, once it has this many effective points.
@@ -78,8 +81,8 @@ class Round:
     halves: (points,), 0 or 1 at random.
     peaks: (points,), the peak that each belongs to, by the start's `nearest_peaks`.
     log_prior, log_start, log_proposal: (points,), densities in the cube.
-    log_crossed: the round's own `log_fits_at` its points.
-    log_total: ln of the sum of that term times the size, over all the level's rounds.
+    log_fits: (points, rounds), the `log_fits_at` them of each of the level's rounds.
+    log_share: ln of the factor that takes each point's density over its proposal's to its weight.
     log_passed: ln of the chance that the emulator gave each of being evaluated.
     features, values, drawn: the level's answers.
     error: that of the evidence, if the points are walkers, whose equal weights cannot show it.
@@ -94,8 +97,8 @@ class Round:
     log_prior: Floats
     log_start: Floats
     log_proposal: Floats
-    log_crossed: Floats
-    log_total: Floats
+    log_fits: Floats
+    log_share: Floats
     log_passed: Floats
     features: Floats
     values: Floats
@@ -122,17 +125,25 @@ class Round:
         return beta * self.log_prior + (1 - beta) * self.log_start - self.log_proposal
 
     def log_fits_at(self, other: "Round", domain: Domain) -> Floats:
-        """ln sqrt(c) at another round's points, where c is the fit for each point's half."""
+        """ln of the density at each of another round's points of the fit for that point's half."""
         logs = other.log_start.copy()
         for half, fit in enumerate(self.fits):
             own = other.halves == half
             logs[own] = log_proposal(fit, other.cube[own], other.log_start[own], domain)
-        return FIT_POWER * logs
+        return logs
 
     def taken(self, rows: Booleans) -> Self:
         arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         parts: Stored = {name: each[rows] for name, each in arrays.items()}
         return replace(self, **parts)
+
+
+def log_shares(log_fits: Floats, sizes: Integers) -> Floats:
+    """(points, rounds): ln of s_r / sum_k(n_k s_k), from `Round.log_fits` and the rounds' sizes."""
+    relative = log_fits - log_fits.max(axis=1, keepdims=True)
+    fits = np.exp(relative)
+    floored = fits + SATURATION * np.average(fits, axis=1, weights=sizes, keepdims=True)
+    return relative - np.log(floored * (fits / floored @ sizes)[:, np.newaxis])
 
 
 def log_tempered(
@@ -199,7 +210,7 @@ class Population:
         start, prior, values = map(self.joined, ("log_start", "log_prior", "values"))
         logs = log_tempered(beta, self.fade, start, prior, values)
         logs -= self.joined("log_proposal") + self.joined("log_passed")
-        logs += self.joined("log_crossed") - self.joined("log_total")
+        logs += self.joined("log_share")
         return np.where(values > HOPELESS, logs, -np.inf)
 
     def _points_before(self, latest: int) -> int:
@@ -286,18 +297,15 @@ class Population:
         return float(logsumexp(self.log_weights(beta)))
 
     def with_round(self, new: Round, domain: Domain) -> "Population":
-        """Add a round.
-
-        Each point's `log_total` then counts the new round's fits, and the new points' all others.
-        """
-        rounds = []
-        for old in self.rounds:
-            added = math.log(new.size) + new.log_fits_at(old, domain)
-            rounds.append(replace(old, log_total=np.logaddexp(old.log_total, added)))
-        crossed = new.log_fits_at(new, domain)
-        shares = [math.log(old.size) + old.log_fits_at(new, domain) for old in self.rounds]
-        total = np.logaddexp.reduce([math.log(new.size) + crossed, *shares])
-        rounds.append(replace(new, log_crossed=crossed, log_total=total))
+        """Add a round, and share out the weight again among all the rounds."""
+        tables = [np.c_[old.log_fits, new.log_fits_at(old, domain)] for old in self.rounds]
+        rounds = [*self.rounds, new]
+        tables.append(np.column_stack([each.log_fits_at(new, domain) for each in rounds]))
+        sizes = np.array([each.size for each in rounds])
+        rounds = [
+            replace(each, log_fits=table, log_share=log_shares(table, sizes)[:, index].copy())
+            for index, (each, table) in enumerate(zip(rounds, tables, strict=True))
+        ]
         return replace(self, rounds=rounds, calls=self.calls + len(new.cube))
 
     def with_walkers(self, new: Round, keep: bool) -> "Population":
@@ -307,9 +315,12 @@ class Population:
         if not mixed:
             return replace(self, rounds=[new], is_moved=True)
         scale = logsumexp([math.log(each.size) - each.evidence[0] for each in mixed])
-        rounds = [replace(each, log_total=each.values + each.log_prior + scale) for each in mixed]
+        rounds = [
+            replace(each, log_share=each.log_proposal - each.values - each.log_prior - scale)
+            for each in mixed
+        ]
         # Walkers that have not mixed again have no weight. The next round goes on from them.
-        unmixed = [] if new.is_production else [replace(new, log_total=np.full(new.size, np.inf))]
+        unmixed = [] if new.is_production else [replace(new, log_share=np.full(new.size, -np.inf))]
         return replace(self, rounds=rounds + unmixed)
 
 
@@ -342,7 +353,7 @@ def evidence(population: Population) -> Evidence:
     One point in a hole of a proposal can outweigh all the others, and only a run many times as long
     would dilute it. So the largest weights are smoothed and cut down.
     """
-    rounds = [each for each in population.rounds if np.isfinite(each.log_total).any()]
+    rounds = [each for each in population.rounds if np.isfinite(each.log_share).any()]
     tail = population.tail
     kept = truncated(tail.log_weights, LARGEST_SHARE)
     effective = max(effective_size(kept), 1.0)

@@ -1,12 +1,14 @@
 """A call works through the grids from coarse to fine, and ends with the exact likelihood."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from problems import HEAVY, Exact, assert_agrees, heterodyned, near_points, prior_points, values
 
 from bilby_heterodyne.evaluation.binning import Anchor, anchored
+from bilby_heterodyne.preparation.check import check_grid, make_checks
 
 
 def test_a_value_depends_on_nothing_but_the_point(heavy):
@@ -55,3 +57,16 @@ def test_one_anchor_with_a_large_error_does_not_shift_every_value(heavy):
     exact[0] += 1.0
     anchors = list(map(Anchor, points, points, exact))
     assert abs(anchored(binning, signal_at, anchors).residual).max() < 0.02
+
+
+def test_a_check_point_that_the_first_grid_passes_on_does_not_make_it_finer(heavy):
+    placement, exact = heavy._setup.placement, heavy._evaluator().exact
+    findings, grid = placement.findings, heavy._hierarchy.binnings[0].grid
+    stray = findings.reference | {"chirp_mass": findings.reference["chirp_mass"] / 3}
+    findings = replace(findings, pilot_points=[stray, *findings.pilot_points[1:]])
+    verdict = check_grid(make_checks(replace(placement, findings=findings), exact, False), grid)
+    assert verdict.hierarchy.binnings[0].grid.size == grid.size
+    expected = values(Exact(HEAVY.interferometers(), HEAVY.generator()), [stray])[0]
+    assert verdict.hierarchy.log_likelihood_ratio(stray) == pytest.approx(
+        expected, rel=0.01, abs=0.1
+    )

@@ -13,11 +13,18 @@ from bilby.core.prior import (
     Uniform,
 )
 from bilby.gw.prior import AlignedSpin
+from hypothesis import given
+from hypothesis import strategies as st
+from lal import MTSUN_SI
 from lalsimulation import SimInspiralTransformPrecessingNewInitialConditions as cartesian_spins
+from scipy.integrate import solve_ivp
 from scipy.special import softmax
 
+from bilby_heterodyne.parameters.anomaly import anomaly_advance
 from bilby_heterodyne.parameters.coordinates import BinaryCoordinates
 from bilby_heterodyne.parameters.space import make_space
+from bilby_heterodyne.smc.proposal import to_normal
+from bilby_heterodyne.smc.trends import fit_trends
 
 
 @pytest.mark.parametrize("spins", ["isotropic", "aligned", "aligned with tides"])
@@ -61,6 +68,56 @@ def test_the_derived_spins_are_those_of_bilbys_parameters():
         assert derived[:2] == pytest.approx([first[2] - second[2], total], abs=1e-6)
         difference = np.linalg.norm((first - q * second)[:2])
         assert np.linalg.norm(derived[2:]) == pytest.approx(difference, abs=1e-6)
+
+
+@given(st.floats(0, 0.35), st.floats(0.2, 1))
+def test_the_anomaly_advances_as_by_peters_equations(eccentricity, ratio):
+    """The start is so early that the leading order is all."""
+    eta = ratio / (1 + ratio) ** 2
+    first = np.cbrt(np.pi * 0.1 * MTSUN_SI * 20 / eta**0.6)
+
+    def slopes(speed, state):
+        e = state[0]
+        gain = 32 / 5 * eta * speed**9 * (1 + 73 / 24 * e**2 + 37 / 96 * e**4) / (1 - e**2) ** 3.5
+        loss = 304 / 15 * eta * speed**8 * e * (1 + 121 / 304 * e**2) / (1 - e**2) ** 2.5
+        return -loss / gain, speed**3 / gain
+
+    expected = solve_ivp(slopes, (first, 0.4), [eccentricity, 0], rtol=1e-6).y[1, -1]
+    binary = {"chirp_mass": 20.0, "mass_ratio": ratio, "eccentricity": eccentricity}
+    assert anomaly_advance(binary, 0.1) == pytest.approx(expected, rel=0.06)
+
+
+def test_the_anomalys_coordinate_is_its_late_value_and_keeps_the_prior():
+    priors = {"chirp_mass": Uniform(15, 35), "mass_ratio": Uniform(0.2, 1)}
+    priors |= {"chi_1": Uniform(-0.9, 0.9), "chi_2": Uniform(-0.9, 0.9)}
+    priors |= {"eccentricity": Uniform(0, 0.5), "mean_per_ano": Uniform(0, 2 * np.pi)}
+    coordinates = BinaryCoordinates(make_space(priors), start=10.0)
+    column = coordinates.space.keys.index("mean_per_ano")
+    cube = np.random.default_rng(1).random((300, len(priors)))
+    np.testing.assert_array_equal(
+        coordinates.log_prior(cube), BinaryCoordinates(coordinates.space).log_prior(cube)
+    )
+    cube = cube[np.isfinite(coordinates.log_prior(cube))]
+    points = coordinates.points(cube)
+    late = np.array([p["mean_per_ano"] + anomaly_advance(p, 10.0) for p in points])
+    for turns in cube[:, column], coordinates.cube_of(points)[:, column]:
+        np.testing.assert_allclose(np.exp(2j * np.pi * turns), np.exp(1j * late), atol=1e-5)
+
+
+@pytest.mark.parametrize("power", [0, 1])
+def test_the_chirp_mass_follows_a_deviation_that_may_build_up_with_distance(power):
+    priors = {"chirp_mass": Gaussian(20, 1), "deviation": Gaussian(0, 0.3)}
+    priors |= {"luminosity_distance": LogUniform(100, 3000), "recalib_H1_phase_0": Gaussian(0, 1)}
+    coordinates = BinaryCoordinates(space := make_space(priors))
+    rng = np.random.default_rng(1)
+    values = {key: prior.rescale(rng.random(1000)) for key, prior in priors.items()}
+    effect = values["deviation"] * (values["luminosity_distance"] / 1000) ** power
+    values["chirp_mass"] = 20 + effect + 0.01 * rng.normal(size=1000)
+    cube = np.column_stack([priors[key].cdf(values[key]) for key in space.keys])
+    x = to_normal(cube, 0.0)
+    straight = fit_trends(x, cube, np.ones(1000), coordinates).removed(x, cube, coordinates)
+    assert straight[:, space.keys.index("chirp_mass")].std() < effect.std() / 6
+    assert coordinates.derived(cube).shape[1] == 1
 
 
 @pytest.mark.parametrize(

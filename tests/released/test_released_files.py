@@ -160,6 +160,15 @@ def test_a_checkpoint_of_version_2_3_or_5(analysis, commit, method, ending, log)
         assert result.log_evidence == pytest.approx(old["log_evidence"], abs=4 * error)
 
 
+def test_an_unfinished_checkpoint_of_version_6_gives_starting_points(analysis, log):
+    unpack("1bd9ced", "importance_interrupted_resume.pickle")
+    result = bilby.run_sampler(*analysis, label="importance_interrupted", **COMMON)
+    assert ("INFO", "Resuming from outdir/importance_interrupted_resume.pickle") in log
+    old = json.loads((HERE / "1bd9ced" / "answers.json").read_text())["importance"]
+    error = np.hypot(result.log_evidence_err, old["log_evidence_err"])
+    assert result.log_evidence == pytest.approx(old["log_evidence"], abs=4 * error)
+
+
 def test_a_checkpoint_with_sampled_psds(analysis):
     unpack("f8b4a56", "noise_resume.pickle")
     result = bilby.run_sampler(*analysis, **NOISY)

@@ -13,6 +13,8 @@ from scipy.special import i0, i1, logsumexp
 from bilby_heterodyne.smc import weights
 from bilby_heterodyne.smc.emulator import fit_emulator
 from bilby_heterodyne.smc.levels import Worker
+from bilby_heterodyne.smc.moves import PRECISION
+from bilby_heterodyne.smc.population import log_shares
 from bilby_heterodyne.smc.proposal import fit_particles
 from bilby_heterodyne.smc.protocol import Estimates, Examples, Particles, Samples, Schedule
 from bilby_heterodyne.smc.run import Run
@@ -41,6 +43,17 @@ def test_truncated_weights_have_no_larger_share(seed):
     cut = weights.truncated(logs, 0.04)
     assert np.exp(cut.max() - logsumexp(cut)) == pytest.approx(0.04)
     assert (cut == logs).sum() > 475
+
+
+@given(seeds, st.floats(0.1, 500))
+def test_the_rounds_share_out_all_the_weight_and_give_little_to_a_hole(seed, scatter):
+    rng = np.random.default_rng(seed)
+    logs, sizes = scatter * rng.normal(size=(50, 6)), rng.integers(100, 5000, 6)
+    shares = log_shares(logs, sizes)
+    np.testing.assert_allclose(logsumexp(shares, axis=1, b=sizes), 0, atol=1e-9)
+    # No weight is far above that of the balance heuristic, which is bounded in a hole.
+    balanced = logs - logsumexp(logs, axis=1, b=sizes, keepdims=True)
+    assert np.all(shares - balanced < np.log(3 * sizes.sum() / sizes.min()))
 
 
 def test_a_proposal_has_the_density_that_it_draws_from():
@@ -189,6 +202,17 @@ def test_two_modes_whatever_the_levels_before(name):
     assert not outcome.doubts
 
 
+def test_no_point_that_may_become_a_sample_has_a_rough_estimate():
+    class Noting(TwoModes):
+        def estimate(self, cube, typical, precision, rng):
+            self.least = min(getattr(self, "least", np.inf), precision)
+            return super().estimate(cube, typical, precision, rng)
+
+    guide, last = Noting(0.01), Noting()
+    finished(Run(schedule(guide, last), 100), 1)
+    assert guide.least < last.least == PRECISION
+
+
 @pytest.mark.slow
 def test_screening_does_not_hide_a_narrow_mode_that_has_yet_to_be_found():
     method = Run(schedule(TwoModes(cost=8)), 100)
@@ -319,7 +343,7 @@ def test_a_run_does_not_end_on_a_huge_weight_that_smoothing_would_hide():
     last = state.population.rounds[-1]
     # This gives one point a tenth of the weight, which a small mode could hold.
     share = state.population.log_weights()[-1] - state.population.log_evidence(1.0)
-    last.log_total[-1] -= np.log(0.1) - share
+    last.log_share[-1] += np.log(0.1) - share
     assert method.restore(asdict(state)).done < 0.2
 
 
