@@ -10,6 +10,7 @@ from bilby.core.prior import Categorical
 
 from .._support.types import Floats, Point
 from ..detectors.routes import is_slow
+from ..parameters.anomaly import Anomaly
 from ..parameters.coordinates import BinaryCoordinates
 from ..parameters.guess import PHYSICAL
 from ..parameters.space import Space
@@ -17,7 +18,7 @@ from ..smc.proposal import to_normal
 from ..smc.protocol import Estimates
 from ..smc.weights import NO_WAVEFORM_VALUE, report_failure
 from ..waveforms.generators import is_refusal
-from ..waveforms.guides import choose_guide
+from ..waveforms.guides import choose_guide, is_gwsignal
 from ..waveforms.lal_model import with_defaults
 from .drawn_phase import DrawnPhase, drawn_phase
 from .features import TemplateFeatures, template_features
@@ -149,7 +150,7 @@ def sampled_coordinates(likelihood: ExtrinsicLikelihood, space: Space) -> Binary
     sampled = space.holding(likelihood.priors.stand_ins | dict.fromkeys(knots, 0.0))
     generator = likelihood.full.generator
     start = with_defaults(generator.waveform_arguments, generator)["minimum_frequency"]
-    return BinaryCoordinates(sampled, start=float(start))
+    return BinaryCoordinates(sampled, anomaly=Anomaly(float(start), is_gwsignal(generator)))
 
 
 def _cost(likelihood: ExtrinsicLikelihood) -> float:

@@ -7,6 +7,7 @@ One side of the cube runs along the sum x_1 + w x_2, and the other gives x_2 for
 change is close to keeping the prior uniform, and its Jacobian makes up the rest exactly.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,7 @@ from bilby.core.prior import JointPrior, Prior, Sine, Uniform
 from scipy.special import ndtr
 
 from .._support.types import Booleans, Floats, Integers, Parameters, Point
-from .anomaly import anomaly_advance
+from .anomaly import ANOMALY, ORBIT, Anomaly
 from .guess import unknown_keys
 from .space import Space
 
@@ -216,14 +217,13 @@ class BinaryCoordinates:
 
     wrapped: the columns that are periodic, although their priors are not.
     has_tides: whether the tides get coordinates of their own.
-    start: the frequency in Hz at which an eccentric orbit is given. With none, its anomaly gets no
-        coordinate of its own.
+    anomaly: what the model means by an eccentric orbit's, if that gets a coordinate of its own.
     """
 
     space: Space
     wrapped: tuple[int, ...] = ()
     has_tides: bool = True
-    start: float = 0.0
+    anomaly: Anomaly | None = None
 
     @property
     def periodic(self) -> Booleans:
@@ -283,20 +283,16 @@ class BinaryCoordinates:
         return {key: space.priors[key].rescale(inside[:, space.keys.index(key)]) for key in keys}
 
     @cached_property
-    def _anomaly(self) -> list[int]:
+    def _anomalies(self) -> list[int]:
         """The column of an eccentric orbit's anomaly, if it gets a coordinate of its own."""
-        keys = "chirp_mass", "mass_ratio", "eccentricity", "mean_per_ano"
-        is_known = self.start and all(map(self.space.is_independent, keys))
-        columns = self.space.indices(keys[-1:]) if is_known else []
-        return [column for column in columns if self.space.periodic[column]]
+        space = self.space
+        is_known = self.anomaly and all(map(space.is_independent, ORBIT[:3]))
+        is_free = space.is_independent(ANOMALY) and space.periodic[space.keys.index(ANOMALY)]
+        return space.indices([ANOMALY]) if is_known and is_free else []
 
-    def _advance(self, plain: Floats, sign: int) -> None:
-        """Add the anomaly's advance to the priors' cube, or take it away, in place."""
-        for column in self._anomaly:
-            keys = "chirp_mass", "mass_ratio", "eccentricity", "chi_1", "chi_2"
-            binary = self._values(plain, filter(self.space.is_independent, keys))
-            turns = anomaly_advance(binary, self.start) / (2 * np.pi)
-            plain[:, column] = (plain[:, column] + sign * turns) % 1
+    def _orbits(self, plain: Floats) -> dict[str, Floats]:
+        """What the anomaly's advance depends on, from the priors' cube."""
+        return self._values(plain, filter(self.space.is_independent, ORBIT))
 
     def _ratios(self, cube: Floats) -> Floats:
         """The mass ratios, or 1 if they are not known."""
@@ -325,14 +321,19 @@ class BinaryCoordinates:
         density = np.ones(len(cube))
         for each, weights in self._sums(cube):
             density *= each.to_priors(cube, weights)
-        self._advance(cube, -1)
+        if self.anomaly and (columns := self._anomalies):
+            early, slope = self.anomaly.early(math.tau * cube[:, columns[0]], self._orbits(cube))
+            cube[:, columns[0]] = (early - self.space.priors[ANOMALY].minimum) / math.tau % 1
+            density *= slope
         with np.errstate(divide="ignore"):
             return cube, np.log(density)
 
     def from_priors(self, cube: Floats) -> Floats:
         """The inverse of `to_priors`."""
         cube = self._mirror(cube)
-        self._advance(cube, 1)
+        if self.anomaly and (columns := self._anomalies):
+            early = self.space.priors[ANOMALY].minimum + math.tau * cube[:, columns[0]]
+            cube[:, columns[0]] = self.anomaly.late(early, self._orbits(cube)) / math.tau % 1
         for each, weights in self._sums(cube):
             each.from_priors(cube, weights)
         return cube.clip(1e-9, 1 - 1e-9)
@@ -346,7 +347,7 @@ class BinaryCoordinates:
         """
         chain = [each.first.column for each in (self._spins, self._tides) if each]
         chain += self.space.indices(["mass_ratio", *self._own_keys])
-        tied = self.space.indices(["chirp_mass"]) + self._mirrored + self._anomaly
+        tied = self.space.indices(["chirp_mass"]) + self._mirrored + self._anomalies
         pairs = [(column, chain) for column in tied]
         pairs += [(column, chain[place + 1 :]) for place, column in enumerate(chain)]
         return [pair for pair in pairs if pair[1]]

@@ -69,7 +69,7 @@ def migrated_header(stored: Stored, identity: Stored, asked: Stored) -> Stored:
 
 def restarted(old: Stored, run: Run) -> State:
     """A state that starts from the points of a state of version 5 or 6."""
-    rounds = []
+    rounds: list[Stored] = []
     for each in old["population"]["rounds"]:
         kept = {field.name: each.get(field.name) for field in fields(Round)}
         log_share = each.get("log_crossed", each["log_proposal"]) - each["log_total"]

@@ -59,7 +59,8 @@ SETTLED = 15.0
 UNSMOOTHED_ROUNDS = 2
 #: The remaining evidence is that about this many points, which have the highest likelihoods.
 BEST_POINTS = 40
-#: If so many rounds of draws about them have found none higher, this share of it is ruled out.
+#: The highest is taken to rise again as it has in so many rounds. If those found none higher, this
+#: share of it is ruled out.
 RISING_ROUNDS = 3
 SEARCHED_SHARE = 0.8
 
@@ -258,8 +259,8 @@ class Population:
     def remaining_evidence(self) -> float:
         """The share of the evidence that a narrow peak among the best points could still add.
 
-        As in nested sampling, it is their prior volume times the highest likelihood. Walkers are
-        not drawn towards the best points, so they have no such test.
+        As in nested sampling, it is their prior volume times the highest likelihood, but at most 1.
+        Walkers are not drawn towards the best points, so they have no such test.
         """
         if self.is_moved:
             return 0.0
@@ -267,8 +268,9 @@ class Population:
         best = np.argsort(-values)[:BEST_POINTS]
         log_volume = logsumexp(self._smoothed[best] - values[best]) - logsumexp(self._smoothed)
         earlier = values[: self._points_before(RISING_ROUNDS)]
-        reached = math.exp(earlier.max(initial=-np.inf) - values.max())
-        return float(np.exp(log_volume + values.max())) * (1 - SEARCHED_SHARE * reached)
+        rise = values.max() - earlier.max(initial=values.min())
+        log_factor = rise + math.log1p(-SEARCHED_SHARE * math.exp(-rise))
+        return math.exp(min(log_volume + values.max() + log_factor, 0.0))
 
     def particle_sets(self) -> list[Particles]:
         """The points for the next level: as the posterior, and warm in case that lacks a mode."""

@@ -20,7 +20,7 @@ from lalsimulation import SimInspiralTransformPrecessingNewInitialConditions as 
 from scipy.integrate import solve_ivp
 from scipy.special import softmax
 
-from bilby_heterodyne.parameters.anomaly import anomaly_advance
+from bilby_heterodyne.parameters.anomaly import Anomaly, anomaly_advance
 from bilby_heterodyne.parameters.coordinates import BinaryCoordinates
 from bilby_heterodyne.parameters.space import make_space
 from bilby_heterodyne.smc.proposal import to_normal
@@ -87,21 +87,29 @@ def test_the_anomaly_advances_as_by_peters_equations(eccentricity, ratio):
     assert anomaly_advance(binary, 0.1) == pytest.approx(expected, rel=0.06)
 
 
-def test_the_anomalys_coordinate_is_its_late_value_and_keeps_the_prior():
+@pytest.mark.parametrize(("is_true", "lowest"), [(False, 0), (True, 0), (True, -np.pi)])
+def test_the_anomalys_coordinate_is_its_late_mean_value_and_keeps_the_prior(is_true, lowest):
     priors = {"chirp_mass": Uniform(15, 35), "mass_ratio": Uniform(0.2, 1)}
     priors |= {"chi_1": Uniform(-0.9, 0.9), "chi_2": Uniform(-0.9, 0.9)}
-    priors |= {"eccentricity": Uniform(0, 0.5), "mean_per_ano": Uniform(0, 2 * np.pi)}
-    coordinates = BinaryCoordinates(make_space(priors), start=10.0)
+    priors |= {"eccentricity": Uniform(0, 0.5), "mean_per_ano": Uniform(lowest, lowest + 2 * np.pi)}
+    coordinates = BinaryCoordinates(make_space(priors), anomaly=Anomaly(10.0, is_true))
     column = coordinates.space.keys.index("mean_per_ano")
-    cube = np.random.default_rng(1).random((300, len(priors)))
-    np.testing.assert_array_equal(
-        coordinates.log_prior(cube), BinaryCoordinates(coordinates.space).log_prior(cube)
-    )
-    cube = cube[np.isfinite(coordinates.log_prior(cube))]
+    cube = np.random.default_rng(1).random((30_000, len(priors)))
+    logs = coordinates.log_prior(cube)
+    cube, weights = cube[np.isfinite(logs)], softmax(logs[np.isfinite(logs)])
     points = coordinates.points(cube)
-    late = np.array([p["mean_per_ano"] + anomaly_advance(p, 10.0) for p in points])
-    for turns in cube[:, column], coordinates.cube_of(points)[:, column]:
-        np.testing.assert_allclose(np.exp(2j * np.pi * turns), np.exp(1j * late), atol=1e-5)
+    binary = {key: np.array([point[key] for point in points]) for key in priors}
+    early, e = binary["mean_per_ano"], binary["eccentricity"] * is_true
+    assert np.exp(logs).mean() == pytest.approx(1, abs=0.02)
+    assert abs(weights @ np.exp(1j * early)) < 0.02
+
+    # Kepler's equation, whose terms in e squared the coordinate need not follow.
+    eccentric = np.arctan2(np.sqrt(1 - e**2) * np.sin(early), e + np.cos(early))
+    late = eccentric - e * np.sin(eccentric) + anomaly_advance(binary, 10.0)
+    misses = abs(np.exp(2j * np.pi * cube[:, column]) - np.exp(1j * late))
+    np.testing.assert_array_less(misses, e**2 / 2 + 1e-4)
+    again = coordinates.cube_of(points[:200])[:, column]
+    np.testing.assert_allclose(np.cos(2 * np.pi * (again - cube[:200, column])), 1, atol=1e-9)
 
 
 @pytest.mark.parametrize("power", [0, 1])

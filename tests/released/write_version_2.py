@@ -2,8 +2,8 @@
 
 They came from ``python -m released.write_version_2 FOLDER`` with commit f8b4a56 installed. They
 stand for what users have on disk, so they are never written again. Those of version 5, in the
-folder d908a24, came from that commit in the same way, without the guided run. One of version 6 is in
-the folder 1bd9ced.
+folder d908a24, came from that commit in the same way, without the guided run. One of version 6
+is in the folder 1bd9ced.
 """
 
 import contextlib
