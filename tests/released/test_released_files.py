@@ -186,6 +186,12 @@ def test_a_finished_checkpoint_is_reweighted_to_todays_model_of_the_noise(name, 
     assert result.meta_data["heterodyne_mcmc"]["converged"]
     old = json.loads((HERE / "8617c4d" / "answers.json").read_text())[name]
     assert stats.ks_2samp(result.posterior.chirp_mass, old["chirp_mass"]).pvalue > 0.01
+
+    # The stored points are worth many more samples, which give the next comparison its power.
+    shutil.rmtree("outdir")
+    unpack("8617c4d", f"{name}_finished_resume.pickle")
+    options = options | {"nsamples": 200}
+    result = bilby.run_sampler(*make(), label=f"{name}_finished", **COMMON | options)
     anew = bilby.run_sampler(*make(), label="anew", **COMMON | options | {"nsamples": 300})
     assert stats.ks_2samp(result.posterior.chirp_mass, anew.posterior.chirp_mass).pvalue > 0.01
     error = np.hypot(result.log_evidence_err, anew.log_evidence_err)
