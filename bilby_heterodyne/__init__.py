@@ -6,7 +6,7 @@ from .likelihood.transient import HeterodynedGravitationalWaveTransient
 from .noise.dynamic import DynamicSpectrum
 from .noise.posterior import NoisePosterior
 
-__version__ = "0.4.2"
+__version__ = "0.4.3"
 
 __all__ = [
     "AccuracyReport",

@@ -32,14 +32,14 @@ DEGREES = 8
 KERNEL_PEAK = 20 / (DEGREES * math.pi) ** 2
 #: The finite difference in the cube: far below any width, and far above rounding.
 NUDGE = 1e-7
+#: The inverse variance of a uniform side of the cube.
+UNIFORM_PRECISION = 12.0
 #: Added to the Fisher matrix. It stands for the cube's size, and for how soon a ridge bends.
-STIFFNESS = (12.0, 40.0, 60.0, 12.0)
+STIFFNESS = (UNIFORM_PRECISION, 40.0, 60.0, UNIFORM_PRECISION)
 #: One kernel in so many has a copy round its ring. Those have this share, and are this much wider.
 RING_STRIDE = 3
 RING_SHARE = 0.35
 RING_WIDENING = 1.3
-#: The inverse variance of a uniform side of the cube.
-UNIFORM_PRECISION = 12.0
 
 #: What a change does to a detector's signal, as the last axis of `extrinsic_freedom`.
 GAIN, ANGLE, DELAY = range(3)
