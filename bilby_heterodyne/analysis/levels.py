@@ -32,6 +32,7 @@ from ..preparation.grid_builder import GridBuilder
 from ..preparation.nodes import SAMPLING_NORM
 from ..preparation.route_choice import make_guide
 from ..preparation.search.exploring import ROUGH_ERROR, SKY_POINTS, rough_nodes
+from ..preparation.search.own_parameters import dephased, own_dephasing
 from ..preparation.search.rivals import peak_numbers
 from ..preparation.set_up import SetupResult
 from ..smc.levels import level_by_peak
@@ -244,6 +245,9 @@ def _guide_level(
     snr = max(setup.summary.reference_snr, 10.0)
     try:
         exact, builder = make_guide(evaluator.exact, setup.search_priors, approximant)
+        generator = evaluator.exact.waveform_generator
+        dephasing = own_dephasing(generator, builder, setup.search_priors.space, setup.reference)
+        builder = dephased(builder, dephasing)
         probes = [setup.reference, *setup.pilot_points]
         nodes = rough_nodes(builder, setup.search_priors.space, probes, ROUGH_ERROR / snr)
         likelihood = make_extrinsic_likelihood(exact, nodes, space, known[:1], True, snr, own)
@@ -251,7 +255,8 @@ def _guide_level(
         (logger.warning if approximant else logger.info)(f"heterodyne_mcmc has no guide: {error}")
         return None, None
     level = make_level(likelihood, coordinates, known)
-    return replace(level, failures=[{}]), builder  # Its failures are no concern of the user's.
+    # Its failures are no concern of the user's.
+    return replace(level, dephasing=dephasing, failures=[{}]), builder
 
 
 def make_schedule(
@@ -286,6 +291,7 @@ def make_schedule(
     if first and not first.phases and same_phase_convention(generator, first.name):
         phase_guide = first.likelihood
     last = make_level(likelihood, coordinates, known, phase_guide)
+    last = replace(last, dephasing=first.dephasing) if first else last
     if first and guide == "auto" and last.likelihood.peak > first.likelihood.peak + GUIDE_LOSS:
         first = None
 

@@ -17,6 +17,7 @@ from .._support.types import Complexes, Floats, Integers, Parameters
 from ..heterodyne.carriers import make_carriers
 from ..heterodyne.frequency_grid import TimeRows, make_grid
 from ..heterodyne.matched_filter import MatchedFilter, matched_filter, trimmed
+from ..waveforms.dephasing import Dephasing
 from ..waveforms.lal_parameters import Binary
 from ..waveforms.templates import aligned_templates, circular_templates, read_binaries
 from .full_series import FullSeries
@@ -76,6 +77,7 @@ class TemplateFeatures:
 
     generator: WaveformGenerator
     filter: MatchedFilter
+    dephasing: Dephasing | None
 
     def _shapes(self, slow: Complexes) -> Floats:
         """(templates, terms), the parts of each that no amplitude, phase or delay can remove."""
@@ -105,6 +107,9 @@ class TemplateFeatures:
         grid = self.filter.grid
         binaries = read_binaries(self.generator, points)
         templates = circular_templates(self.generator, binaries, grid.frequencies)
+        if self.dephasing:
+            ratios = list(map(self.dephasing.at(grid.frequencies), points))
+            templates *= np.array(ratios)[:, np.newaxis]
         norm = np.sqrt(grid.node_power.sum())
         slow = self.filter.undelayed(templates * grid.inverse_carrier)
         products = slow * (grid.node_power.sum(axis=0) / norm**2) @ slow.conj().swapaxes(1, 2)
@@ -126,7 +131,10 @@ class TemplateFeatures:
 
 
 def template_features(
-    full: FullSeries, reference: Parameters, window: tuple[float, float]
+    full: FullSeries,
+    reference: Parameters,
+    window: tuple[float, float],
+    dephasing: Dephasing | None = None,
 ) -> TemplateFeatures | None:
     """Prepare the features of a signal that arrives within `window`.
 
@@ -137,6 +145,8 @@ def template_features(
     data = trimmed(full.data, pilot, full.power, LEFT_OUT)
     frequencies = data.frequencies
     carrier = aligned_templates(generator, read_binaries(generator, [reference]), frequencies)
+    if dephasing:
+        carrier *= dephasing.at(frequencies)(reference)
     if not (norm := np.linalg.norm(carrier * data.whitening)):
         return None
     # It is zero beyond the model's last frequency.
@@ -158,4 +168,4 @@ def template_features(
     # Only the times about the reference's own peak are kept.
     first = abs(whole.weights[:, reach:-reach].sum(axis=2)).max(axis=0).argmax()
     weights = whole.weights[:, first : first + 2 * reach + 1].copy()
-    return TemplateFeatures(generator, replace(whole, weights=weights))
+    return TemplateFeatures(generator, replace(whole, weights=weights), dephasing)

@@ -17,6 +17,7 @@ from ..parameters.space import Space
 from ..smc.proposal import to_normal
 from ..smc.protocol import Estimates
 from ..smc.weights import NO_WAVEFORM_VALUE, report_failure
+from ..waveforms.dephasing import Dephasing
 from ..waveforms.generators import is_refusal
 from ..waveforms.guides import choose_guide, is_gwsignal
 from ..waveforms.lal_model import with_defaults
@@ -50,6 +51,7 @@ class ExtrinsicLevel:
     A row of its draws is `ExtrinsicEstimate.drawn`, and then its products.
     coordinates: of the parameters that stay sampled.
     phases: how the phase is drawn, if it cannot be integrated over otherwise.
+    dephasing: what the model's own parameters do to the templates of its features.
     """
 
     name: str
@@ -57,6 +59,7 @@ class ExtrinsicLevel:
     likelihood: ExtrinsicLikelihood
     coordinates: BinaryCoordinates
     phases: DrawnPhase | None
+    dephasing: Dephasing | None = None
     failures: list[Point] = field(default_factory=list)
 
     batch = 25
@@ -66,7 +69,8 @@ class ExtrinsicLevel:
         likelihood = self.likelihood
         if choose_guide(likelihood.full.generator, self.coordinates.space) is None:
             return None
-        return template_features(likelihood.full, likelihood.reference, likelihood.priors.times)
+        times = likelihood.priors.times
+        return template_features(likelihood.full, likelihood.reference, times, self.dephasing)
 
     def _views(self, cube: Floats) -> list[list[Point]]:
         """The points, as seen from a few directions if each stands for a circle of them."""

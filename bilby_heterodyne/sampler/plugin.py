@@ -328,6 +328,10 @@ class Heterodyne_MCMC(MCMCSampler):
         if state.done < 1:
             stopped = f"it stopped at max_calls={limit}. Raise that to go on from the checkpoint"
             return replace(outcome, doubts=[stopped, *outcome.doubts])
+        if (kept := len(outcome.samples.points)) < run.nsamples and not outcome.doubts:
+            # The last weights have dropped more samples than was foreseen.
+            run = replace(run, surplus=outcome.most_samples / kept)
+            outcome = last_checked(run.finish(state, run_all), problem, run_all)
         self._keep(outcome, problem, run)
         return outcome
 

@@ -117,16 +117,19 @@ class Run:
     """The rules of a run. Each step is a function of the state alone, so it can stop anywhere.
 
     temperatures: the least number of values that beta takes, if the points are moved.
+    surplus: a factor on the number of samples that are picked.
     """
 
     schedule: Schedule
     nsamples: int
     temperatures: int = 2
+    surplus: float = 1.0
 
     @property
     def count(self) -> int:
         """The samples to pick, of which the last weights drop some."""
-        return math.ceil(SPARE * math.exp(2 * min(self.schedule.scatter, 1)) * self.nsamples)
+        for_weights = self.surplus * math.exp(2 * min(self.schedule.scatter, 1))
+        return math.ceil(SPARE * for_weights * self.nsamples)
 
     @property
     def _walkers(self) -> int:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import bilby
@@ -17,6 +18,7 @@ from problems import Function, sample
 from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from bilby_heterodyne.analysis.last_check import last_checked
 from bilby_heterodyne.smc.pools import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -66,6 +68,18 @@ def test_a_checkpoint_of_a_slightly_different_problem_is_refused(function, gap):
     sample(Function(bell), square((0, 0.4)), **QUICK)
     with pytest.raises(ValueError, match="checkpoint"):
         sample(Function(function), square(gap), **QUICK)
+
+
+def test_unforeseen_last_weights_still_leave_the_samples_asked_for(monkeypatch):
+    def tilted(outcome, *arguments):
+        x = np.array([point["x"] for point in outcome.samples.points])
+        samples = replace(outcome.samples, log_weights=1.5 * x)
+        return last_checked(replace(outcome, samples=samples), *arguments)
+
+    monkeypatch.setattr("bilby_heterodyne.sampler.plugin.last_checked", tilted)
+    posterior = sample(Function(bell), square(), nsamples=1000, method="importance").posterior
+    assert posterior.x.nunique() >= 1000
+    assert stats.kstest(posterior.x, stats.norm(1.5 * 0.2**2, 0.2).cdf).pvalue > 0.001
 
 
 def test_the_log_prior_is_normalized_within_the_constraints():

@@ -50,6 +50,8 @@ UNSUITED = 0.1
 SKY_POINTS = 16
 #: The points of a set of particles that are kept for the next level.
 CLOUD_POINTS = 600
+#: A signal's SNR is estimated in so many bins.
+SNR_BINS = 100
 #: The most points that are kept for the sampler's emulator.
 EXAMPLES = 2500
 
@@ -110,6 +112,14 @@ class Survey:
     def ceiling(self) -> float:
         """About the highest ln evidence that the peak can have."""
         return self.snr**2 / (2 * MODEL_SHARE) + self.log_volume
+
+    def at_its_distance(self, builder: GridBuilder) -> Point:
+        """The best point, at about the distance that gives it its SNR."""
+        best = self.best[0]
+        signal = builder.trial(builder.data.pilot(SNR_BINS))(best)
+        if signal is None or not (key := builder.extrinsic.distance):
+            return best
+        return best | {key: best[key] * float(np.linalg.norm(signal)) / self.snr}
 
 
 def search_bank(

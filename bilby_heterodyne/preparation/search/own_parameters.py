@@ -9,13 +9,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from bilby.gw import WaveformGenerator
 from numpy.typing import NDArray
 
 from ..._support.types import Floats, Point
 from ...detectors.routes import SparseRoute
+from ...heterodyne.spacing import band_of
 from ...parameters.coordinates import BinaryCoordinates
 from ...parameters.guess import unknown_keys
 from ...parameters.space import Space
+from ...waveforms.dephasing import DephasedModel, Dephasing, fit_dephasing
+from ...waveforms.lal_model import LalModel
 from ..grid_builder import GridBuilder
 from .bank import (
     CANDIDATES,
@@ -37,6 +41,8 @@ LOSS = 5.0
 DEPTH = 15.0
 #: A climb takes at most so many steps.
 STEPS = 15
+#: The range of each parameter is that of so many draws from its prior.
+PRIOR_DRAWS = 200
 
 
 class OwnPeaks(NamedTuple):
@@ -51,6 +57,38 @@ def own_keys(builder: GridBuilder, space: Space) -> list[str]:
     if not any("mass" in key for key in [*space.keys, *space.fixed]):
         return []
     return [key for key in unknown_keys(space.keys) if key not in vars(builder.extrinsic).values()]
+
+
+def own_dephasing(
+    model: WaveformGenerator,
+    guide: GridBuilder,
+    space: Space,
+    point: Point,
+) -> Dephasing | None:
+    """The dephasing of `model` from the guide at this binary, if its `own_keys` cause a smooth one."""
+    keys = [key for key in own_keys(guide, space) if not space.periodic[space.keys.index(key)]]
+    if not keys:
+        return None
+    drawn = space.draw(np.random.default_rng(0), PRIOR_DRAWS)[:, space.indices(keys)]
+    band = band_of(guide.data.frequencies)
+    draws = dict(zip(keys, drawn.T, strict=True))
+    return fit_dephasing(
+        model, _lal_model(guide).generator, band, guide.data.whitening, point, draws
+    )
+
+
+def _lal_model(guide: GridBuilder) -> LalModel:
+    assert isinstance(guide.route, SparseRoute) and isinstance(guide.route.model, LalModel)
+    return guide.route.model
+
+
+def dephased(guide: GridBuilder, dephasing: Dephasing | None) -> GridBuilder:
+    """The guide's builder, with any dephasing in its model."""
+    if dephasing is None:
+        return guide
+    assert isinstance(guide.route, SparseRoute)
+    route = replace(guide.route, model=DephasedModel(_lal_model(guide), dephasing))
+    return replace(guide, route=route)
 
 
 def _match(score: float, matches: NDArray) -> NDArray:

@@ -19,10 +19,11 @@ from ...extrinsic.level import make_level, sampled_coordinates
 from ...extrinsic.series import LOG_LIKELIHOOD
 from ...parameters.space import Space
 from ...smc.protocol import NamedParticles
+from ...waveforms.dephasing import Dephasing
 from ...waveforms.guides import is_stock_model
 from ..grid_builder import GridBuilder
 from ..route_choice import Models
-from .bank import COVERAGE
+from .bank import COVERAGE, Bank
 from .exploring import (
     HANDOVER,
     Evaluated,
@@ -31,9 +32,10 @@ from .exploring import (
     explore,
     joined_evaluations,
     search_bank,
+    survey,
 )
 from .objective import Objective, climb, working_objective
-from .own_parameters import own_keys, search_own_parameters
+from .own_parameters import dephased, own_dephasing, own_keys, search_own_parameters
 from .rivals import MOST_RIVALS, Peak, find_peaks, on_other_peaks, peak_numbers
 from .walk import PEAK_DEPTH, SHARPNESS, Images, Peaks, all_views, climbed_peaks, walked
 
@@ -155,6 +157,24 @@ def _apart(builder: GridBuilder, peaks: list[Peak[Explored]]) -> list[Peak[Explo
     return sorted(apart, key=lambda each: -each.log_evidence)
 
 
+def _guide_bank(
+    models: Models, space: Space, rng: np.random.Generator
+) -> tuple[Bank, Dephasing | None]:
+    """The search's bank, and the dephasing that it has if a guide lacks some parameters."""
+    exact, builder = models.explorer
+    bank = search_bank(models.searcher, exact, space, rng)
+    if not (models.is_guided and own_keys(builder, space)):
+        return bank, None
+    best = survey(bank.candidates, bank.coordinates, HANDOVER, rng).at_its_distance(builder)
+    if dephasing := own_dephasing(models.exact.waveform_generator, builder, space, best):
+        # The search is far quicker if the distance only scales the signal.
+        dephasing = replace(dephasing, distance=None)
+        wider = search_bank(dephased(models.searcher, dephasing), exact, space, rng)
+        if wider.coverage >= min(bank.coverage, COVERAGE):
+            return wider, dephasing
+    return bank, None
+
+
 def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generator) -> Found:
     """The engine's search. It may raise a `NotIntegrableError`."""
     exact, builder = models.explorer
@@ -166,7 +186,8 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
         explored = explore(data, exact, space, surveyed, npool, rng)
         return Peak(explored.typical, explored.log_evidence, explored)
 
-    bank = search_bank(models.searcher, exact, space, rng)
+    bank, dephasing = _guide_bank(models, space, rng)
+    builder = dephased(builder, dephasing)
     peaks, is_cut_short = find_peaks(bank, space, builder, HANDOVER, follow, rng)
     peaks = _apart(builder, peaks)
     explored = peaks[0].details
@@ -192,7 +213,8 @@ def _by_levels(models: Models, space: Space, npool: int, rng: np.random.Generato
     )
     explored_top = found.peaks[0]
     found = _with_own_parameters(models, space, found, rng)
-    if models.is_guided and (keys := own_keys(models.builder, space)):
+    keys = set(own_keys(models.builder, space)) - set(dephasing.bounds if dephasing else ())
+    if models.is_guided and keys:
         # Deviations that are drawn from their priors would put the checks far below the peak.
         fitted = [point | {key: found.peaks[0][key] for key in keys} for point in pilot[:TRIED]]
         own = _in_own_conventions(models.exact, space, fitted, rng)
