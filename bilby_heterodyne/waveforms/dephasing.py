@@ -18,6 +18,7 @@ import numpy as np
 from bilby.gw import WaveformGenerator
 from numpy.polynomial.polynomial import polyvander
 from numpy.polynomial.polyutils import mapdomain
+from numpy.typing import NDArray
 from scipy.interpolate import pchip_interpolate
 
 from .._support.types import DOMAIN_ERRORS, Complexes, Floats, Integers, Parameters, Point
@@ -180,7 +181,7 @@ def fit_dephasing(
     weights = np.add.reduceat(abs(circular) ** 2 * np.sum(whitening**2, axis=0), starts)
     weights /= weights.sum()
 
-    def averaged(values: Floats) -> Floats:
+    def averaged(values: NDArray[np.floating]) -> Floats:
         return np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
 
     def phase_of(strain: Complexes) -> Floats:

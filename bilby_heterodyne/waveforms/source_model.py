@@ -35,7 +35,7 @@ ModelAtNodes: TypeAlias = Callable[[Stored], Mapping[str, Complexes] | None]
 #: The coarsest spacing, in Hz. Beyond it, nearly all of a call is the model's fixed cost.
 COARSEST = 4.0
 #: That fixed cost is about the cost of this many frequencies.
-CALL_COST = 400
+CALL_COST = 200
 #: With fewer analysed bins than this, the full grid is as quick.
 FEWEST_BINS = 1000
 

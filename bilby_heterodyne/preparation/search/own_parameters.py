@@ -65,7 +65,7 @@ def own_dephasing(
     space: Space,
     point: Point,
 ) -> Dephasing | None:
-    """The dephasing of `model` from the guide at this binary, if its `own_keys` cause a smooth one."""
+    """Measure the dephasing of `model` from the guide at this binary. None if it has none."""
     keys = [key for key in own_keys(guide, space) if not space.periodic[space.keys.index(key)]]
     if not keys:
         return None
