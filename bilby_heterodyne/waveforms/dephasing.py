@@ -153,7 +153,8 @@ def _polynomial(phases: dict[float, Floats], weights: Floats) -> Polynomial | No
         kept = np.array([phases[value] for value in values])
         coefficients = np.linalg.lstsq(terms, kept)[0]
         missed = np.sqrt(np.var(kept - terms @ coefficients, axis=0) @ weights)
-        if missed < min(MOST_MISSED, MISSED_SHARE * np.sqrt(np.var(kept, axis=0) @ weights)):
+        spread = np.sqrt(np.var(kept, axis=0) @ weights)
+        if missed < min(MOST_MISSED, MISSED_SHARE * spread):
             return Polynomial(bounds, coefficients, values[0])
         values.pop()
     return None
@@ -173,37 +174,43 @@ def fit_dephasing(
     draws: of each of the model's own parameters, from its prior.
     """
     own_plus = partial(_plus, model, band)
-    if (circular := _plus(guide, band, point)) is None:
+    # The guide is called at each point too, since its conversion may take an unknown parameter.
+    guide_plus = partial(_plus, guide, band)
+    if (plain := guide_plus(point)) is None:
         return None
     frequencies = model.frequency_array[band]
     edges = np.geomspace(frequencies[1], frequencies[-1], BANDS, endpoint=False)
     starts = np.unique(np.searchsorted(frequencies, edges))
-    weights = np.add.reduceat(abs(circular) ** 2 * np.sum(whitening**2, axis=0), starts)
+    weights = np.add.reduceat(abs(plain) ** 2 * np.sum(whitening**2, axis=0), starts)
     weights /= weights.sum()
 
     def averaged(values: NDArray[np.floating]) -> Floats:
         return np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
 
-    def phase_of(strain: Complexes) -> Floats:
-        phases = averaged(np.unwrap(np.angle(strain * circular.conj())))
+    def phase_at(point: Point) -> Floats | None:
+        if (own := own_plus(point)) is None or (other := guide_plus(point)) is None:
+            return None
+        phases = averaged(np.unwrap(np.angle(own * other.conj())))
         return phases - phases @ weights
 
     fits = {}
     for key, drawn in draws.items():
         tried = np.quantile(drawn, np.linspace(0, 1, VALUES), method="nearest").tolist()
-        strains = ((value, own_plus(point | {key: value})) for value in tried)
-        phases = {value: phase_of(strain) for value, strain in strains if strain is not None}
+        found = {value: phase_at(point | {key: value}) for value in tried}
+        phases = {value: each for value, each in found.items() if each is not None}
         if fit := _polynomial(phases, weights):
             fits[key] = fit
             point = point | {key: fit.neutral}
-    if not fits or (own := own_plus(point)) is None:
+    if not fits:
         return None
-    power, guide_power = (averaged(abs(each) ** 2) for each in (own, circular))
+    own, other, at_point = own_plus(point), guide_plus(point), phase_at(point)
+    assert own is not None and other is not None and at_point is not None, "it has been tried"
+    power, guide_power = (averaged(abs(each) ** 2) for each in (own, other))
     shares = np.divide(power, guide_power, out=np.ones(len(power)), where=power < guide_power)
     farthest = point | {key: fit.bounds[1] for key, fit in fits.items()}
     grows = DISTANCE in point and not scales_with_distance(own_plus, [farthest])
     bounds = {key: fit.bounds for key, fit in fits.items()}
     terms = np.concatenate([fit.coefficients[1:] for fit in fits.values()])
-    constant = phase_of(own) - _powers(bounds, point) @ terms
+    constant = at_point - _powers(bounds, point) @ terms
     distance = point[DISTANCE] if grows else None
     return Dephasing(bounds, averaged(frequencies), constant, terms, np.sqrt(shares), distance)

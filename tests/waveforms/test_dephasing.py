@@ -12,6 +12,7 @@ from problems import HEAVY, Exact, heterodyned, sample, summary, values
 
 from bilby_heterodyne.simulation import add_signal_and_noise
 from bilby_heterodyne.waveforms.dephasing import fit_dephasing
+from bilby_heterodyne.waveforms.guides import guide_generator
 
 GUIDE = HEAVY.generator()
 BAND = slice(80, 1200)
@@ -71,6 +72,20 @@ def test_the_ratio_is_the_models_own_but_for_a_constant_phase(factor, first, sec
 def test_only_a_parameter_with_a_smooth_effect_is_fitted():
     assert list(fitted(dispersion).bounds) == ["first"]
     assert fitted(second_image) is None
+
+
+def test_a_parameter_that_the_guide_has_through_the_conversion_is_not_given_to_it_again():
+    def convert(point):
+        return GUIDE.parameter_conversion(point | {"chirp_mass": np.exp(point["ln_mass"])})
+
+    model = times(inspiral)
+    model.parameter_conversion = convert
+    guide = guide_generator(model, "IMRPhenomXAS")
+    point = POINT | {"ln_mass": 3.4}
+    draws = {"ln_mass": np.linspace(3.3, 3.5, 50), "first": np.linspace(-1, 1, 50)}
+    found = fit_dephasing(model, guide, BAND, np.ones((1, len(FREQUENCIES))), point, draws)
+    ratio = found.at(FREQUENCIES)
+    np.testing.assert_allclose(ratio(point | {"ln_mass": 3.5}), ratio(point), atol=1e-6)
 
 
 def test_a_very_eccentric_signal_is_found_far_from_its_circular_peak():
