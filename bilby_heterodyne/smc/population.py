@@ -44,7 +44,7 @@ from scipy.special import logsumexp, softmax
 from .._support.types import Booleans, Floats, Integers, Stored
 from .proposal import Proposal, read_proposal
 from .protocol import Domain, Examples, Particles
-from .weights import HOPELESS, Estimate, Tail, effective_size, pareto_tail, truncated
+from .weights import HEAVIEST_TAIL, HOPELESS, Estimate, Tail, effective_size, pareto_tail, truncated
 
 #: The share of each later round's draws that still comes from the level's start.
 START_SHARE = 0.12
@@ -64,8 +64,6 @@ BEST_POINTS = 40
 RISING_ROUNDS = 3
 SEARCHED_SHARE = 0.8
 
-#: Weights whose tail has a Pareto shape above this understate their own variance.
-HEAVIEST_TAIL = 0.7
 #: No point may give more than this share of the evidence.
 LARGEST_SHARE = 0.04
 #: The error in ln Z from ridges so thin that a run meets none of them, as seen between seeds.

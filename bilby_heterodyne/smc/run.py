@@ -11,7 +11,7 @@ from scipy.special import softmax
 from .._support.types import Floats, Integers, Stored
 from .levels import RunAll, SharedLevel, task_rows
 from .moves import move_copies
-from .population import HEAVIEST_TAIL, Population, evidence, read_population
+from .population import Population, evidence, read_population
 from .protocol import Particles, Samples, Schedule
 from .rounds import advance, enter, make_kernel, move, walkers_at
 from .weights import (
@@ -53,6 +53,8 @@ EVIDENCE_ERROR = 0.09
 REMAINING_EVIDENCE = 0.1
 #: The effective number of points must reach this many times the samples returned.
 EFFECTIVE_PER_SAMPLE = 1.4
+#: Or this many while the weights' tail is heavy. If it still is then, the run has not converged.
+EFFECTIVE_IF_HEAVY = 4.0
 #: No point gives more than this many samples. Under a heavy tail the cost would
 #: otherwise grow faster than the number of samples.
 MOST_COPIES = 5.0
@@ -63,8 +65,6 @@ UNSMOOTHED_EFFECTIVE = 750
 REPEATS = 0.12
 #: Bilby drops a few samples when it merges runs, so this many times `nsamples` are returned.
 SPARE = 1.06
-#: A run has not converged if its Pareto shape is too high by this many of its standard errors.
-SIGNIFICANCE = 2.0
 NO_EVIDENCE = (math.nan, math.nan)
 
 
@@ -229,7 +229,8 @@ class Run:
         if not population.is_tuned:
             return 0.0
         logs = self.sample_log_weights(population)
-        wanted = EFFECTIVE_PER_SAMPLE * SPARE * self.nsamples
+        per_sample = EFFECTIVE_IF_HEAVY if population.tail.is_heavy else EFFECTIVE_PER_SAMPLE
+        wanted = per_sample * SPARE * self.nsamples
         least = min(
             most_samples(logs, REPEATS) / self.count,
             effective_size(logs) / wanted,
@@ -273,7 +274,7 @@ class Run:
 
         found = evidence(population)
         share, share_error = log_allowed_share(lambda count: domain.allowed_draws(count, rng))
-        shape, shape_error, logs = population.tail
+        shape, _, logs = population.tail
         method = "guided" if state.earlier_calls else "importance"
         record: Stored = {
             "method": "tempering" if population.is_moved or self.schedule.is_tempered else method,
@@ -295,11 +296,11 @@ class Run:
                 "model_calls": population.calls + calls,
                 "correction_efficiency": effective_size(logs) / population.calls,
             }
-        is_heavy = shape - SIGNIFICANCE * shape_error > HEAVIEST_TAIL
+        doubt = f"the weights have a heavy tail (Pareto k = {shape:.2f})"
         return Outcome(
             samples=self.samples(picked.cube, picked.drawn, run_all),
             evidence=(found.value - share, math.hypot(found.error, share_error)),
-            doubts=[f"the weights have a heavy tail (Pareto k = {shape:.2f})"] * bool(is_heavy),
+            doubts=[doubt] if population.tail.is_heavy else [],
             record=record,
             calls=population.calls + calls,
             most_samples=math.ceil(SPARE * self.nsamples),

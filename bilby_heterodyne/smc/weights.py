@@ -16,6 +16,8 @@ from .._support.types import Booleans, Floats, Integers, Point
 HOPELESS = -1e150
 #: What Bilby's likelihoods give there.
 NO_WAVEFORM_VALUE = float(np.nan_to_num(-np.inf))
+#: Weights whose tail has a Pareto shape above this understate their own variance.
+HEAVIEST_TAIL = 0.7
 #: A value and its error.
 Estimate: TypeAlias = tuple[float, float]
 
@@ -82,6 +84,11 @@ class Tail(NamedTuple):
     shape: float
     error: float
     log_weights: Floats
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether the shape is too high by two standard errors."""
+        return self.shape - 2 * self.error > HEAVIEST_TAIL
 
 
 def pareto_tail(log_weights: Floats) -> Tail:

@@ -299,6 +299,29 @@ def test_points_that_the_proposals_were_fitted_to_keep_their_weight():
     assert np.mean([each.evidence[0] for each in outcomes]) == pytest.approx(0, abs=0.06)
 
 
+class HeavyTailed(TwoModes):
+    """A likelihood of 1, whose estimates have a Pareto tail of shape 2 that ends at `highest`."""
+
+    def __init__(self, scale, highest):
+        super().__init__()
+        self.noise = stats.truncpareto(1 / 2, highest / scale, loc=1, scale=scale)
+
+    def estimate(self, cube, typical, precision, rng):
+        return Estimates(np.log(self.noise.rvs(len(cube), rng) / self.noise.mean()), cube[:, :0])
+
+
+def test_a_run_goes_on_until_it_has_seen_the_end_of_a_heavy_tail():
+    _, outcome = finished(Run(schedule(HeavyTailed(1e-3, 100)), 1000), 0)
+    assert not outcome.doubts
+    assert abs(outcome.evidence[0]) < 4 * outcome.evidence[1] < 0.3
+
+
+@pytest.mark.slow
+def test_a_run_that_cannot_reach_the_end_of_a_heavy_tail_stops_and_says_so():
+    _, outcome = finished(Run(schedule(HeavyTailed(1e-4, 1000)), 200), 0)
+    assert "heavy tail" in outcome.doubts[0]
+
+
 def test_fewer_samples_cost_fewer_calls_and_more_no_more_than_their_share():
     few, usual, many = (
         finished(Run(schedule(TwoModes()), n), 1)[1].calls for n in (100, 1000, 4000)
